@@ -35,11 +35,14 @@ _HOMES = {
     "drivers.signals": ("Capture", "Waveform"),
     "testbed.bench.load": ("load_bench",),
     "testbed.bench.model": ("Bench",),
+    "testbed.experiments.run": ("run",),
     "testbed.link.bench_control": ("off",),
-    "testbed.link.jobs": ("Transmission", "receive", "run", "transmit"),
+    "testbed.link.jobs": ("Transmission", "receive", "transmit"),
     "testbed.link.result": ("Result",),
     "testbed.phy.estimation.contract": ("Estimate", "Observation", "SoftSymbols"),
     "testbed.report.link_plot": ("plot",),
+    "testbed.store.reader": ("StoredRun", "open_run"),
+    "testbed.store.stored_point": ("StoredPoint",),
 }
 
 if _TYPE_CHECKING:
@@ -66,16 +69,19 @@ if _TYPE_CHECKING:
     from drivers.signals import Waveform as Waveform
     from testbed.bench.load import load_bench as load_bench
     from testbed.bench.model import Bench as Bench
+    from testbed.experiments.run import run as run
     from testbed.link.bench_control import off as off
     from testbed.link.jobs import Transmission as Transmission
     from testbed.link.jobs import receive as receive
-    from testbed.link.jobs import run as run
     from testbed.link.jobs import transmit as transmit
     from testbed.link.result import Result as Result
     from testbed.phy.estimation.contract import Estimate as Estimate
     from testbed.phy.estimation.contract import Observation as Observation
     from testbed.phy.estimation.contract import SoftSymbols as SoftSymbols
     from testbed.report.link_plot import plot as plot
+    from testbed.store.reader import StoredRun as StoredRun
+    from testbed.store.reader import open_run as open_run
+    from testbed.store.stored_point import StoredPoint as StoredPoint
 
     __version__: str
 else:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import re
 import tarfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -123,6 +123,26 @@ def _recording(
     return recording_of(path, "SigMF", traces, rate_hz, choices, unit="FS", rails=rails)
 
 
+def describe(
+    n_channels: int, sample_rate_hz: float, sha512: str, text: str, own: Mapping[str, Any]
+) -> bytes:
+    """The description of 32-bit samples. ``own`` goes into our extension's namespace."""
+    info = {
+        "core:datatype": "rf32_le",
+        "core:version": "1.0.0",
+        "core:sample_rate": sample_rate_hz,
+        "core:num_channels": n_channels,
+        "core:sha512": sha512,
+        "core:recorder": "vlc-testbed",
+        "core:description": text,
+        "core:extensions": [{"name": "vlc_testbed", "version": "1.0.0", "optional": True}],
+        _FORMAT_KEY: FORMAT_VERSION,
+        **{f"vlc_testbed:{key}": value for key, value in own.items()},
+    }
+    meta = {"global": info, "captures": [{"core:sample_start": 0}], "annotations": []}
+    return json.dumps(meta, indent=2).encode()
+
+
 def write_sigmf(
     path: Path, chunks: Iterable[Samples], *, n_channels: int, n_samples: int, sample_rate_hz: float
 ) -> None:
@@ -136,19 +156,8 @@ def write_sigmf(
             file.write(data)
 
     def description() -> bytes:
-        info = {
-            "core:datatype": "rf32_le",
-            "core:version": "1.0.0",
-            "core:sample_rate": sample_rate_hz,
-            "core:num_channels": n_channels,
-            "core:sha512": digest.hexdigest(),
-            "core:recorder": "vlc-testbed",
-            "core:description": "LED drive: 0 is the bias, and 1 the swing above it.",
-            "core:extensions": [{"name": "vlc_testbed", "version": "1.0.0", "optional": True}],
-            _FORMAT_KEY: FORMAT_VERSION,
-        }
-        meta = {"global": info, "captures": [{"core:sample_start": 0}], "annotations": []}
-        return json.dumps(meta, indent=2).encode()
+        text = "LED drive: 0 is the bias, and 1 the swing above it."
+        return describe(n_channels, sample_rate_hz, digest.hexdigest(), text, {})
 
     if path.suffix.lower() != ARCHIVE:
         with replacing(path.with_suffix(META)) as meta, replacing(path.with_suffix(DATA)) as data:

@@ -66,7 +66,7 @@ def _values(
         folder = Path(source).resolve().parent
         values = _anchored(_read_file(Path(source)), folder)
     for key, value in (overrides or {}).items():
-        _assign(values, key, value)
+        assign(values, key, value)
     return _anchored(values, Path()), folder
 
 
@@ -127,10 +127,11 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     return key, parsed
 
 
-def _assign(values: dict[str, Any], key: str, value: Any) -> None:
+def assign(values: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key in nested tables."""
     if isinstance(value, Mapping):
         for name, inner in value.items():
-            _assign(values, f"{key}.{name}", inner)
+            assign(values, f"{key}.{name}", inner)
         return
     *sections, name = key.split(".")
     for section in sections:

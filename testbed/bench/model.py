@@ -3,7 +3,16 @@
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PrivateAttr,
+    StrictBool,
+    StrictFloat,
+    StrictInt,
+    StrictStr,
+    model_validator,
+)
 
 from drivers.audio.settings import AudioSettings
 from drivers.base.settings import Settings
@@ -32,6 +41,13 @@ class DriveSettings(Settings):
     """The change of current at full scale, given in the same way."""
 
 
+class StoreSettings(Settings):
+    """What a run folder keeps."""
+
+    captures: bool = True
+    """Keep the raw captures. Without them, the folder cannot be replayed."""
+
+
 class Bench(Settings):
     """Everything that decides an experiment. Make one with ``load_bench``."""
 
@@ -52,6 +68,11 @@ class Bench(Settings):
     lab: LabSettings = LabSettings()
     virtual: VirtualSettings = VirtualSettings()
     via: ViaSettings = ViaSettings()
+    store: StoreSettings = StoreSettings()
+    labels: dict[str, StrictBool | StrictInt | StrictFloat | StrictStr] = Field(
+        default_factory=dict
+    )
+    """Your own notes on the set-up, such as the LED or the filter. They change no result."""
     plugins: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """A table [plugins.NAME] holds the settings of your own backend or estimator."""
 

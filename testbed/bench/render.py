@@ -1,7 +1,8 @@
 """A bench as a commented TOML file."""
 
 import json
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from drivers.base.errors import InputError
@@ -16,6 +17,10 @@ _OPENING = """\
 # A vlc-testbed bench. Run it with: vlc-testbed run THIS_FILE
 # A quantity is a number in the unit that ends its key, or text such as "240 kHz".
 """
+_SNAPSHOT_OPENING = """\
+# The bench of this run folder, with every value spelled out. Varied keys stand as they were before
+# the sweep changed them. This is a copy, to read and to run: editing it changes no result.
+"""
 
 
 def bench_template(name: str) -> str:
@@ -27,6 +32,36 @@ def bench_template(name: str) -> str:
     sections = dict.fromkeys([*own, "frame", "waveform", "receiver", "sim", "via"])
     tables = [table for section in sections for table in _tables(section, getattr(bench, section))]
     return "\n".join([_OPENING, _keys(bench), *tables])
+
+
+def snapshot_as_toml(values: Mapping[str, Any]) -> str:
+    """A bench's plain values as a file that gives the same bench."""
+    return f"{_SNAPSHOT_OPENING}{_plain_table(values, ())}"
+
+
+def _plain_table(values: Mapping[str, Any], names: tuple[str, ...]) -> str:
+    tables = {key: value for key, value in values.items() if isinstance(value, Mapping)}
+    lines = [f"\n[{'.'.join(map(_plain_key, names))}]\n"] if names else []
+    lines += [f"{_pair(k, v)}\n" for k, v in values.items() if k not in tables and v is not None]
+    return "".join(
+        [*lines, *(_plain_table(t, (*names, k)) for k, t in tables.items() if t or names)]
+    )
+
+
+def _pair(key: str, value: Any) -> str:
+    return f"{_plain_key(key)} = {_plain_value(value)}"
+
+
+def _plain_key(key: str) -> str:
+    return key if re.fullmatch(r"[\w-]+", key, re.ASCII) else _plain_value(key)
+
+
+def _plain_value(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return f"{{{', '.join(_pair(k, v) for k, v in value.items() if v is not None)}}}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_plain_value, value))}]"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
 
 
 def _tables(name: str, settings: Settings) -> Iterator[str]:

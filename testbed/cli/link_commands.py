@@ -50,6 +50,10 @@ class _Verdict:
 def run(
     bench: options.BenchName = "sim",
     frames: options.Frames = None,
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", metavar="DIR", help="Keep the captures and results in a new folder."),
+    ] = None,
     assignments: options.Assignments = None,
     seed: options.Seed = None,
     via: options.Via = None,
@@ -67,6 +71,7 @@ def run(
     """Send known frames, receive them and score them."""
     with command(as_json=as_json, debug=debug, trace=trace) as console:
         from testbed.cli.summaries import dry_run_summary
+        from testbed.experiments.run import run
         from testbed.link import bench_control, jobs
 
         loaded = options.bench_from(bench, assignments)
@@ -76,7 +81,7 @@ def run(
             console.show(asdict(planned), dry_run_summary(planned, loaded.frame))
             return
         with progress_bar("Running") as progress:
-            result = jobs.run(loaded, frames=frames, seed=seed, via=via, progress=progress)
+            result = run(loaded, frames=frames, seed=seed, via=via, progress=progress, out=out)
         verdict.deliver(result, console)
 
 

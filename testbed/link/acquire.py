@@ -21,16 +21,19 @@ from testbed.phy.transmitter import Burst, burst_chips
 # A burst stays within both unless one frame is longer, so memory is flat and progress shows.
 _BURST_SAMPLES = 1 << 21  # For all channels together.
 _BURST_S = 30.0
+_FIRST_FRAMES = 4  # Fewer would show too little spread for an interval.
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Acquired:
     """One burst's capture, and what the sender knows about it. Only the capture is decoded."""
 
     capture: Capture
     numbers: range
+    noise_seed: int
     n_samples: int
     n_clipped: int
+    loops: bool
 
 
 def known_burst(bench: Bench, numbers: range) -> Burst:
@@ -39,16 +42,32 @@ def known_burst(bench: Bench, numbers: range) -> Burst:
     return Burst(bench.frame, bench.waveform, numbers=numbers, total=bench.frames, payload=payload)
 
 
-def acquire(bench: Bench, backend: Backend, plan: Plan) -> Iterator[Acquired]:
-    """Exchange the bench's frames with an open backend."""
+def acquire(
+    bench: Bench, backend: Backend, plan: Plan, *, repeat: int = 0, growing: bool = False
+) -> Iterator[Acquired]:
+    """Exchange the bench's frames with an open backend.
+
+    Args:
+        repeat: Each repeat meets other simulated noise.
+        growing: Begin with a short burst and double it, for a caller that may stop early.
+    """
     check_sample_rate(plan.sample_rate_hz, bench.frame.bandwidth_hz, "the backend")
-    per_burst = frames_per_burst(bench, plan)
-    for first in range(0, bench.frames, per_burst):
-        numbers = range(first, min(first + per_burst, bench.frames))
+    longest, first = frames_per_burst(bench, plan), 0
+    while first < bench.frames:
+        length = min(longest, max(first, _FIRST_FRAMES)) if growing else longest
+        numbers = range(first, min(first + length, bench.frames))
         chunks, clipped = zip(*known_burst(bench, numbers).drive(plan.sample_rate_hz), strict=True)
         waveform = Waveform(samples=np.hstack(chunks), sample_rate_hz=plan.sample_rate_hz)
-        capture = backend.exchange(plan, waveform, seed=_noise_seed(bench, first))
-        yield Acquired(capture, numbers, waveform.samples.size, sum(clipped))
+        seed = _noise_seed(bench, first, repeat)
+        yield Acquired(
+            capture=backend.exchange(plan, waveform, seed=seed),
+            numbers=numbers,
+            noise_seed=seed,
+            n_samples=waveform.samples.size,
+            n_clipped=sum(clipped),
+            loops=plan.loops,
+        )
+        first = numbers.stop
 
 
 def frames_per_burst(bench: Bench, plan: Plan) -> int:
@@ -83,12 +102,13 @@ def _shorter_frame(bench: Bench, room_chips: float) -> str:
     return "Lower frame.n_delay, frame.n_doppler, waveform.lead_in_s or waveform.tail_s."
 
 
-def _noise_seed(bench: Bench, first_frame: int) -> int:
+def _noise_seed(bench: Bench, first_frame: int, repeat: int) -> int:
     """From the seed, the settings that shape the capture, and the burst.
 
     The receiver's settings stay out, so that two estimators meet the same noise. Defaults stay out,
     so that a key added later changes nothing, and so do the names of files, which may lie anywhere.
     """
     shaping = bench.model_dump(include={"frame", "waveform", "drive", "sim"}, exclude_defaults=True)
-    text = json.dumps([bench.seed, first_frame, with_files(shaping, lambda _: "")], sort_keys=True)
+    parts = [bench.seed, first_frame, with_files(shaping, lambda _: "")]
+    text = json.dumps([*parts, repeat] if repeat else parts, sort_keys=True)
     return int.from_bytes(hashlib.shake_256(text.encode()).digest(8)) >> 1

@@ -1,8 +1,7 @@
-"""Run, transmit and receive: each only composes acquire, decode and score."""
+"""Whole jobs, each of which only composes acquire, decode and score."""
 
-import logging
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
@@ -10,24 +9,23 @@ from typing import TypeAlias
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from drivers.backend import Backend, check_sample_rate
+from drivers.backend import check_sample_rate
 from drivers.base.arrays import Samples
 from drivers.base.errors import InputError
 from drivers.files.captures import open_captures
 from drivers.files.recording import Choices
 from drivers.files.waveforms import write_waveform
 from drivers.signals import Capture
-from testbed.bench.assemble import build_receiver, choose_backend, file_rate_hz, request_for
+from testbed.bench.assemble import build_receiver, file_rate_hz
 from testbed.bench.load import BenchSource, load_bench
 from testbed.bench.model import Bench
-from testbed.link.acquire import acquire, known_burst
+from testbed.link.acquire import Acquired, known_burst
 from testbed.link.decode import decode
 from testbed.link.generator_settings import operating_points
 from testbed.link.result import Result
 from testbed.link.score import Score
 from testbed.phy.estimation.contract import Estimator
-
-_log = logging.getLogger(__name__)
+from testbed.phy.receiver import Receiver
 
 Progress: TypeAlias = Callable[[float], None]
 """Is told the share of the work that is done, from 0 to 1."""
@@ -57,47 +55,21 @@ class Transmission:
     missing_keys: tuple[str, ...]
 
 
-def run(
-    bench: BenchSource = "sim",
-    *,
-    frames: int | None = None,
-    seed: int | None = None,
-    via: str | None = None,
-    backend: Backend | None = None,
-    estimator: Estimator | None = None,
+def score_bursts(
+    bursts: Iterable[Acquired],
+    receiver: Receiver,
+    score: Score,
     progress: Progress | None = None,
+    stop_errors: int | None = None,
 ) -> Result:
-    """Send known frames, receive them blindly, and score them.
-
-    Bit errors and lost frames are results. ``Result.check`` turns them into an error.
-
-    Args:
-        via: An outside program, as for ``--via``, in place of the bench's backend.
-        backend: An object to use in place of the bench's backend.
-        estimator: A function to use in place of ``receiver.estimator``.
-    """
-    if via is not None and backend is not None:
-        raise InputError("Give either via or backend, not both.")
-    if not isinstance(backend, Backend | None):
-        raise InputError(
-            'backend takes a Backend object. Give a name as {"backend": NAME} to load_bench.'
-        )
-    bench = resolve(bench, frames=frames, seed=seed)
-    receiver = build_receiver(bench, estimator)
-    backend = backend or choose_backend(bench, via)
-    request = request_for(bench, via=via is not None)
-    backend.check(request)
-    n_samples = n_clipped = 0
-    with one_thread(), backend:
-        plan = backend.plan(request)
-        score = Score(bench, bench.frames, loops=plan.loops)
-        if plan.description:
-            _log.info("%s", plan.description)
-        for burst in acquire(bench, backend, plan):
-            part = _part(progress, burst.numbers.start, len(burst.numbers), bench.frames)
-            score.add(decode(burst.capture, receiver, part))
-            n_samples, n_clipped = n_samples + burst.n_samples, n_clipped + burst.n_clipped
-    return score.result(clipped_share=n_clipped / n_samples)
+    """Decode and score each burst, until they end or ``stop_errors`` bits were wrong."""
+    for burst in bursts:
+        score.expect(burst)
+        part = _part(progress, burst.numbers.start, len(burst.numbers), score.bench.frames)
+        score.add(decode(burst.capture, receiver, part))
+        if stop_errors is not None and score.bit_errors >= stop_errors:
+            break
+    return score.result()
 
 
 def transmit(
@@ -189,15 +161,15 @@ def receive(
         raise InputError("rate_hz, channels and variables are for files, not for Capture objects.")
     opened = opened or open_captures(paths, bench.frame.n_photodiodes, choices)
     receiver = build_receiver(bench, estimator)
-    score = Score(bench, loops=True)
+    score = Score(bench)
     with one_thread():
         for index, capture in enumerate(opened):
             score.add(decode(capture, receiver, _part(progress, index, 1, len(opened))))
     return score.result()
 
 
-def resolve(bench: BenchSource, **overrides: int | None) -> Bench:
-    """The bench with those of the top-level keys that were given."""
+def resolve(bench: BenchSource, **overrides: object) -> Bench:
+    """The bench with those of the keys that were given."""
     return load_bench(bench, {key: value for key, value in overrides.items() if value is not None})
 
 

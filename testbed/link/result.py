@@ -3,26 +3,8 @@
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from drivers.base.arrays import Complex
 from drivers.base.errors import LinkError
-from testbed.bench.model import Bench
-from testbed.link.levels import Levels
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Traces:
-    """What the plot draws.
-
-    Attributes:
-        symbols: The first equalised symbols, ``(led, symbol)``.
-        gains: The last frame's, ``(photodiode, led, tap, Doppler point)``.
-        levels: The last capture's.
-    """
-
-    bench: Bench
-    symbols: Complex | None
-    gains: Complex | None
-    levels: Levels | None
+from testbed.link.traces import Traces
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +23,8 @@ class Result:
         dropouts: Places at which samples were lost or added.
         net_bit_rate: Counts marks, prefixes and pilots, but not the lead-in and the tail.
         clipped_share: Of the samples sent. ``None`` for a recording.
+        condition_number: Of the estimated matrix from LEDs to photodiodes: the median across
+            the band, averaged over frames. ``None`` with one LED.
         warnings: What needs attention. With no frame found, the first says why.
     """
 
@@ -59,6 +43,7 @@ class Result:
     dropouts: int
     net_bit_rate: float
     clipped_share: float | None
+    condition_number: float | None
     warnings: tuple[str, ...]
     _traces: Traces = field(repr=False, compare=False)
 

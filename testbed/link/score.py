@@ -1,17 +1,19 @@
 """Step three: fold decoded frames into a result. Only here is the truth known."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from drivers.base.arrays import Complex, Real
 from testbed.bench.model import Bench
+from testbed.link.acquire import Acquired
 from testbed.link.decode import CaptureReport
 from testbed.link.diagnosis import Diagnosis
 from testbed.link.levels import Levels
-from testbed.link.result import Result, Traces
+from testbed.link.result import Result
+from testbed.link.traces import Traces, condition_number, power_by_subcarrier
 from testbed.phy.bits.sequences import known_bits
 from testbed.phy.receiver import ReceivedFrame
 
@@ -19,19 +21,35 @@ _PLOTTED_SYMBOLS = 20_000
 _EXTREME_DB = 200  # Keeps a dark or a noiseless link's figures finite.
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ScoredFrame:
+    number: int
+    bit_errors: int
+    raw_bit_errors: int
+    snr_db: float
+    symbols: Complex
+    gains: Complex
+
+
+def sent_symbols(bench: Bench, number: int) -> Complex:
+    """Of one of the bench's test frames: ``(led, symbol)``."""
+    bits = known_bits(bench.seed, number, bench.frame.bits_per_frame)
+    return bench.frame.constellation.modulate(bits).reshape(bench.frame.n_leds, -1)
+
+
 class Score:
     """Running sums. Frames may come in any order; of one that repeats, the first counts.
 
-    Args:
-        frames_sent: If ``None``, the headers are believed.
-        loops: The waveform looped, so repeats are no news.
+    Unless ``expect`` says what was sent, the headers are believed, and repeats are no news.
     """
 
     def __init__(
-        self, bench: Bench, frames_sent: int | None = None, *, loops: bool = False
+        self, bench: Bench, on_frame: Callable[[ScoredFrame], None] = lambda _: None
     ) -> None:
-        self._bench = bench
-        self._frames_sent, self._loops = frames_sent, loops
+        self.bench = bench
+        self._on_frame = on_frame
+        self._frames_sent = self._n_samples = self._n_clipped = 0
+        self._loops = True
         self._diagnosis = Diagnosis(bench)
         self._is_bpsk = bench.frame.constellation.bits_per_symbol == 1
         self._numbers: set[int] = set()
@@ -44,6 +62,19 @@ class Score:
         self._plotted: Complex = np.zeros((n_leds, 0), dtype=complex)
         self._gains: Complex | None = None
         self._levels: Levels | None = None
+        self._subcarrier_noise = np.zeros((n_leds, bench.frame.n_delay // 2 + 1))
+        self._convergence: tuple[float, ...] = ()
+        self._condition_sum = 0.0
+
+    @property
+    def bit_errors(self) -> int:
+        return int(self._bit_errors.sum())
+
+    def expect(self, burst: Acquired) -> None:
+        """Note what was sent, before its capture is added."""
+        self._frames_sent, self._loops = burst.numbers.stop, burst.loops
+        self._n_samples += burst.n_samples
+        self._n_clipped += burst.n_clipped
 
     def add(self, decoded: Iterable[ReceivedFrame | CaptureReport]) -> None:
         for item in decoded:
@@ -52,16 +83,16 @@ class Score:
             elif item.header.number in self._numbers:
                 if not self._loops:
                     self._diagnosis.note_repeat()
-            elif self._frames_sent in (None, item.header.total):
+            elif self._is_ours(item):
                 self._add_frame(item)
             else:
                 self._diagnosis.note_stranger()
 
-    def result(self, clipped_share: float | None = None) -> Result:
-        frame, found = self._bench.frame, len(self._numbers)
+    def result(self) -> Result:
+        frame, found = self.bench.frame, len(self._numbers)
         sent = self._frames_sent or self._announced or None
         lost = None if sent is None else sent - found
-        bits, bit_errors = found * frame.bits_per_frame, int(self._bit_errors.sum())
+        bits, bit_errors = found * frame.bits_per_frame, self.bit_errors
         ber = bit_errors / bits if found else None
         noise_shares = self._noise_shares() if found else np.zeros(0)
         input_snr_db = None
@@ -84,16 +115,25 @@ class Score:
             clock_ppm=self._clock_sum_ppm / found if found else None,
             dropouts=dropouts,
             net_bit_rate=frame.net_bit_rate,
-            clipped_share=clipped_share,
+            clipped_share=self._n_clipped / self._n_samples if self._n_samples else None,
+            condition_number=self._condition_sum / found if found and frame.n_leds > 1 else None,
             warnings=(),
             _traces=Traces(
-                bench=self._bench,
+                bench=self.bench,
                 symbols=self._plotted if found else None,
                 gains=self._gains,
                 levels=self._levels,
+                subcarrier_noise=self._subcarrier_noise / found if found else None,
+                convergence=self._convergence,
             ),
         )
         return replace(result, warnings=self._diagnosis.warnings(result))
+
+    def _is_ours(self, received: ReceivedFrame) -> bool:
+        header = received.header
+        return not self._frames_sent or (
+            header.total == self.bench.frames and header.number < self._frames_sent
+        )
 
     def _add_report(self, report: CaptureReport) -> None:
         self._announced = max(self._announced, report.total)
@@ -103,9 +143,9 @@ class Score:
         self._diagnosis.note_capture(report)
 
     def _add_frame(self, received: ReceivedFrame) -> None:
-        frame, demodulated = self._bench.frame, received.demodulated
+        frame, demodulated = self.bench.frame, received.demodulated
         symbols = demodulated.symbols.values
-        bits = known_bits(self._bench.seed, received.header.number, frame.bits_per_frame)
+        bits = known_bits(self.bench.seed, received.header.number, frame.bits_per_frame)
         wrong = frame.constellation.demodulate(symbols) != bits
         sent = frame.constellation.modulate(bits).reshape(symbols.shape)
         errors = (symbols - sent).real if self._is_bpsk else symbols - sent
@@ -119,7 +159,21 @@ class Score:
         self._input_signal += demodulated.signal_power
         self._input_noise += demodulated.noise_variance
         self._clock_sum_ppm += received.clock_ppm
-        self._gains = demodulated.gains
+        self._gains, self._convergence = demodulated.gains, demodulated.convergence
+        doubling = 2 if self._is_bpsk else 1
+        self._subcarrier_noise += doubling * power_by_subcarrier(errors, frame.n_delay)
+        if frame.n_leds > 1:
+            self._condition_sum += condition_number(demodulated.gains)
+        self._on_frame(
+            ScoredFrame(
+                number=received.header.number,
+                bit_errors=int(wrong.sum()),
+                raw_bit_errors=int(wrong.sum()),
+                snr_db=-_decibels(doubling * float(np.mean(np.abs(errors) ** 2))),
+                symbols=symbols,
+                gains=demodulated.gains,
+            )
+        )
         room = (_PLOTTED_SYMBOLS - self._plotted.size) // frame.n_leds
         if room > 0:
             self._plotted = np.hstack([self._plotted, symbols[:, :room]])

@@ -1,0 +1,122 @@
+"""Measuring one point into its folder, and decoding a stored one again."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from drivers.backend import Backend, Plan
+from testbed.bench.model import Bench
+from testbed.link.acquire import Acquired, acquire
+from testbed.link.jobs import Progress, score_bursts
+from testbed.link.result import Result
+from testbed.link.score import Score, ScoredFrame
+from testbed.phy.receiver import Receiver
+from testbed.store.captures import write_capture
+from testbed.store.durable import sync_folder
+from testbed.store.frame_arrays import FrameArray, array_path
+from testbed.store.records import CaptureEntry, Decoded, FrameRow, Measured, Point, now_utc
+from testbed.store.schema import ORIGINAL, explained
+from testbed.store.stored_point import open_entry
+
+
+@dataclass(eq=False)
+class Measurement:
+    """One attempt at a point. If ``take`` raises, ``failed`` still lists the captures on disk."""
+
+    point: Point
+    folder: Path
+    _captures: list[CaptureEntry] = field(default_factory=list)
+    _started_utc: str = field(default_factory=now_utc)
+    _devices: str = ""
+
+    def take(
+        self,
+        backend: Backend,
+        plan: Plan,
+        receiver: Receiver,
+        *,
+        stop_errors: int | None = None,
+        progress: Progress | None = None,
+    ) -> tuple[Measured, Result]:
+        """Exchange the frames with an open backend. Each capture is stored, then decoded."""
+        bench, self._devices = self.point.bench, plan.description
+        growing = stop_errors is not None
+        bursts = acquire(bench, backend, plan, repeat=self.point.repeat, growing=growing)
+        with _recording(bench, self.folder, ORIGINAL) as (score, rows):
+            result = score_bursts(map(self._keep, bursts), receiver, score, progress, stop_errors)
+        return self._measured(_decoded(result, rows)), result
+
+    def failed(self, cause: str) -> Measured:
+        return self._measured(Decoded(error=cause))
+
+    def _measured(self, decoded: Decoded) -> Measured:
+        return Measured(
+            decoded=decoded,
+            captures=tuple(self._captures),
+            devices=self._devices,
+            started_utc=self._started_utc,
+        )
+
+    def _keep(self, burst: Acquired) -> Acquired:
+        file = None
+        if self.point.bench.store.captures:
+            with explained(self.folder):
+                file = write_capture(self.folder, burst.numbers.start, burst.capture)
+        self._captures.append(
+            CaptureEntry(
+                first_frame=burst.numbers.start,
+                n_frames=len(burst.numbers),
+                file=file,
+                noise_seed=burst.noise_seed,
+                n_samples_sent=burst.n_samples,
+                n_clipped=burst.n_clipped,
+                loops=burst.loops,
+                readback=dict(burst.capture.readback),
+            )
+        )
+        return burst
+
+
+def decode_again(
+    bench: Bench, receiver: Receiver, folder: Path, captures: Sequence[CaptureEntry], decoding: int
+) -> Decoded:
+    """Decode the captures in a point's folder, and put the replay's arrays beside them."""
+    bursts = (
+        Acquired(
+            capture=open_entry(folder, entry),
+            numbers=range(entry.first_frame, entry.first_frame + entry.n_frames),
+            noise_seed=entry.noise_seed,
+            n_samples=entry.n_samples_sent,
+            n_clipped=entry.n_clipped,
+            loops=entry.loops,
+        )
+        for entry in captures
+    )
+    with _recording(bench, folder, decoding) as (score, rows):
+        result = score_bursts(bursts, receiver, score)
+    return _decoded(result, rows)
+
+
+@contextmanager
+def _recording(bench: Bench, folder: Path, decoding: int) -> Iterator[tuple[Score, list[FrameRow]]]:
+    """A score that writes down each frame as it passes."""
+    rows: list[FrameRow] = []
+    symbols, gains = (FrameArray(array_path(folder, n, decoding)) for n in ("symbols", "gains"))
+
+    def note(frame: ScoredFrame) -> None:
+        rows.append(FrameRow(frame.number, frame.bit_errors, frame.raw_bit_errors, frame.snr_db))
+        with explained(folder):
+            symbols.append(frame.symbols)
+            gains.append(frame.gains)
+
+    try:
+        yield Score(bench, on_frame=note), rows
+    finally:
+        with explained(folder), closing(gains):
+            symbols.close()
+    sync_folder(folder)
+
+
+def _decoded(result: Result, rows: list[FrameRow]) -> Decoded:
+    return Decoded(result=result.to_dict(), traces=result._traces.curves(), frames=tuple(rows))

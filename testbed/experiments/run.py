@@ -1,0 +1,97 @@
+"""One run of the link, kept in a run folder if that is asked for."""
+
+import logging
+import os
+from pathlib import Path
+
+from drivers.backend import Backend, Plan, Request
+from drivers.base.errors import InputError, VlcError
+from testbed.bench.assemble import build_receiver, choose_backend, request_for
+from testbed.bench.load import BenchSource
+from testbed.experiments.points import Measurement
+from testbed.link.acquire import acquire
+from testbed.link.jobs import Progress, one_thread, resolve, score_bursts
+from testbed.link.result import Result
+from testbed.link.score import Score
+from testbed.phy.estimation.contract import Estimator
+from testbed.store.records import Point
+from testbed.store.schema import StoreError
+from testbed.store.writer import RunWriter, writing
+
+_log = logging.getLogger(__name__)
+
+
+def run(
+    bench: BenchSource = "sim",
+    *,
+    frames: int | None = None,
+    seed: int | None = None,
+    via: str | None = None,
+    backend: Backend | None = None,
+    estimator: Estimator | None = None,
+    progress: Progress | None = None,
+    out: str | os.PathLike[str] | None = None,
+) -> Result:
+    """Send known frames, receive them blindly, and score them.
+
+    Bit errors and lost frames are results. ``Result.check`` turns them into an error.
+
+    Args:
+        via: An outside program, as for ``--via``, in place of the bench's backend.
+        backend: An object to use in place of the bench's backend.
+        estimator: A function to use in place of ``receiver.estimator``.
+        out: A new folder, in which to keep the captures and the result.
+    """
+    if via is not None and backend is not None:
+        raise InputError("Give either via or backend, not both.")
+    if not isinstance(backend, Backend | None):
+        raise InputError(
+            'backend takes a Backend object. Give a name as {"backend": NAME} to load_bench.'
+        )
+    bench = resolve(bench, frames=frames, seed=seed)
+    receiver = build_receiver(bench, estimator)
+    # What was measured must not be filed under the names of what stood idle.
+    stand_ins = {"backend": backend, "receiver.estimator": estimator}
+    names = {key: _name_of(thing) for key, thing in stand_ins.items() if thing is not None}
+    backend = backend or choose_backend(bench, via)
+    request = request_for(bench, via=via is not None)
+    backend.check(request)
+    if out is None:
+        with one_thread(), backend:
+            bursts = acquire(bench, backend, _plan(backend, request))
+            return score_bursts(bursts, receiver, Score(bench), progress)
+
+    point = Point(settings={}, repeat=0, bench=resolve(bench, **names))
+    with writing(Path(out)) as writer:
+        measurement = _begin(writer, point, via)
+        try:
+            with one_thread(), backend:
+                plan = _plan(backend, request)
+                measured, result = measurement.take(backend, plan, receiver, progress=progress)
+                writer.commit_point(point, measured)
+        except VlcError as error:
+            if not (isinstance(error, StoreError) or writer.finished()):
+                writer.commit_point(point, measurement.failed(str(error)))
+            raise
+    return result
+
+
+def _begin(writer: RunWriter, point: Point, via: str | None) -> Measurement:
+    """A folder whose run failed or was stopped may be used again."""
+    if writer.finished() or writer.description().get("axes"):
+        raise InputError(f"{writer.folder} already holds a run, which is kept. Give a new folder.")
+    writer.describe(point.bench, axes={}, via=via)
+    writer.launch({"command": "run"})
+    return Measurement(point, writer.clear(point.name, keep_captures=True))
+
+
+def _plan(backend: Backend, request: Request) -> Plan:
+    plan = backend.plan(request)
+    if plan.description:
+        _log.info("%s", plan.description)
+    return plan
+
+
+def _name_of(thing: object) -> str:
+    named = thing if hasattr(thing, "__name__") else type(thing)
+    return f"{named.__module__}:{getattr(named, '__name__', '')}"

@@ -1,0 +1,120 @@
+"""The run folder's database: its tables, its version, and its errors in plain words."""
+
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from drivers.base.errors import InputError, VlcError
+
+RUN_FORMAT = 1
+DATABASE = "run.sqlite"
+POINTS = "points"
+ORIGINAL = 0  # The number of the decoding made while measuring. Replays count from 1.
+_APPLICATION_ID = 0x564C4354  # "VLCT"
+_PATIENCE_S = 30.0
+
+_TABLES = """
+CREATE TABLE run (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE launches (
+    id INTEGER PRIMARY KEY, started_utc TEXT NOT NULL, versions TEXT NOT NULL, notes TEXT NOT NULL
+);
+CREATE TABLE points (
+    name TEXT PRIMARY KEY, settings TEXT NOT NULL, repeat INTEGER NOT NULL, bench TEXT NOT NULL,
+    started_utc TEXT NOT NULL, devices TEXT NOT NULL
+);
+CREATE TABLE captures (
+    point TEXT NOT NULL REFERENCES points ON DELETE CASCADE, first_frame INTEGER NOT NULL,
+    n_frames INTEGER NOT NULL, file TEXT, noise_seed INTEGER NOT NULL,
+    n_samples_sent INTEGER NOT NULL, n_clipped INTEGER NOT NULL, loops INTEGER NOT NULL,
+    readback TEXT NOT NULL, PRIMARY KEY (point, first_frame)
+);
+CREATE TABLE decodings (number INTEGER PRIMARY KEY, overrides TEXT NOT NULL);
+CREATE TABLE results (
+    point TEXT NOT NULL REFERENCES points ON DELETE CASCADE,
+    decoding INTEGER NOT NULL REFERENCES decodings, launch INTEGER NOT NULL REFERENCES launches,
+    error TEXT, result TEXT, traces TEXT, PRIMARY KEY (point, decoding)
+);
+CREATE TABLE frames (
+    point TEXT NOT NULL, decoding INTEGER NOT NULL, place INTEGER NOT NULL, number INTEGER NOT NULL,
+    bit_errors INTEGER NOT NULL, raw_bit_errors INTEGER NOT NULL, snr_db REAL NOT NULL,
+    PRIMARY KEY (point, decoding, place),
+    FOREIGN KEY (point, decoding) REFERENCES results ON DELETE CASCADE
+) WITHOUT ROWID;
+"""
+
+
+class StoreError(VlcError):
+    """A run folder cannot be written, so going on would lose what is measured."""
+
+
+def connect(folder: Path, *, create: bool = False) -> sqlite3.Connection:
+    """Open the database, and refuse one of another program or of a newer format.
+
+    The journal is SQLite's plain one: write-ahead logging fails on a lab's network drive.
+    """
+    path = folder / DATABASE
+    if not (create or path.is_file()):
+        raise InputError(
+            f"{folder} is not a run folder: it has no {DATABASE}. Give the folder that "
+            "`sweep --out` or `run --out` wrote."
+        )
+    with explained(folder):
+        database = sqlite3.connect(path, timeout=_PATIENCE_S, check_same_thread=False)
+        try:
+            _prepare(database, folder, create)
+        except BaseException:
+            database.close()
+            raise
+    return database
+
+
+def _prepare(database: sqlite3.Connection, folder: Path, create: bool) -> None:
+    database.row_factory = sqlite3.Row
+    database.execute("PRAGMA foreign_keys = ON")
+    database.execute("PRAGMA trusted_schema = OFF")
+    if database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0] == 0:
+        if not create:
+            raise nothing_stored(folder)
+        database.executescript(
+            f"BEGIN; PRAGMA application_id = {_APPLICATION_ID}; "
+            f"PRAGMA user_version = {RUN_FORMAT}; {_TABLES} COMMIT;"
+        )
+    if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+        raise InputError(f"{folder / DATABASE} belongs to another program. Give another folder.")
+    version = database.execute("PRAGMA user_version").fetchone()[0]
+    if version > RUN_FORMAT:
+        raise InputError(
+            f"{folder} has run format {version}, and this vlc-testbed reads up to {RUN_FORMAT}. "
+            "Install a newer vlc-testbed. The folder was not changed."
+        )
+
+
+def nothing_stored(folder: Path) -> InputError:
+    return InputError(
+        f"{folder} holds no run yet: it was stopped at its very start. Run its command again."
+    )
+
+
+@contextmanager
+def explained(folder: Path) -> Iterator[None]:
+    """Turn the errors of the disk and of SQLite into ours."""
+    try:
+        yield
+    except (OSError, sqlite3.OperationalError) as error:
+        if "no such" in str(error) and not isinstance(error, OSError):
+            raise _damaged(folder, error) from error
+        raise StoreError(
+            f"Could not use {folder}: {getattr(error, 'strerror', None) or error}. Finished points "
+            "are safe. Check the free space and the permissions, then run the same command again."
+        ) from error
+    except (sqlite3.DatabaseError, json.JSONDecodeError) as error:
+        raise _damaged(folder, error) from error
+
+
+def _damaged(folder: Path, error: Exception) -> InputError:
+    return InputError(
+        f"{folder / DATABASE} is damaged: {error}. Restore it from a copy. The captures in "
+        f"{POINTS}/ do not depend on it: `receive` decodes them."
+    )

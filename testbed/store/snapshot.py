@@ -1,0 +1,100 @@
+"""A bench with every value spelled out and its files copied, and how two of those differ."""
+
+import hashlib
+import json
+import platform
+import shutil
+from collections.abc import Iterator, Mapping
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from drivers.base.errors import InputError
+from testbed.bench.load import with_files
+from testbed.bench.model import Bench
+from testbed.store.durable import durably, sync_folder
+
+FILES = "files"
+
+
+class FileCopies:
+    """Names each file by its content, so that the name is the same wherever the file lay."""
+
+    def __init__(self) -> None:
+        self._names: dict[str, str] = {}
+
+    def name_of(self, source: str) -> str:
+        if source not in self._names:
+            path = Path(source)
+            try:
+                with path.open("rb") as file:
+                    digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]
+            except OSError as error:
+                raise InputError(
+                    f"The bench names {source}, which cannot be read: {error.strerror}. "
+                    "Correct its path."
+                ) from error
+            self._names[source] = f"{FILES}/{digest}/{path.name}"
+        return self._names[source]
+
+    def snapshot(self, bench: Bench) -> dict[str, Any]:
+        """Plain values, with files named from the run folder. The sweep's plan is kept apart."""
+        values = bench.model_dump(mode="json", exclude={"sweep"}, warnings=False)
+        return values | {"sim": with_files(values["sim"], self.name_of)}
+
+    def copy_into(self, folder: Path) -> None:
+        """Every file that has been named, and is not there yet."""
+        for source, name in self._names.items():
+            target = folder / PurePosixPath(name)
+            if not target.exists():
+                target.parent.mkdir(parents=True, exist_ok=True)
+                scratch = target.parent.with_suffix(".part")
+                with Path(source).open("rb") as original, durably(scratch) as copy:
+                    shutil.copyfileobj(original, copy)
+                scratch.replace(target)
+                sync_folder(target.parent)
+
+
+def restore(values: Mapping[str, Any], folder: Path) -> Bench:
+    """The bench of a snapshot. Nothing that it names is read or imported."""
+    sim = with_files(values.get("sim", {}), lambda name: str((folder / name).absolute()))
+    return Bench.parse({**values, "sim": sim})
+
+
+def flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each value under its dotted key.
+
+    >>> dict(flattened({"a": {"b": 1, "c": {}}, "d": None}))
+    {'a.b': 1, 'd': None}
+    """
+    for key, value in values.items():
+        if isinstance(value, Mapping):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+    """One line for each key that differs.
+
+    >>> differences({"frame": {"n_leds": 2}, "seed": 0}, {"frame": {"n_leds": 1}, "seed": 0})
+    ['frame.n_leds: stored 2, now 1']
+    """
+    before, now = dict(flattened(stored)), dict(flattened(wanted))
+
+    def shown(value: Any) -> str:
+        return "unset" if value is None else json.dumps(value, ensure_ascii=False)
+
+    return [
+        f"{key}: stored {shown(before.get(key))}, now {shown(now.get(key))}"
+        for key in before | now
+        if before.get(key) != now.get(key)
+    ]
+
+
+@cache
+def versions() -> dict[str, str]:
+    packages = {name: version(name) for name in ("vlc-testbed", "numpy", "scipy")}
+    system = f"{platform.system()} {platform.machine()}"
+    return packages | {"python": platform.python_version(), "system": system}
