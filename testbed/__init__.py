@@ -35,6 +35,7 @@ _HOMES = {
     "drivers.signals": ("Capture", "Waveform"),
     "testbed.bench.load": ("load_bench",),
     "testbed.bench.model": ("Bench",),
+    "testbed.experiments.export.job": ("export",),
     "testbed.experiments.run": ("run",),
     "testbed.link.bench_control": ("off",),
     "testbed.link.jobs": ("Transmission", "receive", "transmit"),
@@ -69,6 +70,7 @@ if _TYPE_CHECKING:
     from drivers.signals import Waveform as Waveform
     from testbed.bench.load import load_bench as load_bench
     from testbed.bench.model import Bench as Bench
+    from testbed.experiments.export.job import export as export
     from testbed.experiments.run import run as run
     from testbed.link.bench_control import off as off
     from testbed.link.jobs import Transmission as Transmission

@@ -10,6 +10,7 @@ import testbed
 from testbed.cli import (
     bench_commands,
     channel_command,
+    export_command,
     inspect_command,
     link_commands,
     paper_command,
@@ -22,6 +23,7 @@ for _command in (
     link_commands.run,
     link_commands.transmit,
     link_commands.receive,
+    export_command.export,
     inspect_command.inspect,
     channel_command.channel,
     bench_commands.off,

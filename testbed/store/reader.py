@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from testbed.bench.model import Bench
+from testbed.store.rows import flat_rows
 from testbed.store.schema import connect, explained, nothing_stored
 from testbed.store.snapshot import restore
 from testbed.store.stored_point import StoredPoint
@@ -39,6 +40,10 @@ class StoredRun:
     replays: Mapping[int, Mapping[str, Any]]
     launches: tuple[Mapping[str, Any], ...]
     points: tuple[StoredPoint, ...]
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One flat row for each of ``points``, ready for ``pandas.DataFrame``."""
+        return flat_rows(self.points, self.bench.labels, self.replays)
 
 
 def open_run(folder: str | os.PathLike[str]) -> StoredRun:

@@ -1,0 +1,30 @@
+"""``export``: a run folder as one file for other programs."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from testbed.cli import options
+from testbed.cli.console import command, progress_bar
+
+
+def export(
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="The folder that sweep or run --out wrote.")
+    ],
+    out: Annotated[
+        Path, typer.Option("--out", metavar="FILE", help="Ends in .csv, .mat, .h5 or .hdf5.")
+    ],
+    force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
+    as_json: options.AsJson = False,
+    debug: options.Debug = False,
+) -> None:
+    """Write a run's results as CSV, or with symbols and channel estimates as MAT or HDF5."""
+    with command(as_json=as_json, debug=debug) as console:
+        from testbed.experiments.export import job
+
+        with progress_bar("Exporting") as progress:
+            done = job.export(folder, out, force=force, progress=progress)
+        count = done["row_count"]
+        console.show(done, f"Wrote {count} {'row' if count == 1 else 'rows'} to {out}.")

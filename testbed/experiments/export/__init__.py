@@ -1,0 +1,1 @@
+"""A run folder as one file for other programs: CSV, MAT or HDF5."""
