@@ -17,6 +17,7 @@ from testbed.link.jobs import Progress
 from testbed.link.score import sent_symbols
 from testbed.store.reader import StoredRun
 from testbed.store.rows import INTERVAL_COLUMNS, Row
+from testbed.store.schema import DATABASE
 from testbed.store.stored_point import StoredPoint
 
 EXPORT_FORMAT = 1
@@ -75,7 +76,7 @@ class Contents:
         readers = {"symbols": point.symbols, "gains": point.gains}
         with self._sparing(point, "the bench, the counts and the sent symbols"):
             bench = point.bench()
-            found.bench, found.counts = _bench_json(bench), point.frames()
+            found.bench, found.counts = _bench_json(bench), _counts(point)
             readers["sent_symbols"] = partial(_sent, bench, found.counts["number"])
         n_frames = point.result["frames_found"] if point.result else 0
         for name, read in readers.items() if n_frames else ():
@@ -87,7 +88,7 @@ class Contents:
         if point.result and point.result["frames_found"]:
             with self._sparing(point, "the BER's interval"):
                 bits_per_frame = point.result["bits"] // point.result["frames_found"]
-                interval = error_rate(point.frames()["bit_errors"], bits_per_frame)
+                interval = error_rate(_counts(point)["bit_errors"], bits_per_frame)
                 return interval.low, interval.high
         return None, None
 
@@ -98,6 +99,16 @@ class Contents:
         except InputError as error:
             which = f"point {point.name}" + (f", replay {point.replay}" if point.replay else "")
             self._warnings[f"Left out {part} of {which}. {error}"] = None
+
+
+def _counts(point: StoredPoint) -> dict[str, NDArray[Any]]:
+    counts = point.frames()
+    if point.result and len(counts["number"]) != point.result["frames_found"]:
+        raise InputError(
+            f"{DATABASE} is damaged: it lists {len(counts['number'])} of the point's "
+            f"{point.result['frames_found']} frames. Restore it from a copy."
+        )
+    return counts
 
 
 def _sent(bench: Bench, numbers: NDArray[Any], chosen: slice) -> NDArray[np.complex64]:

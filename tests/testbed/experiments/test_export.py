@@ -187,6 +187,14 @@ def test_a_damaged_array_costs_only_itself(cli, folder, name):
     assert "gains" in found["points"][NOISY]
 
 
+def test_no_interval_is_taken_over_part_of_the_frames(folder, tmp_path):
+    execute(folder, "DELETE FROM frames WHERE decoding = 1 AND place = 2")
+    warnings = testbed.export(folder, tmp_path / "a.h5")["warnings"]
+    assert ["2 of the point's 3 frames" in warning for warning in warnings] == [True, True]
+    highs = read_hdf5(tmp_path / "a.h5")["rows"]["ber_high"]
+    assert np.isnan(highs[[NOISY, REPLAYED]]).tolist() == [False, True]
+
+
 @pytest.mark.parametrize("name", ["a.csv", *READERS])
 def test_a_run_of_failures_keeps_the_result_columns(folder, tmp_path, name):
     execute(folder, "UPDATE results SET result = NULL, error = 'Lost.'")
