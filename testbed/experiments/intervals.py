@@ -34,10 +34,15 @@ def mean_in_db(ratios: Real) -> Interval:
     return Interval(value, value + 10 * math.log10(low), value + 10 * math.log10(1 + reach))
 
 
+def no_error_bound(n_trials: float) -> Interval:
+    """The rate at which so many independent trials would all succeed one time in twenty."""
+    return Interval(0.0, 0.0, 1 - math.pow(0.05, 1 / n_trials))
+
+
 def error_rate(errors: Integers, trials_in_a_frame: int) -> Interval:
     """Clopper-Pearson, on a count that shrinks as far as the errors cluster in bad frames.
 
-    With no error, the upper end is a one-sided bound that takes the trials to be independent.
+    With no error, the upper end is a one-sided bound.
 
     >>> round(error_rate(np.zeros(10, dtype=int), 100).high, 4)
     0.003
@@ -46,7 +51,7 @@ def error_rate(errors: Integers, trials_in_a_frame: int) -> Interval:
     count = float(n_frames * trials_in_a_frame)
     rate = float(errors.sum()) / count
     if not rate:
-        return Interval(0.0, 0.0, 1 - math.pow(0.05, 1 / count))
+        return no_error_bound(count)
     if n_frames < 2:
         return Interval(rate)
     variance = float(np.var(errors / trials_in_a_frame, ddof=1)) / n_frames

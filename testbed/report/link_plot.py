@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from drivers.base.arrays import Complex
+from drivers.base.arrays import Complex, Real
 from drivers.base.errors import InputError
 from drivers.files.atomic import check_writable, replacing
-from testbed.link.levels import Levels
 from testbed.link.result import Result
 from testbed.phy.settings import FrameSettings
 
@@ -37,14 +36,15 @@ def plot(result: Result, path: str | os.PathLike[str]) -> None:
     constellation, channel, spectrum = figure.subplots(1, 3, width_ratios=(1, 1.2, 1.2))
     figure.suptitle(_title(result, frame))
     if traces.symbols is not None and traces.gains is not None:
-        _draw_constellation(constellation, traces.symbols, frame)
-        _draw_channel(channel, traces.gains, frame)
+        draw_constellation(constellation, traces.symbols, frame)
+        draw_channel(channel, traces.gains, frame)
     else:
         for axes in (constellation, channel):
             axes.text(0.5, 0.5, "no frame", ha="center", color="grey")
             axes.set_axis_off()
-    if traces.levels is not None:
-        _draw_spectrum(spectrum, traces.levels, frame)
+    if (levels := traces.levels) is not None:
+        density_db = 10 * np.log10(levels.density + (1e-12 * levels.density.max() or 1e-20))
+        draw_spectrum(spectrum, levels.frequencies_hz, density_db, levels.unit, frame)
     with replacing(Path(path)) as scratch:
         figure.savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=110)
 
@@ -59,7 +59,7 @@ def _title(result: Result, frame: FrameSettings) -> str:
     )
 
 
-def _draw_constellation(axes: "Axes", symbols: Complex, frame: FrameSettings) -> None:
+def draw_constellation(axes: "Axes", symbols: Complex, frame: FrameSettings) -> None:
     constellation = frame.constellation
     for led, row in enumerate(symbols, 1):
         axes.plot(
@@ -82,13 +82,13 @@ def _draw_constellation(axes: "Axes", symbols: Complex, frame: FrameSettings) ->
     finish_axes(axes, len(symbols), markerscale=5)
 
 
-def _draw_channel(axes: "Axes", gains: Complex, frame: FrameSettings) -> None:
+def draw_channel(axes: "Axes", gains: Complex, frame: FrameSettings) -> None:
     """The response at the start of a block, where every Doppler ramp is still near 1."""
     taps = gains.sum(axis=-1)
     n_fft = max(512, 4 * taps.shape[-1])
     magnitudes = np.abs(np.fft.fft(taps, n_fft)[..., : n_fft // 2 + 1])
     levels_db = 20 * np.log10(np.maximum(magnitudes / (magnitudes.max() or 1), 1e-4))
-    scale, unit = _frequency_unit(frame)
+    scale, unit = frequency_unit(frame)
     frequencies = np.fft.rfftfreq(n_fft, scale / frame.chip_rate_hz)
     for photodiode, led in np.ndindex(*taps.shape[:2]):
         axes.plot(
@@ -103,24 +103,22 @@ def _draw_channel(axes: "Axes", gains: Complex, frame: FrameSettings) -> None:
     finish_axes(axes, taps.shape[0] * taps.shape[1])
 
 
-def _draw_spectrum(axes: "Axes", levels: Levels, frame: FrameSettings) -> None:
-    scale, unit = _frequency_unit(frame)
-    shown = (levels.frequencies_hz > 0) & (levels.frequencies_hz <= 2 * frame.bandwidth_hz)
-    floor = 1e-12 * levels.density.max() or 1e-20
-    for channel, density in enumerate(levels.density, 1):
+def draw_spectrum(
+    axes: "Axes", frequencies_hz: Real, density_db: Real, level_unit: str, frame: FrameSettings
+) -> None:
+    scale, unit = frequency_unit(frame)
+    shown = (frequencies_hz > 0) & (frequencies_hz <= 2 * frame.bandwidth_hz)
+    for channel, curve in enumerate(density_db, 1):
         axes.plot(
-            levels.frequencies_hz[shown] / scale,
-            10 * np.log10(density[shown] + floor),
-            linewidth=1,
-            label=f"Channel {channel}",
+            frequencies_hz[shown] / scale, curve[shown], linewidth=1, label=f"Channel {channel}"
         )
     axes.axvline(frame.bandwidth_hz / scale, color="grey", linestyle=":", label="Band edge")
     axes.set(title="Recorded spectrum", xlabel=f"Frequency ({unit})")
-    axes.set(ylabel=f"Density (dB{levels.unit}/Hz)", xlim=(0, None))
-    finish_axes(axes, len(levels.density) + 1)
+    axes.set(ylabel=f"Density (dB{level_unit}/Hz)", xlim=(0, None))
+    finish_axes(axes, len(density_db) + 1)
 
 
-def _frequency_unit(frame: FrameSettings) -> tuple[float, str]:
+def frequency_unit(frame: FrameSettings) -> tuple[float, str]:
     return (1e6, "MHz") if frame.chip_rate_hz >= 2e6 else (1e3, "kHz")
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from itertools import cycle
 from pathlib import Path
-from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -14,21 +13,13 @@ from drivers.files.tables import write_csv
 from testbed.experiments.paper.points import PANELS, Panel, Point
 from testbed.experiments.paper.study import Row
 from testbed.experiments.paper.trial import BOUND, PERFECT
+from testbed.report.looks import ESTIMATOR_LOOKS, OTHER_LOOKS, Style, bound_look
 
-Style = dict[str, Any]
-
-# Okabe and Ito's colours, which colour-blind readers can tell apart; the markers serve in print.
 _STYLES: dict[str, Style] = {
-    "lmmse": {"label": "LMMSE", "color": "#999999", "marker": "x"},
-    "omp": {"label": "OMP", "color": "#E69F00", "marker": "s"},
-    "focuss": {"label": "FOCUSS", "color": "#CC79A7", "marker": "D"},
-    "dd-pbl": {"label": "DD-PBL", "color": "#56B4E9", "marker": "^"},
-    "dd-dbl": {"label": "DD-DBL", "color": "#0072B2", "marker": "o"},
-    "dd-soft": {"label": "dd-soft", "color": "#009E73", "marker": "*"},
+    **ESTIMATOR_LOOKS,
     BOUND: {"label": "BCRLB", "color": "black", "linestyle": "--"},
     PERFECT: {"label": "Perfect CSI", "color": "black", "linestyle": "--"},
 }
-_PLUG_IN_LOOKS = (("#D55E00", "P"), ("#6A3D9A", "X"), ("#8C564B", "h"), ("#BCBD22", "p"))
 _LETTERS_AN_INCH = 13
 _AXIS_LABELS = {
     "snr_db": "SNR (dB)",
@@ -75,7 +66,7 @@ def draw_panel(name: str, rows: Sequence[Row]) -> Figure:
 
     handles = [Line2D([], [], **style) for style in styles.values()]
     if any(row.ser and not row.ser.value for row in rows) and panel.shows == "ser":
-        handles.append(Line2D([], [], label="No errors: upper bound", **_bound_look("black")))
+        handles.append(Line2D([], [], label="No errors: upper bound", **bound_look("black")))
     widest = max(len(str(handle.get_label())) for handle in handles)
     n_columns = max(int(figure.get_figwidth() * _LETTERS_AN_INCH / (widest + 7)), 1)
     legend = figure.legend(
@@ -97,7 +88,7 @@ def _draw_curve(
         axes.set_yscale("log")
         bounds = [(x + 3 * dodge, interval.high) for x, interval in points if not interval.value]
         if bounds:
-            axes.plot(*zip(*bounds, strict=True), **_bound_look(style["color"]))
+            axes.plot(*zip(*bounds, strict=True), **bound_look(style["color"]))
         points = [(x, interval) for x, interval in points if interval.value]
     axes.plot([x for x, _ in points], [i.value for _, i in points], markersize=5, **style)
     ends = [(x, i.low, i.high) for x, i in points if i.low is not None]
@@ -106,12 +97,8 @@ def _draw_curve(
         axes.fill_between(xs, lows, highs, color=style["color"], alpha=0.12, linewidth=0)
 
 
-def _bound_look(colour: str) -> Style:
-    return {"color": colour, "marker": "v", "markerfacecolor": "none", "markersize": 8, "ls": ""}
-
-
 def _styles(rows: Sequence[Row]) -> dict[str, Style]:
-    looks = cycle(_PLUG_IN_LOOKS)
+    looks = cycle(OTHER_LOOKS)
     styles = {}
     for name in dict.fromkeys(row.estimator for row in rows):
         if name in _STYLES:

@@ -1,0 +1,132 @@
+"""A key that differs between points: its name, its unit and its values' places in a figure."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from testbed.report.looks import ESTIMATOR_LOOKS
+from testbed.report.run_report.words import value_text
+
+RUN, REPLAY = "run", "replay"
+NO_REPLAY = "first decoding"  # With its settings, as opposed to a replay that repeats it.
+_UNITS = {
+    "_v_per_rthz": "V/√Hz",
+    "_w_per_m2": "W/m²",
+    "_m_per_s": "m/s",
+    "_v_per_a": "V/A",
+    "_a_per_v": "A/V",
+    "_a_per_w": "A/W",
+    "_m2": "m²",
+    "_hz": "Hz",
+    "_db": "dB",
+    "_ohm": "Ω",
+    "_deg": "°",
+    "_ma": "mA",
+    **{f"_{unit}": unit for unit in ("m", "cm", "mm", "nm", "s", "ms", "ppm", "lux")},
+    **{f"_{unit.lower()}": unit for unit in "AVW"},
+}
+_PREFIXES = ((1e9, "G"), (1e6, "M"), (1e3, "k"), (1, ""), (1e-3, "m"), (1e-6, "µ"), (1e-9, "n"))
+_NAMES = {
+    "sim.snr_db": "Simulated SNR",
+    "waveform.bias_db": "DC bias",
+    "drive.bias_a": "Bias",
+    "drive.swing_a": "Swing",
+    "frame.chip_rate_hz": "Chip rate",
+    "frame.modulation": "Modulation",
+    "frame.scheme": "Scheme",
+    "receiver.estimator": "Estimator",
+    RUN: "Run",
+    REPLAY: "Decoding",
+}
+_SELF_EVIDENT = ("frame.modulation", "frame.scheme", "receiver.estimator", RUN, REPLAY)
+
+
+def code_of(value: Any) -> str:
+    """A value's identity. One current for all LEDs is that number, and 10 is 10.0.
+
+    >>> code_of([0.06]), code_of(10.0), code_of(True)
+    ('0.06', '10', 'true')
+    """
+    if isinstance(value, list | tuple) and len(value) == 1:
+        value = value[0]
+    return json.dumps(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+class Axis:
+    """Attributes:
+    codes: Its values, rising if they are numbers and otherwise in the order given.
+    places: Where each stands: its number in ``unit``, or else its rank.
+    is_numeric: Every value is a number, or a list of which only one entry changes.
+    is_ordered: A line may join neighbours: all are numbers, but perhaps for "unset".
+    """
+
+    def __init__(self, key: str, codes: Iterable[str]) -> None:
+        self.key = key
+        self._values = {code: json.loads(code) for code in codes}
+        suffix = next((suffix for suffix in _UNITS if key.endswith(suffix)), "")
+        self.name = _NAMES.get(key) or key.removeprefix("labels.").removesuffix(suffix) or key
+        self.unit = _UNITS.get(suffix, "")
+        numbers = {code: v for code, v in self._values.items() if _is_number(v)}
+        if (entry := _changing_entry(list(self._values.values()))) is not None:
+            numbers = {code: value[entry] for code, value in self._values.items()}
+            self.name += f", entry {entry + 1}"
+        self.is_numeric = len(numbers) == len(self._values)
+        self.is_ordered = bool(numbers) and self._values.keys() - numbers.keys() <= {"null"}
+        scale = 1.0
+        if self.is_ordered and self.unit in ("Hz", "s", "A", "V", "V/√Hz"):
+            largest = max(map(abs, numbers.values()))
+            scale, prefix = next((pair for pair in _PREFIXES if largest >= pair[0]), (1, ""))
+            self.unit = prefix + self.unit
+        self._numbers = {code: number / scale for code, number in numbers.items()}
+        self.codes = list(self._values)
+        if self.is_ordered:
+            self.codes.sort(key=lambda code: self._numbers.get(code, -np.inf))
+        self.ranks = {code: rank for rank, code in enumerate(self.codes)}
+        self.places: dict[str, float] = self._numbers if self.is_numeric else dict(self.ranks)
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """The values span a decade, and are spaced more evenly by ratio than by difference."""
+        places = np.array([self.places[code] for code in self.codes])
+        if self.unit == "dB" or len(places) < 3 or places[0] <= 0 or places[-1] < 8 * places[0]:
+            return False
+        steps, ratios = np.diff(places), np.diff(np.log(places))
+        return bool(ratios.std() / ratios.mean() < steps.std() / steps.mean())
+
+    def tick(self, code: str) -> str:
+        text = value_text(self._numbers.get(code, self._values[code]))
+        if self.key in ("frame.modulation", "frame.scheme"):
+            return text.upper()
+        if self.key == "receiver.estimator" and text in ESTIMATOR_LOOKS:
+            return str(ESTIMATOR_LOOKS[text]["label"])
+        return text
+
+    def text(self, code: str) -> str:
+        return f"{self.tick(code)} {self.unit}".strip() if code != "null" else self.tick(code)
+
+    def phrase(self, code: str) -> str:
+        """
+        >>> Axis("drive.bias_a", ["0.06", "0.08"]).phrase("0.06")
+        'Bias 60 mA'
+        """
+        return self.tick(code) if self.key in _SELF_EVIDENT else f"{self.name} {self.text(code)}"
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _changing_entry(values: list[Any]) -> int | None:
+    """As for positions along a rail."""
+    if not all(isinstance(v, list) and all(map(_is_number, v)) for v in values):
+        return None
+    if len({len(value) for value in values}) != 1:
+        return None
+    changing = [n for n, column in enumerate(zip(*values, strict=True)) if len(set(column)) > 1]
+    return changing[0] if len(changing) == 1 else None

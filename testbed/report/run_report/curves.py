@@ -1,0 +1,172 @@
+"""A quantity along one axis, as a family of curves."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.transforms import ScaledTranslation, Transform
+
+from testbed.experiments.intervals import Interval
+from testbed.report.looks import Style, bound_look
+from testbed.report.run_report.axis import Axis
+from testbed.report.run_report.layout import spread
+from testbed.report.run_report.pictures import add_legend, label_decades, new_figure
+from testbed.report.run_report.quantities import FEC_LABEL, FEC_LIMIT, LOSS, Quantity
+from testbed.report.run_report.words import shortened
+
+FEC_LOOK: Style = {"color": "#C1121F", "linestyle": "--", "linewidth": 0.9}
+BOUND_LABEL = "No errors: upper bound"
+_FAILED_LOOK: Style = {"marker": "x", "linestyle": "", "markersize": 5}
+_MOST_MARKERS = 40
+_LETTERS_ALONG = 44
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Curve:
+    """Attributes:
+    values: ``None`` where there is no figure, which breaks the line.
+    losses: The share of frames lost, or ``None`` where the point failed.
+    """
+
+    label: str
+    look: Style
+    places: Sequence[float]
+    values: Sequence[Interval | None]
+    losses: Sequence[Interval | None] = ()
+
+
+def draw_curves(
+    quantity: Quantity,
+    curves: Sequence[Curve],
+    x: Axis | Quantity,
+    title: str = "",
+    span: tuple[float, float] | None = None,
+) -> Figure:
+    """Curves that carry losses get a strip for them below. ``span`` is the range to show."""
+    has_strip = any(curve.losses for curve in curves)
+    figure = new_figure(3.0 if has_strip else 2.45, title)
+    ratios = (4, 1) if has_strip else (1,)
+    column = figure.subplots(len(ratios), sharex=True, height_ratios=ratios, squeeze=False)[:, 0]
+    axes, joined = column[0], isinstance(x, Quantity) or x.is_ordered
+    handles = [Line2D([], [], label=c.label, **c.look) for c in curves if c.label]
+    for rank, curve in enumerate(curves):
+        aside = ScaledTranslation((rank - (len(curves) - 1) / 2) / 24, 0, figure.dpi_scale_trans)
+        _draw(axes, quantity, curve, curve.values, joined, aside)
+        if has_strip:
+            _draw(column[1], LOSS, curve, curve.losses, joined, aside)
+            if failed := [p for p, i in zip(curve.places, curve.losses, strict=True) if not i]:
+                column[1].plot(
+                    failed, [50] * len(failed), color=curve.look["color"], **_FAILED_LOOK
+                )
+    values = [value for curve in curves for value in curve.values if value]
+    _scale_y(axes, quantity, span or span_of(quantity, values))
+    if quantity.fec:
+        handles.append(axes.axhline(FEC_LIMIT, label=FEC_LABEL, zorder=1.8, **FEC_LOOK))
+    if quantity.is_rate and any(not value.value and value.high for value in values):
+        handles.append(Line2D([], [], label=BOUND_LABEL, **_small_bound("black")))
+    if has_strip:
+        column[1].set(ylabel="Frames\nlost (%)", ylim=(-15, 115), yticks=(0, 50, 100))
+        if any(None in curve.losses for curve in curves):
+            handles.append(Line2D([], [], label="Point failed", color="black", **_FAILED_LOOK))
+    _scale_x(column[-1], x)
+    for each in column:
+        each.grid(alpha=0.3)
+    figure.align_ylabels()
+    add_legend(figure, handles)
+    return figure
+
+
+def span_of(quantity: Quantity, values: Sequence[Interval]) -> tuple[float, float]:
+    """Whole decades for a rate. A few clustered errors give a bar that runs off the scale."""
+    if quantity.is_rate:
+        rates = [rate for i in values if (rate := i.value or i.high)]
+        rates += [FEC_LIMIT] * (quantity.fec or not rates)
+        top = 10 ** math.ceil(math.log10(1.5 * max(rates)))
+        return 10 ** math.floor(math.log10(min(rates) / 1.5)), min(top, 1)
+    ends = [e * quantity.scale for i in values for e in (i.value, i.low, i.high) if e is not None]
+    low, high = min(ends, default=0), max(ends, default=1)
+    if quantity.unit == "%":
+        return 0, high or 1
+    slack = max((1 if quantity.unit == "dB" else abs(high) / 10 or 1) - (high - low), 0) / 2
+    return low - slack, high + slack
+
+
+def set_ticks(axes: Axes, axis: Axis, places: dict[str, float]) -> None:
+    """The values' own words along x, as many as fit."""
+    codes = spread(axis.codes, 16)
+    if axis.is_ordered:
+        room = _LETTERS_ALONG // (max(len(axis.tick(code)) for code in codes) + 2)
+        codes = axis.codes[:: -(-len(axis.codes) // max(room, 2))]
+    labels = [shortened(axis.tick(code), 20) for code in codes]
+    crowded = len(labels) * (max(map(len, labels)) + 1) > _LETTERS_ALONG
+    slant: Style = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    axes.set_xticks([places[code] for code in codes], labels, **slant)
+
+
+def _draw(
+    axes: Axes,
+    quantity: Quantity,
+    curve: Curve,
+    values: Sequence[Interval | None],
+    joined: bool,
+    aside: Transform,
+) -> None:
+    """Bounds, and the points of a category, are set a little aside so that none hides another."""
+    x, colour = np.array(curve.places, float), curve.look["color"]
+    ends = [(i.value, i.low, i.high) if i else (None,) * 3 for i in values]
+    y, low, high = np.array(ends, float).reshape(-1, 3).T * quantity.scale
+    axes.update_datalim([(place, 1) for place in x[np.isfinite(x)]], updatey=False)
+    if quantity.is_rate:
+        none = y == 0
+        axes.plot(x[none], high[none], transform=axes.transData + aside, **_small_bound(colour))
+        y[none] = low[none] = np.nan
+    where = axes.transData if joined else axes.transData + aside
+    look: Style = {**curve.look} if joined else {**curve.look, "linestyle": "", "markersize": 4.5}
+    if len(x) > _MOST_MARKERS:
+        look |= {"markersize": 1.5, "linewidth": 0.7}
+    axes.plot(x, y, transform=where, **look)
+    bars_x, bars_y = np.repeat(x, 3), np.column_stack([low, high, np.nan * x]).ravel()
+    axes.plot(bars_x, bars_y, color=colour, linewidth=0.7, alpha=0.7, transform=where)
+
+
+def _small_bound(colour: str) -> Style:
+    return {**bound_look(colour), "markersize": 5, "markeredgewidth": 0.8}
+
+
+def _scale_y(axes: Axes, quantity: Quantity, span: tuple[float, float]) -> None:
+    low, high = span
+    if quantity.is_rate:
+        axes.set_ylim(low, high)
+        axes.set_yscale("log")
+        label_decades(axes.yaxis)
+    else:
+        axes.set_ylim(low - (high - low) / 16, high + (high - low) / 16)
+    axes.set_ylabel(quantity.label)
+
+
+def _scale_x(axes: Axes, x: Axis | Quantity) -> None:
+    axes.set_xlabel(shortened(x.label, _LETTERS_ALONG))
+    if isinstance(x, Quantity):
+        return
+    if not x.is_numeric:
+        set_ticks(axes, x, x.places)
+        axes.set_xlim(-0.5, len(x.codes) - 0.5)
+        return
+    low, high = x.places[x.codes[0]], x.places[x.codes[-1]]
+    if x.is_logarithmic:
+        margin = (high / low) ** 0.06
+        axes.set_xlim(low / margin, high * margin)
+        axes.set_xscale("log")
+        axes.xaxis.set_minor_locator(NullLocator())
+        ticks = [x.places[code] for code in spread(x.codes, 7 if len(x.codes) < 8 else 5)]
+        axes.set_xticks(ticks, [f"{tick:.4g}" for tick in ticks])
+        return
+    margin = 0.06 * (high - low) or 1
+    axes.set_xlim(low - margin, high + margin)
+    is_whole = all(float(place).is_integer() for place in x.places.values())
+    axes.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=is_whole))

@@ -1,0 +1,86 @@
+"""One figure from the repeats of a point. Their frames count as one sample."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from testbed.experiments.intervals import Interval, error_rate, mean_in_db, no_error_bound
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One repeat that has a result."""
+
+    result: Mapping[str, Any]
+    frames: Mapping[str, NDArray[Any]]
+
+
+def mean(samples: Sequence[Sample], key: str) -> Interval | None:
+    values, weights = _weighted(samples, key)
+    return Interval(float(np.average(values, weights=weights))) if len(values) else None
+
+
+def power_mean(samples: Sequence[Sample], key: str, sign: int = 1) -> Interval | None:
+    """Of decibels. It has an interval if the store keeps the key for each frame."""
+    values, weights = _weighted(samples, key)
+    if not len(values):
+        return None
+    value = sign * 10 * float(np.log10(np.average(10 ** (sign * values / 10), weights=weights)))
+    frames = _column(samples, key)
+    spread = mean_in_db(10 ** (sign * frames / 10)) if len(frames) else Interval(value)
+    if spread.low is None or spread.high is None:
+        return Interval(value)
+    ends = sorted(value + sign * (end - spread.value) for end in (spread.low, spread.high))
+    return Interval(value, *ends)
+
+
+def noise_mean(samples: Sequence[Sample], key: str) -> Interval | None:
+    """Of an SNR whose noise adds up over frames, as it does within a run."""
+    return power_mean(samples, key, sign=-1)
+
+
+def errors_per_bit(samples: Sequence[Sample], key: str) -> Interval | None:
+    """Of ``ber`` or ``raw_ber``, from each frame's count."""
+    errors, rate = _column(samples, key.replace("ber", "bit_errors")), mean(samples, key)
+    if rate is None:
+        return None
+    if not len(errors):
+        return rate if rate.value else no_error_bound(total(samples, "bits"))
+    # Before decoding, a coded frame has more bits than `bits` counts.
+    bits = errors.sum() / rate.value if rate.value else total(samples, "bits")
+    return error_rate(errors, max(round(bits / len(errors)), 1))
+
+
+def lost_share(samples: Sequence[Sample], key: str) -> Interval | None:
+    sent = total(samples, "frames_sent")
+    return Interval(total(samples, key) / sent) if sent else None
+
+
+def ber_of_each_led(samples: Sequence[Sample]) -> list[Interval]:
+    """The store has no count for each LED and frame, so only a bound has ends."""
+    rates, weights = _weighted(samples, "ber_per_led")
+    if not len(rates):
+        return []
+    bound = no_error_bound(total(samples, "bits") / rates.shape[1])
+    return [Interval(r) if r else bound for r in np.average(rates, 0, weights).tolist()]
+
+
+def total(samples: Sequence[Sample], key: str) -> int:
+    return sum(sample.result.get(key) or 0 for sample in samples)
+
+
+def _weighted(samples: Sequence[Sample], key: str) -> tuple[NDArray[np.float64], list[int]]:
+    """Repeats that found no frame count only where no repeat found one."""
+    known = [sample.result for sample in samples if sample.result.get(key) not in (None, [])]
+    known = [result for result in known if result["frames_found"]] or known
+    return np.array([r[key] for r in known], float), [r["frames_found"] or 1 for r in known]
+
+
+def _column(samples: Sequence[Sample], key: str) -> NDArray[Any]:
+    """Empty unless every repeat has it."""
+    if samples and all(key in sample.frames for sample in samples):
+        return np.concatenate([sample.frames[key] for sample in samples])
+    return np.zeros(0)

@@ -1,0 +1,63 @@
+"""Numbers and users' text, as a reader should see them."""
+
+import json
+import re
+from collections.abc import Sequence
+from typing import Any
+
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_UNPRINTABLE = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+def printable(text: str) -> str:
+    """Without the characters that XML or UTF-8 cannot hold."""
+    return _UNPRINTABLE.sub("\N{REPLACEMENT CHARACTER}", text)
+
+
+def shortened(text: str, most: int) -> str:
+    """One line for a figure. Both ends stay, since names often differ only at one.
+
+    >>> shortened("monday-blue-filter", 9)
+    'mond…lter'
+    """
+    text = printable(" ".join(text.split()))
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
+
+
+def power_of_ten(exponent: int) -> str:
+    return f"10{str(exponent).translate(_RAISED)}" if exponent else "1"
+
+
+def rate_text(rate: float) -> str:
+    """
+    >>> rate_text(0.0038), rate_text(0.25)
+    ('3.8e-3', '0.25')
+    """
+    return f"{rate:.2g}" if rate >= 0.1 or not rate else f"{rate:.1e}".replace("e-0", "e-")
+
+
+def value_text(value: Any) -> str:
+    """
+    >>> value_text([0.1, 2.0]), value_text(None), value_text(True), value_text(15.36e6)
+    ('[0.1, 2]', 'unset', 'true', '15360000')
+    """
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(value_text, value))}]"
+    if value is None:
+        return "unset"
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(names: Sequence[str], most: int = 4) -> str:
+    """
+    >>> listed("abcde", 2)
+    'a; b; and 3 more'
+    """
+    rest = [f"and {len(names) - most:,} more"] if len(names) > most else []
+    return "; ".join([*names[:most], *rest])
