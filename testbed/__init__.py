@@ -36,12 +36,15 @@ _HOMES = {
     "testbed.bench.load": ("load_bench",),
     "testbed.bench.model": ("Bench",),
     "testbed.experiments.export.job": ("export",),
+    "testbed.experiments.replay": ("replay",),
     "testbed.experiments.run": ("run",),
+    "testbed.experiments.sweep.job": ("sweep",),
     "testbed.link.bench_control": ("off",),
     "testbed.link.jobs": ("Transmission", "receive", "transmit"),
     "testbed.link.result": ("Result",),
     "testbed.phy.estimation.contract": ("Estimate", "Observation", "SoftSymbols"),
     "testbed.report.link_plot": ("plot",),
+    "testbed.report.run_report.write": ("write_report",),
     "testbed.store.reader": ("StoredRun", "open_run"),
     "testbed.store.stored_point": ("StoredPoint",),
 }
@@ -71,7 +74,9 @@ if _TYPE_CHECKING:
     from testbed.bench.load import load_bench as load_bench
     from testbed.bench.model import Bench as Bench
     from testbed.experiments.export.job import export as export
+    from testbed.experiments.replay import replay as replay
     from testbed.experiments.run import run as run
+    from testbed.experiments.sweep.job import sweep as sweep
     from testbed.link.bench_control import off as off
     from testbed.link.jobs import Transmission as Transmission
     from testbed.link.jobs import receive as receive
@@ -81,6 +86,7 @@ if _TYPE_CHECKING:
     from testbed.phy.estimation.contract import Observation as Observation
     from testbed.phy.estimation.contract import SoftSymbols as SoftSymbols
     from testbed.report.link_plot import plot as plot
+    from testbed.report.run_report.write import write_report as write_report
     from testbed.store.reader import StoredRun as StoredRun
     from testbed.store.reader import open_run as open_run
     from testbed.store.stored_point import StoredPoint as StoredPoint

@@ -2,6 +2,8 @@
 
 import logging
 import math
+from functools import cache
+from importlib.metadata import entry_points
 from pathlib import Path
 
 from drivers.audio.settings import DEFAULT_RATE_HZ
@@ -11,6 +13,7 @@ from drivers.base.plugins import load_plugin, plugin_names, short_name
 from drivers.lab.backend import LabBackend
 from drivers.program import ProgramBackend
 from drivers.safety.shutdown import STILL_ON
+from sim_backend.backend import SimBackend
 from sim_backend.virtual import VirtualBackend
 from testbed.bench.model import Bench
 from testbed.phy.estimation.contract import Estimator
@@ -40,6 +43,23 @@ def choose_backend(bench: Bench, via: str | None = None) -> Backend:
     return backend_type(
         backend_type.settings_type.parse(bench.plugins.get(name, {}), f"plugins.{name}")
     )
+
+
+def is_simulated(backend: Backend) -> bool:
+    """Whether it is mere arithmetic, so that points may run anywhere and at the same time."""
+    return type(backend) is SimBackend
+
+
+def backend_identity(bench: Bench, via: str | None = None) -> str:
+    """Equal for benches that one open backend can serve."""
+    backend = choose_backend(bench, via)
+    if isinstance(backend, VirtualBackend):
+        # It is built around a bias set by hand. And points that differ in nothing that is sent meet
+        # the same noise, which the scope's check would take for a stale record.
+        by_hand = any(led.bias_source == "hand" for led in bench.lab.led.values())
+        sent = {"frame", "waveform"} | (set() if by_hand else {"drive"})
+        return repr(bench.model_dump(exclude=sent, warnings=False))
+    return repr((bench.backend, backend.settings, via and file_rate_hz(bench)))
 
 
 def real_backend(bench: Bench) -> Backend | None:
@@ -78,6 +98,13 @@ def load_estimator(name: str, folders: list[Path]) -> Estimator:
     if not callable(estimator):
         raise InputError(f"The estimator {name!r} must be a function of one Observation.")
     return estimator
+
+
+@cache
+def is_built_in_estimator(name: str) -> bool:
+    """Nothing is imported to find out."""
+    points = entry_points(group="vlc_testbed.estimators", name=name)
+    return bool(points) and all(point.value.startswith("testbed.") for point in points)
 
 
 def request_for(bench: Bench, *, via: bool = False) -> Request:

@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,7 +15,9 @@ from drivers.safety.shutdown import STILL_ON
 from sim_backend.backend import check_measured
 from sim_backend.optics.steady import steady_optics
 from testbed.bench.assemble import request_for
+from testbed.bench.axes import axes_of
 from testbed.bench.builtin import BUILT_IN
+from testbed.bench.keys import look_up, parse_value
 from testbed.bench.model import Bench
 
 BenchSource: TypeAlias = Bench | str | os.PathLike[str]
@@ -34,6 +37,32 @@ def load_bench(source: BenchSource = "sim", overrides: Mapping[str, Any] | None 
     24000.0
     """
     return _checked(*_values(source, overrides))
+
+
+def load_sweep(
+    source: BenchSource, overrides: Mapping[str, Any], **axes: Mapping[str, Any] | None
+) -> Bench:
+    """A bench with axes added to its ``vary`` and ``manual``. It may lack keys that they supply."""
+    values, folder = _values(source, overrides)
+    for kind, added in axes.items():
+        table = axes_of(look_up(values, f"sweep.{kind}") or {})
+        if added and isinstance(table, dict):
+            assign(values, f"sweep.{kind}", None)
+            values["sweep"][kind] = table | axes_of(added)
+    values = _anchored(values, Path())
+    try:
+        return _checked(values, folder)
+    except InputError:
+        for kind in axes:
+            table = axes_of(look_up(values, f"sweep.{kind}"))
+            for key, listed in table.items() if isinstance(table, dict) else ():
+                if is_bench_key(key):
+                    assign(values, key, listed[0])
+        return _checked(values, folder)
+
+
+def is_bench_key(key: str) -> bool:
+    return "." in key or key in Bench.model_fields
 
 
 def load_wiring(source: BenchSource, overrides: Mapping[str, Any] | None = None) -> Bench:
@@ -71,11 +100,20 @@ def _values(
 
 
 def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """With each relative path in ``[sim]`` taken from ``folder``."""
-    if "sim" not in values:
-        return values
-    sim = with_files(values["sim"], lambda name: str((folder / name).absolute()))
-    return values | {"sim": sim}
+    """With each relative path in ``[sim]``, or among its varied values, taken from ``folder``."""
+
+    def anchored(key: str, value: Any) -> Any:
+        if key.partition(".")[0] != "sim":
+            return value
+        return with_files(value, lambda name: str((folder / name).absolute()), key)
+
+    values = {key: anchored(key, value) for key, value in values.items()}
+    for kind in ("vary", "manual"):
+        if isinstance(table := look_up(values, f"sweep.{kind}"), dict):
+            with suppress(InputError):  # An override may yet mend it. If not, the checks refuse it.
+                axes = {key: anchored(key, listed) for key, listed in axes_of(table).items()}
+                values["sweep"] = values["sweep"] | {kind: axes}
+    return values
 
 
 def with_files(values: Any, change: Callable[[str], str], key: str = "") -> Any:
@@ -118,13 +156,7 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     key, equals, value = (part.strip() for part in text.partition("="))
     if not (key and equals and value):
         raise InputError(f"--set {text!r} is not KEY=VALUE. Write it as --set frame.n_leds=1.")
-    try:
-        # With a second item behind it, no comma, # or new line can hide part of the value.
-        (items,) = tomllib.loads(f"value = [{value}, 0]").values()
-        parsed, _ = items
-    except (ValueError, RecursionError):
-        return key, value
-    return key, parsed
+    return key, parse_value(value)
 
 
 def assign(values: dict[str, Any], key: str, value: Any) -> None:

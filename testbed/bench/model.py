@@ -16,11 +16,12 @@ from pydantic import (
 
 from drivers.audio.settings import AudioSettings
 from drivers.base.settings import Settings
-from drivers.base.units import Amperes, Count
+from drivers.base.units import Amperes, Count, Seconds
 from drivers.lab.settings import LabSettings
 from drivers.program import ViaSettings
 from sim_backend.settings import SimSettings
 from sim_backend.virtual import VirtualSettings
+from testbed.bench.axes import MAX_POINTS, axes_of
 from testbed.phy.settings import FrameSettings, ReceiverSettings, WaveformSettings
 
 BENCH_FORMAT = 1
@@ -48,6 +49,28 @@ class StoreSettings(Settings):
     """Keep the raw captures. Without them, the folder cannot be replayed."""
 
 
+_Axes = Annotated[dict[str, list[Any]], BeforeValidator(axes_of)]
+
+
+class SweepSettings(Settings):
+    """What ``sweep`` does with this bench. Other commands leave it aside."""
+
+    vary: _Axes = Field(default_factory=dict)
+    """Bench keys, each with a list of values, or with text such as "0:5:20"."""
+    manual: _Axes = Field(default_factory=dict)
+    """What you change by hand when asked, such as distance_m, given in the same way."""
+    repeats: Count = Field(1, ge=1, le=MAX_POINTS)
+    """How many times to go round the grid."""
+    shuffle: bool = False
+    """Take the points in a random order, so that drift does not look like a trend."""
+    warm_up_s: Seconds = Field(0.0, ge=0, le=86_400)
+    """How long the LEDs shine before the first point, and again whenever they have been off."""
+    settle_s: Seconds = Field(0.0, ge=0, le=86_400)
+    """How long they stand at each point's bias before it is measured."""
+    stop_errors: Count | None = Field(None, ge=1)
+    """End a point once it has this many bit errors. Unset: send all its frames."""
+
+
 class Bench(Settings):
     """Everything that decides an experiment. Make one with ``load_bench``."""
 
@@ -69,6 +92,7 @@ class Bench(Settings):
     virtual: VirtualSettings = VirtualSettings()
     via: ViaSettings = ViaSettings()
     store: StoreSettings = StoreSettings()
+    sweep: SweepSettings = SweepSettings()
     labels: dict[str, StrictBool | StrictInt | StrictFloat | StrictStr] = Field(
         default_factory=dict
     )

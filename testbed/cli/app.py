@@ -14,7 +14,9 @@ from testbed.cli import (
     inspect_command,
     link_commands,
     paper_command,
+    report_command,
     setup_commands,
+    sweep_commands,
 )
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
@@ -23,6 +25,9 @@ for _command in (
     link_commands.run,
     link_commands.transmit,
     link_commands.receive,
+    sweep_commands.sweep,
+    sweep_commands.replay,
+    report_command.report,
     export_command.export,
     inspect_command.inspect,
     channel_command.channel,

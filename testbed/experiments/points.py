@@ -79,9 +79,13 @@ class Measurement:
 
 
 def decode_again(
-    bench: Bench, receiver: Receiver, folder: Path, captures: Sequence[CaptureEntry], decoding: int
+    bench: Bench,
+    receiver: Receiver,
+    folder: Path,
+    captures: Sequence[CaptureEntry],
+    decoding: int | None,
 ) -> Decoded:
-    """Decode the captures in a point's folder, and put the replay's arrays beside them."""
+    """Decode the captures in a point's folder, and put a numbered replay's arrays beside them."""
     bursts = (
         Acquired(
             capture=open_entry(folder, entry),
@@ -93,6 +97,8 @@ def decode_again(
         )
         for entry in captures
     )
+    if decoding is None:
+        return _decoded(score_bursts(bursts, receiver, Score(bench)), [])
     with _recording(bench, folder, decoding) as (score, rows):
         result = score_bursts(bursts, receiver, score)
     return _decoded(result, rows)

@@ -52,7 +52,7 @@ def run(
     receiver = build_receiver(bench, estimator)
     # What was measured must not be filed under the names of what stood idle.
     stand_ins = {"backend": backend, "receiver.estimator": estimator}
-    names = {key: _name_of(thing) for key, thing in stand_ins.items() if thing is not None}
+    names = {key: name_of(thing) for key, thing in stand_ins.items() if thing is not None}
     backend = backend or choose_backend(bench, via)
     request = request_for(bench, via=via is not None)
     backend.check(request)
@@ -92,6 +92,6 @@ def _plan(backend: Backend, request: Request) -> Plan:
     return plan
 
 
-def _name_of(thing: object) -> str:
+def name_of(thing: object) -> str:
     named = thing if hasattr(thing, "__name__") else type(thing)
     return f"{named.__module__}:{getattr(named, '__name__', '')}"

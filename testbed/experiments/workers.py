@@ -1,25 +1,57 @@
-"""Independent tasks on several cores, with results that do not depend on how many."""
+"""Independent tasks on several workers, with results that do not depend on how many."""
 
-import multiprocessing
+import logging
 import os
-import signal
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
-from typing import TypeVar
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from drivers.base.errors import VlcError
+from drivers.base.errors import InputError, VlcError
+from testbed.experiments.worker_process import WorkerLostError, WorkerProcess
 
-Task = TypeVar("Task")
+_log = logging.getLogger(__name__)
+
+Item = TypeVar("Item")
 Done = TypeVar("Done")
 
-MAX_WORKERS = 61  # Windows can wait on no more.
-_QUEUED_FOR_EACH = 3
+MAX_WORKERS = 61
+POINT_TASKS = "testbed.experiments.tasks"
+_MOST_BY_DEFAULT = 16  # Each takes some 150 MB.
+_POLL_S = 0.02
+_SWITCH_S = 2e-4  # Python's own 5 ms would keep a feeder, and so its worker, waiting for us.
+
+
+class Worker(Protocol):
+    def is_ready(self, timeout_s: float) -> bool: ...
+
+    def do(self, task: Any) -> Any:
+        """Call the task, somewhere else. Raises ``WorkerLostError`` if that place vanishes."""
+
+    def stop(self) -> None:
+        """From any thread, and for good."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Work(Generic[Item, Done]):
+    """Any thread may call these.
+
+    Attributes:
+        prepare: Makes an item's task, just before each attempt.
+        finish: Takes a result as soon as it arrives.
+        lose: Is told of an item that took two workers down with it.
+    """
+
+    items: Sequence[Item]
+    prepare: Callable[[Item], Callable[[], Done]]
+    finish: Callable[[Item, Done], None]
+    lose: Callable[[Item, str], None]
 
 
 def available_cores() -> int:
@@ -27,74 +59,141 @@ def available_cores() -> int:
     return min(cores or 1, MAX_WORKERS)
 
 
+class Crew:
+    """This process and others on this machine. Each holds one task at a time.
+
+    Args:
+        size: ``None`` is one for each core. Then a process gets a task only once it has started,
+            so that a short job never waits for one.
+        module: What the others import while they have no task yet.
+    """
+
+    works_here = True
+
+    def __init__(self, size: int | None, module: str = POINT_TASKS) -> None:
+        if size is not None and not 1 <= size <= MAX_WORKERS:
+            raise InputError(f"--workers {size} is out of range. Give 1 to {MAX_WORKERS}.")
+        self.size = size
+        self._module = module
+        self._workers: list[Worker] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.dismiss()
+
+    def hire(self, n_tasks: int) -> None:
+        """Start enough workers for so many tasks, and do not wait for them."""
+        size = min(self.size or min(available_cores(), _MOST_BY_DEFAULT), n_tasks)
+        while len(self._workers) < size - 1:
+            self._workers.append(WorkerProcess(self._module))
+
+    def dismiss(self) -> None:
+        while self._workers:
+            self._workers.pop().stop()
+
+    def run(self, work: Work[Item, Done]) -> None:
+        """Each worker keeps to one BLAS thread: more would fight, and could round differently."""
+        self.hire(len(work.items))
+        waiting, errors = deque(work.items), list[BaseException]()
+        mine = _taken(waiting) if self.works_here else []
+        feeders = [
+            threading.Thread(target=self._feed, args=(worker, work, waiting, errors), daemon=True)
+            for worker in self._workers
+        ]
+        try:
+            with threadpool_limits(limits=1), _switching_quickly():
+                for feeder in feeders:
+                    feeder.start()
+                while mine:
+                    work.finish(mine[0], work.prepare(mine[0])())
+                    mine = _taken(waiting)
+                for feeder in feeders:
+                    while feeder.is_alive() and not errors:
+                        feeder.join(_POLL_S)
+            if errors:
+                raise errors[0]
+        except BaseException as error:
+            errors.append(error)
+            waiting.clear()
+            self.dismiss()
+            for feeder in filter(threading.Thread.is_alive, feeders):
+                feeder.join()  # It may be storing a result.
+            raise
+
+    def _feed(
+        self,
+        worker: Worker,
+        work: Work[Item, Done],
+        waiting: deque[Item],
+        errors: list[BaseException],
+    ) -> None:
+        try:
+            while self.size is None and waiting and not worker.is_ready(_POLL_S):
+                pass
+            while taken := _taken(waiting):
+                for is_last_try in (False, True):
+                    try:
+                        work.finish(taken[0], worker.do(work.prepare(taken[0])))
+                        break
+                    except WorkerLostError as loss:
+                        if errors:
+                            return
+                        if is_last_try:
+                            work.lose(taken[0], str(loss))
+                        else:
+                            _log.warning("A worker died. Its task is tried once more.")
+        except BaseException as error:  # noqa: BLE001  (the main thread raises it)
+            errors.append(error)
+            waiting.clear()
+
+
+def crew_for(workers: int | None, scheduler: str | None) -> Crew:
+    if scheduler is None:
+        return Crew(workers)
+    from testbed.experiments.cluster import ClusterCrew
+
+    return ClusterCrew(scheduler, workers)
+
+
 def run_tasks(
-    work: Callable[[Task], Done],
-    tasks: Sequence[Task],
+    work: Callable[[Item], Done],
+    tasks: Sequence[Item],
     n_workers: int,
     progress: Callable[[float], None],
 ) -> list[Done]:
-    """The results, in the tasks' order. This process is one of the workers.
-
-    Each worker keeps to one BLAS thread: more would fight, and could round differently.
-    """
-    n_others = min(n_workers, len(tasks)) - 1
+    """The results, in the tasks' order."""
     results: dict[int, Done] = {}
-    waiting = list(reversed(range(len(tasks))))
-    running: dict[int, Future[Done]] = {}
-    with threadpool_limits(limits=1), _pool(work, max(n_others, 1)) as pool:
-        while waiting or running:
-            # Near the end the queues shorten, so that all workers finish together.
-            while len(running) < min(_QUEUED_FOR_EACH * n_others, len(waiting) - 1):
-                index = waiting.pop()
-                running[index] = _submit(pool, work, tasks[index])
-            if waiting:
-                index = waiting.pop()
-                results[index] = work(tasks[index])
-            for index, future in list(running.items()):
-                if future.done() or not waiting:
-                    results[index] = running.pop(index).result()
-            progress(len(results) / len(tasks))
+
+    def finish(index: int, done: Done) -> None:
+        results[index] = done
+        progress(len(results) / len(tasks))
+
+    def prepare(index: int) -> Callable[[], Done]:
+        return partial(work, tasks[index])
+
+    def lose(_: int, cause: str) -> None:
+        raise VlcError(cause)
+
+    with Crew(n_workers, work.__module__) as crew:
+        crew.run(Work(items=range(len(tasks)), prepare=prepare, finish=finish, lose=lose))
     return [results[index] for index in range(len(tasks))]
 
 
-@contextmanager
-def _pool(work: Callable[[Task], Done], size: int) -> Iterator[ProcessPoolExecutor]:
-    """Processes start only when there is a task for them, and end at once on any error."""
-    strangers = set(multiprocessing.active_children())
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(size, context, initializer=_prepare, initargs=(work,)) as pool:
-        try:
-            yield pool
-        except BaseException as error:
-            for worker in set(multiprocessing.active_children()) - strangers:
-                worker.terminate()
-            if isinstance(error, BrokenProcessPool):
-                raise VlcError(
-                    "A worker process died, perhaps for lack of memory. Try fewer --workers."
-                ) from error
-            raise
-
-
-def _submit(pool: ProcessPoolExecutor, work: Callable[[Task], Done], task: Task) -> Future[Done]:
-    """A worker that starts now inherits a blocked Ctrl-C, so that only this process answers it."""
-    if sys.platform == "win32":
-        return pool.submit(work, task)
-    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+def _taken(waiting: deque[Item]) -> list[Item]:
+    """The next item, or none."""
     try:
-        return pool.submit(work, task)
+        return [waiting.popleft()]
+    except IndexError:
+        return []
+
+
+@contextmanager
+def _switching_quickly() -> Iterator[None]:
+    earlier_s = sys.getswitchinterval()
+    sys.setswitchinterval(_SWITCH_S)
+    try:
+        yield
     finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
-
-
-def _prepare(_work: object) -> None:
-    """Receiving the function has loaded its libraries, so their threads can be limited."""
-    threadpool_limits(limits=1)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    sys.stdout = sys.stderr
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-
-
-def _end_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)
+        sys.setswitchinterval(earlier_s)

@@ -4,13 +4,14 @@ import hashlib
 import json
 import platform
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from drivers.base.errors import InputError
+from testbed.bench.keys import flattened as flattened
 from testbed.bench.load import with_files
 from testbed.bench.model import Bench
 from testbed.store.durable import durably, sync_folder
@@ -23,19 +24,20 @@ class FileCopies:
 
     def __init__(self) -> None:
         self._names: dict[str, str] = {}
+        self._to_copy: list[str] = []
 
     def name_of(self, source: str) -> str:
         if source not in self._names:
             path = Path(source)
             try:
-                with path.open("rb") as file:
-                    digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]
+                digest = digest_of(path)
             except OSError as error:
                 raise InputError(
                     f"The bench names {source}, which cannot be read: {error.strerror}. "
                     "Correct its path."
                 ) from error
             self._names[source] = f"{FILES}/{digest}/{path.name}"
+            self._to_copy.append(source)
         return self._names[source]
 
     def snapshot(self, bench: Bench) -> dict[str, Any]:
@@ -43,36 +45,33 @@ class FileCopies:
         values = bench.model_dump(mode="json", exclude={"sweep"}, warnings=False)
         return values | {"sim": with_files(values["sim"], self.name_of)}
 
+    def sources(self) -> dict[str, Path]:
+        return {name: Path(source) for source, name in self._names.items()}
+
     def copy_into(self, folder: Path) -> None:
         """Every file that has been named, and is not there yet."""
-        for source, name in self._names.items():
-            target = folder / PurePosixPath(name)
-            if not target.exists():
+        while self._to_copy:
+            source = self._to_copy[-1]
+            target = folder / PurePosixPath(self._names[source])
+            if not (target.exists() and digest_of(target) == target.parent.name):
                 target.parent.mkdir(parents=True, exist_ok=True)
                 scratch = target.parent.with_suffix(".part")
                 with Path(source).open("rb") as original, durably(scratch) as copy:
                     shutil.copyfileobj(original, copy)
                 scratch.replace(target)
                 sync_folder(target.parent)
+            self._to_copy.pop()
+
+
+def digest_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
 def restore(values: Mapping[str, Any], folder: Path) -> Bench:
     """The bench of a snapshot. Nothing that it names is read or imported."""
     sim = with_files(values.get("sim", {}), lambda name: str((folder / name).absolute()))
     return Bench.parse({**values, "sim": sim})
-
-
-def flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each value under its dotted key.
-
-    >>> dict(flattened({"a": {"b": 1, "c": {}}, "d": None}))
-    {'a.b': 1, 'd': None}
-    """
-    for key, value in values.items():
-        if isinstance(value, Mapping):
-            yield from flattened(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
 
 
 def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:

@@ -19,7 +19,7 @@ from testbed.store.durable import durably, sync_folder
 from testbed.store.lock import LOCK, only_writer
 from testbed.store.records import Decoded, Measured, Point, now_utc
 from testbed.store.schema import DATABASE, ORIGINAL, POINTS, connect, explained
-from testbed.store.snapshot import FileCopies, versions
+from testbed.store.snapshot import FileCopies, restore, versions
 
 BENCH_FILE = "bench.toml"
 UNFINISHED = "unfinished"
@@ -64,13 +64,26 @@ class RunWriter:
         with self._transaction() as database:
             return {key: json.loads(value) for key, value in database.execute("SELECT * FROM run")}
 
-    def describe(self, bench: Bench, *, axes: Mapping[str, Any], via: str | None) -> None:
+    def holds_results(self) -> bool:
+        with self._transaction() as database:
+            return bool(database.execute("SELECT 1 FROM results WHERE error IS NULL").fetchone())
+
+    def describe(
+        self,
+        bench: Bench,
+        *,
+        axes: Mapping[str, Any],
+        via: str | None,
+        sweep: Mapping[str, Any] | None = None,
+    ) -> None:
         """Store what the points share, and each varied key's values, in the order to show them."""
         snapshot = self.files.snapshot(bench)
-        described = {"bench": snapshot, "axes": axes, "via": via}
+        described = {"bench": snapshot, "axes": axes, "via": via, "sweep": sweep}
+        is_new = not self.holds_results()
         with self._transaction() as database:
-            if not database.execute("SELECT 1 FROM results WHERE error IS NULL").fetchone():
-                self.files.copy_into(self.folder)
+            self.files.copy_into(self.folder)
+            if is_new:
+                database.execute("DELETE FROM points")  # Failures, perhaps of other settings.
                 with durably(self.folder / BENCH_FILE) as file:
                     file.write(snapshot_as_toml(snapshot).encode())
                 (self.folder / POINTS).mkdir(exist_ok=True)
@@ -97,6 +110,23 @@ class RunWriter:
             )
         assert cursor.lastrowid is not None
         return cursor.lastrowid
+
+    def drop_decoding(self, decoding: int) -> None:
+        """Remove a replay, with its arrays."""
+        assert decoding != ORIGINAL
+        with self._transaction() as database:
+            database.execute("DELETE FROM results WHERE decoding = ?", [decoding])
+            database.execute("DELETE FROM decodings WHERE number = ?", [decoding])
+        with explained(self.folder):
+            for path in (self.folder / POINTS).glob(f"*/*-{decoding}.npy"):
+                path.unlink()
+
+    def with_own_files(self, bench: Bench) -> Bench:
+        """The bench, reading the folder's copies, so that an edit meanwhile changes nothing."""
+        with self._turn:
+            own = restore(self.files.snapshot(bench), self.folder)
+        own._folder = bench._folder
+        return own
 
     def finished(self, decoding: int = ORIGINAL) -> set[str]:
         """The names of the points that have a result."""

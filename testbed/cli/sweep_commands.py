@@ -1,0 +1,152 @@
+"""``sweep`` and ``replay``. Their workers start first, and load while this process does."""
+
+import logging
+from collections.abc import Iterable
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from drivers.base.errors import InputError, VlcError
+from testbed.cli import options
+from testbed.cli.console import Console, command, progress_bar
+
+if TYPE_CHECKING:
+    from testbed.experiments.workers import Crew
+    from testbed.store.reader import StoredRun
+
+_log = logging.getLogger(__name__)
+
+
+def _option(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text)
+
+
+_Vary = Annotated[
+    list[str] | None,
+    _option("--vary", "KEY=V1,V2,...", "Also START:STEP:STOP, or START:xFACTOR:STOP. May repeat."),
+]
+_Workers = Annotated[int | None, _option("--workers", "N", "Processes. Default: one a core.")]
+_Scheduler = Annotated[
+    str | None, _option("--scheduler", "ADDRESS", "Use a Dask cluster, as tcp://host:8786.")
+]
+
+
+def sweep(
+    out: Annotated[Path, _option("--out", "DIR", "The run folder. The same command resumes it.")],
+    bench: options.BenchName = "sim",
+    vary: _Vary = None,
+    manual: Annotated[
+        list[str] | None, _option("--manual", "NAME=V1,V2,...", "What you set by hand. May repeat.")
+    ] = None,
+    frames: options.Frames = None,
+    stop_errors: Annotated[
+        int | None, _option("--stop-errors", "N", "End a point once it has N bit errors.")
+    ] = None,
+    repeats: Annotated[int | None, _option("--repeats", "N", "Go round the grid N times.")] = None,
+    shuffle: Annotated[
+        bool | None, typer.Option("--shuffle/--no-shuffle", help="Take points in a random order.")
+    ] = None,
+    warm_up: Annotated[
+        str | None, _option("--warm-up", "SECONDS", "Let the LEDs shine before the first point.")
+    ] = None,
+    settle: Annotated[
+        str | None, _option("--settle", "SECONDS", "Wait at each point's bias before measuring.")
+    ] = None,
+    workers: _Workers = None,
+    scheduler: _Scheduler = None,
+    assignments: options.Assignments = None,
+    seed: options.Seed = None,
+    via: options.Via = None,
+    trace: options.Trace = None,
+    as_json: options.AsJson = False,
+    debug: options.Debug = False,
+) -> None:
+    """Measure a grid of settings into a folder, and resume it."""
+    with (
+        command(as_json=as_json, debug=debug, trace=trace) as console,
+        _early_crew(workers, scheduler) as crew,
+    ):
+        from testbed.bench.load import load_sweep
+        from testbed.experiments.sweep.job import run_sweep
+
+        given = {
+            "frames": frames,
+            "seed": seed,
+            "sweep.stop_errors": stop_errors,
+            "sweep.repeats": repeats,
+            "sweep.shuffle": shuffle,
+            "sweep.warm_up_s": warm_up,
+            "sweep.settle_s": settle,
+        }
+        overrides = options.overrides(assignments)
+        overrides |= {key: value for key, value in given.items() if value is not None}
+        loaded = load_sweep(
+            bench, overrides, vary=_axes("--vary", vary), manual=_axes("--manual", manual)
+        )
+        _note_overruled(overrides, loaded.sweep.vary)
+        # A bar would draw over the prompts.
+        with nullcontext() if loaded.sweep.manual else progress_bar("Sweeping") as progress:
+            run = run_sweep(loaded, out, crew, via=via, progress=progress)
+        _deliver(run, (), console)
+
+
+def replay(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
+    assignments: Annotated[
+        list[str] | None, _option("--set", "KEY=VALUE", "Change receiver.* or plugins.*.")
+    ] = None,
+    vary: _Vary = None,
+    workers: _Workers = None,
+    scheduler: _Scheduler = None,
+    as_json: options.AsJson = False,
+    debug: options.Debug = False,
+) -> None:
+    """Decode a run folder's captures again, with other receiver settings."""
+    with command(as_json=as_json, debug=debug) as console, _early_crew(workers, scheduler) as crew:
+        from testbed.experiments.replay import run_replay
+
+        overrides, axes = options.overrides(assignments), _axes("--vary", vary)
+        _note_overruled(overrides, axes)
+        with progress_bar("Replaying") as progress:
+            run = run_replay(folder, overrides, axes, crew, progress)
+        _deliver(run, list(axes), console)
+
+
+def _early_crew(workers: int | None, scheduler: str | None) -> "Crew":
+    from testbed.experiments.workers import crew_for
+
+    crew = crew_for(workers, scheduler)
+    if crew.works_here:
+        crew.hire(min(workers or 2, 4))  # The rest, once the number of points is known.
+    return crew
+
+
+def _axes(option: str, texts: list[str] | None) -> dict[str, str]:
+    axes: dict[str, str] = {}
+    for text in texts or ():
+        key, _, values = (part.strip() for part in text.partition("="))
+        if not (key and values):
+            raise InputError(f"{option} {text!r} is not KEY=V1,V2,... Give a key and its values.")
+        if key in axes:
+            raise InputError(f"{option} names {key} twice. Give all its values in one list.")
+        axes[key] = values
+    return axes
+
+
+def _note_overruled(overrides: Iterable[str], axes: Iterable[str]) -> None:
+    for key in sorted(set(overrides) & set(axes)):
+        _log.warning("%s is varied, so the single value given for it is not used.", key)
+
+
+def _deliver(run: "StoredRun", varied: Iterable[str], console: Console) -> None:
+    from testbed.cli.sweep_summary import points_summary, points_values
+
+    values = points_values(run, list(varied))
+    console.show(values, points_summary(values))
+    if failed := [point for point in run.points if point.error is not None]:
+        raise VlcError(
+            f"{len(failed)} of {len(run.points)} points failed, and the same command tries them "
+            f"again. The first: {failed[0].error}"
+        )

@@ -1,0 +1,69 @@
+"""The points of a sweep or a replay, for ``--json`` and as a table."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+from testbed.bench.keys import flattened
+from testbed.experiments.tally import label_of, shown
+from testbed.link.result import Result
+from testbed.store.reader import StoredRun
+
+_MOST_ROWS = 100
+_MOST_WARNINGS = 3
+_NO_RESULT = dict.fromkeys(field.name for field in fields(Result) if field.repr)
+
+
+def points_values(run: StoredRun, varied: Sequence[str]) -> dict[str, Any]:
+    """The keys that a replay ``varied`` join each point's settings."""
+
+    def settings(number: int) -> dict[str, Any]:
+        changes = flattened(run.replays[number])
+        return {k: v for k, v in changes if any(f"{k}.".startswith(f"{axis}.") for axis in varied)}
+
+    numbers = {point.replay: settings(point.replay) for point in run.points}
+    points = [
+        {
+            "settings": {**point.settings, **numbers[point.replay]},
+            "repeat": point.repeat,
+            "replay": point.replay,
+            "error": point.error,
+            **_NO_RESULT,
+            **(point.result or {}),
+        }
+        for point in run.points
+    ]
+    replays = {str(number): dict(run.replays[number]) for number in numbers if number}
+    return {"folder": str(run.folder), "points": points, "replays": replays}
+
+
+def points_summary(values: Mapping[str, Any]) -> str:
+    points = values["points"]
+    keys = list(dict.fromkeys(key for point in points for key in point["settings"]))
+    repeats = ["repeat"] * any(point["repeat"] for point in points)
+    rows = [[*keys, *repeats, "frames", "bit errors", "BER", "SNR"]]
+    for point in points[:_MOST_ROWS]:
+        settings = [shown(point["settings"].get(key)) for key in keys]
+        rows.append([*settings, *(str(point["repeat"] + 1) for _ in repeats), *_figures(point)])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
+    if points[_MOST_ROWS:]:
+        lines.append(f"... and {len(points) - _MOST_ROWS:,} more, which --json and `export` give.")
+    warned = Counter(warning for point in points for warning in point["warnings"] or ())
+    lines += [f"At {n} point(s): {text}" for text, n in warned.most_common(_MOST_WARNINGS)]
+    lines += [
+        f"Replay {number}: {label_of(changes) if changes else 'nothing changed'}"
+        for number, changes in values["replays"].items()
+    ]
+    return "\n".join([*lines, f"Stored in {values['folder']}. `report` draws it."])
+
+
+def _figures(point: Mapping[str, Any]) -> list[str]:
+    if point["error"] is not None:
+        return ["failed", "", "", ""]
+    frames = f"{point['frames_found']}/{point['frames_sent']}"
+    if point["ber"] is None:
+        return [frames, "", "", ""]
+    ber = f"{point['ber']:.2e}" if point["bit_errors"] else f"< {3 / point['bits']:.1e}"
+    return [frames, f"{point['bit_errors']:,}", ber, f"{point['snr_db']:.1f} dB"]

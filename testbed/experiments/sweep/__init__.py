@@ -1,0 +1,1 @@
+"""A grid of points, measured into a run folder."""
