@@ -1,0 +1,233 @@
+"""The report's choices, numbers and curves, on tables that are written by hand."""
+
+import itertools
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib.colors import to_rgba
+from scipy import stats
+
+import testbed
+from testbed.report.run_report import findings, overview, quantities
+from testbed.report.run_report import table as tables
+from testbed.report.run_report.axis import Axis, code_of
+from testbed.report.run_report.layout import MOST_CURVES, MOST_PANELS, choose_layout
+from testbed.report.run_report.pictures import drawing
+from testbed.report.run_report.quantities import BER, LOSS, SNR, Quantity
+
+BITS = 10_000
+BENCH = testbed.load_bench("sim")
+SNR_KEY, ESTIMATOR, BIAS, SWING = (
+    "sim.snr_db",
+    "receiver.estimator",
+    "drive.bias_a",
+    "drive.swing_a",
+)
+
+
+@pytest.fixture(autouse=True)
+def _no_traces(monkeypatch):
+    monkeypatch.setattr(tables, "traces_of", lambda _: {})
+
+
+def point(settings, errors=(5, 7), *, lost=0, snr_db=10.0, replay=0, **more):
+    found, counts = len(errors), np.array(errors, int)
+    ber = sum(errors) / (BITS * found) if found else None
+    result = {"frames_sent": found + lost, "frames_found": found, "frames_lost": lost}
+    result |= {"bits": BITS * found, "bit_errors": sum(errors), "ber": ber, "raw_ber": ber}
+    result |= {"snr_db": snr_db if found else None, "net_bit_rate": 1e6, **more}
+    frames = {"number": np.arange(found), "bit_errors": counts, "raw_bit_errors": counts}
+    frames["snr_db"] = np.full(found, snr_db)
+    return SimpleNamespace(settings=settings, replay=replay, result=result, frames=lambda: frames)
+
+
+def run(points, replays=(), bench=BENCH):
+    axes = {key: [p.settings[key] for p in points] for key in points[0].settings}
+    replays = dict(enumerate([{}, *replays]))
+    return SimpleNamespace(bench=bench, axes=axes, replays=replays, points=points)
+
+
+def table_of(points, replays=()):
+    return tables.build_table({"a": run(points, replays)})
+
+
+def grid(axes):
+    combinations = itertools.product(*axes.values())
+    return table_of([point(dict(zip(axes, values, strict=True))) for values in combinations])
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    """Draws a table's figures without saving them, and gives them by name."""
+    monkeypatch.setattr(overview, "save", lambda figure, name, *_: (name, figure))
+
+    def draw(table, x=None, kind=None):
+        with drawing(""):
+            return dict(itertools.chain(*overview.overview(table, choose_layout(table, x, kind))))
+
+    return draw
+
+
+def lines(axes, marker):
+    return [line.get_xydata() for line in axes.lines if line.get_marker() == marker]
+
+
+@pytest.mark.parametrize(
+    ("axes", "along", "up", "families", "n_panels"),
+    [
+        ({ESTIMATOR: ["omp", "lmmse", "dd-pbl"], SNR_KEY: [0, 5]}, SNR_KEY, None, [ESTIMATOR], 1),
+        ({ESTIMATOR: ["omp", "lmmse", "a"], "lens": ["x", "y"]}, "lens", None, [ESTIMATOR], 1),
+        ({SWING: [[1], [2], [3], [4]], BIAS: [[1], [2], [3]]}, BIAS, SWING, [], 1),
+        ({"d_m": range(6), SNR_KEY: range(5)}, SNR_KEY, None, ["d_m"], 1),
+        ({"d_m": range(6), "a_deg": range(5), ESTIMATOR: "ab"}, "d_m", "a_deg", [], 2),
+        ({"d_m": range(6), "lens": "xyz", ESTIMATOR: "abc"}, "d_m", None, [ESTIMATOR], 3),
+        ({"d_m": range(3), "lens": "x"}, "d_m", None, [], 1),
+        ({"run": range(3), "replay": "xy"}, "manual run", None, ["manual replay"], 1),
+    ],
+)
+def test_the_default_layout(axes, along, up, families, n_panels):
+    layout = choose_layout(grid(axes), None, None)
+    assert (layout.along.key, layout.up and layout.up.key) == (along, up)
+    assert ([axis.key for axis in layout.families], layout.n_panels) == (families, n_panels)
+
+
+@given(st.lists(st.integers(2, 9), min_size=1, max_size=3), st.sampled_from([None, "curves"]))
+def test_no_point_hides_another_and_the_best_is_drawn(sizes, kind):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tables, "traces_of", lambda _: {})
+        table = grid({f"k{n}": range(size) for n, size in enumerate(sizes)})
+    table.ranked.insert(0, table.rows[len(table.rows) // 3])
+    layout = choose_layout(table, None, kind)
+    assert len(layout.panels) <= MOST_PANELS
+    assert any(table.ranked[0] in panel.rows for panel in layout.panels)
+    shown = [layout.along, *layout.families, *filter(None, [layout.up])]
+    for panel in layout.panels:
+        assert len({row.on(shown) for row in panel.rows}) == len(panel.rows)
+        assert len(layout.curves(panel.rows)) <= MOST_CURVES
+    if len(layout.panels) == layout.n_panels:
+        assert sum(len(panel.rows) for panel in layout.panels) == len(table.rows)
+
+
+@pytest.mark.parametrize(
+    ("key", "values", "label", "ticks", "is_log"),
+    [
+        (BIAS, [[0.08], [0.02], [0.05]], "Bias (mA)", ["20", "50", "80"], False),
+        ("frame.chip_rate_hz", [1e6, 1e7, 1e5], "Chip rate (MHz)", ["0.1", "1", "10"], True),
+        ("labels.distance_m", [1, 5, 9.0], "distance (m)", ["1", "5", "9"], False),
+        ("at_m", [[0, 2, 1], [0, 1, 1]], "at, entry 2 (m)", ["1", "2"], False),
+        ("n", [8, None, 4], "n", ["unset", "4", "8"], False),
+        ("on", [True, False], "on", ["true", "false"], False),
+    ],
+)
+def test_an_axis_reads_its_values(key, values, label, ticks, is_log):
+    axis = Axis(key, map(code_of, values))
+    assert (axis.label, [*map(axis.tick, axis.codes)], axis.is_logarithmic) == (
+        label,
+        ticks,
+        is_log,
+    )
+
+
+def test_repeats_pool_their_frames():
+    (row,) = table_of([point({}, (4, 4, 4), snr_db=10), point({}, (4,), lost=1, snr_db=0)]).rows
+    exact = stats.binomtest(16, 4 * BITS).proportion_ci()
+    assert (row.get(BER).low, row.get(BER).high) == pytest.approx(exact)
+    assert row.get(SNR).value == pytest.approx(-10 * np.log10((3 * 0.1 + 1) / 4))
+    assert row.get(SNR).low < row.get(SNR).value < row.get(SNR).high
+    assert row.get(LOSS).value == 1 / 5
+
+
+def test_errors_in_one_frame_widen_the_interval():
+    even, bunched = table_of([point({"k": 1}, [10] * 10), point({"k": 2}, [100] + [0] * 9)]).rows
+    assert even.get(BER).value == bunched.get(BER).value
+    assert bunched.get(BER).high > 3 * even.get(BER).high
+
+
+def test_no_errors_is_a_bound_that_no_line_joins(figures):
+    counts = {0: (900, 900), 5: (0, 0), 10: (3, 3), 15: ()}
+    table = table_of([point({SNR_KEY: x}, errors, lost=x // 7) for x, errors in counts.items()])
+    main, strip = figures(table)["ber"].axes
+    np.testing.assert_allclose(lines(main, "o")[0][:, 1], [0.09, np.nan, 3e-4, np.nan])
+    np.testing.assert_allclose(lines(main, "v")[0], [[5, 2.9957 / (2 * BITS)]], rtol=1e-3)
+    np.testing.assert_allclose(lines(strip, "o")[0][:, 1], [0, 0, 100 / 3, 100])
+    assert [line.get_ydata()[0] for line in main.lines if line.get_linestyle() == "--"] == [3.8e-3]
+
+
+def test_the_answer_counts_lost_frames_and_interpolates_the_crossing():
+    counts = {0: (380, 380), 10: (4, 4, 4, 4, 3), 20: (0, 0)}  # Ten times the limit, and a tenth.
+    table = table_of([point({SNR_KEY: x}, errors, lost=x // 20) for x, errors in counts.items()])
+    headline, best = findings.answer(table)
+    assert headline.startswith("1 of 3 points is under")
+    assert best.startswith("Best: Simulated SNR 10 dB. BER 3.8e-4 (19 errors in 50,000 bits)")
+    crossings = findings.crossings(table, choose_layout(table, None, None))
+    assert crossings == [("All", "10 dB", "5 dB; between 10 and 20 dB")]
+
+
+def test_too_few_bits_do_not_pass():
+    few = point({}, (0,))
+    few.result["bits"] = 100
+    assert "too few bits" in findings.answer(table_of([few]))[0]
+
+
+def test_the_map_parts_the_cells_at_the_limit_and_stars_the_best(figures):
+    cells = itertools.product([1, 2, 3], [1, 2, 3])
+    points = [point({BIAS: b, SWING: s}, [500 if s == 3 else 9 - b - s] * 2) for b, s in cells]
+    axes = figures(table_of(points))["ber"].axes[0]
+    mesh, _, border = axes.collections
+    np.testing.assert_allclose(mesh.get_array()[:, 0], [7e-4, 6e-4, 0.05])
+    assert {y for segment in border.get_segments() for _, y in segment} == {1.5}
+    assert lines(axes, "*")[0].tolist() == [[2, 1]]
+
+
+def test_replays_are_axes_and_a_result_can_be_x(figures):
+    replays = [{ESTIMATOR: e, "plugins.p.noise": n} for e in ("omp", "lmmse") for n in (1, 2)]
+    points = [point({}, input_snr_db=30.0)] + [
+        point({}, (n, n), replay=n, input_snr_db=20.0 - changes["plugins.p.noise"])
+        for n, changes in enumerate(replays, 1)
+    ]
+    figure = figures(table_of(points, replays), x="input_snr_db")["ber"]
+    names = [text.get_text().strip() for text in figure.legends[0].get_texts()]
+    assert names[:3] == ["DD-DBL", "OMP", "LMMSE"]
+    np.testing.assert_allclose(lines(figure.axes[0], "s")[0], [[19, 1e-4], [18, 2e-4]])
+    assert figure.axes[1].get_xlabel() == "SNR at the input (dB)"
+
+
+def test_replays_that_repeat_a_setting_are_never_pooled():
+    swept = [point({ESTIMATOR: e}, replay=n) for n in range(3) for e in ("omp", "lmmse")]
+    table = table_of(swept, [{}, {ESTIMATOR: "omp"}])
+    assert len({table.name(row) for row in table.rows}) == 6
+
+
+def test_single_runs_join_along_a_key_of_their_benches(figures):
+    benches = {f"r{d}": testbed.load_bench(BENCH, {"labels.d_m": d}) for d in (2, 1, 3)}
+    runs = {name: run([point({})], bench=bench) for name, bench in benches.items()}
+    axes = figures(tables.build_table(runs, "labels.d_m"), x="labels.d_m")["ber"].axes[0]
+    assert [line[:, 0].tolist() for line in lines(axes, "o")] == [[1, 2, 3]]
+
+
+def test_overlaid_runs_keep_their_own_curves(figures):
+    runs = {n: run([point({SNR_KEY: x + i}) for x in (0, 10)]) for i, n in enumerate("ab")}
+    axes = figures(tables.build_table(runs))["ber"].axes[0]
+    curves = [line for line in axes.lines if line.get_marker() in "os"]
+    assert [line.get_xdata().tolist() for line in curves] == [[0, 10], [1, 11]]
+    assert len({to_rgba(line.get_color()) for line in curves}) == 2
+
+
+def test_one_more_quantity_is_one_line(figures, monkeypatch):
+    more = [*quantities.QUANTITIES, Quantity("papr_db", "PAPR", "dB")]
+    monkeypatch.setattr(tables, "QUANTITIES", more)
+    points = [point({"k": k}, papr_db=9.0 + k, raw_ber=6e-4) for k in (1, 2)]
+    drawn = figures(table_of(points))
+    assert lines(drawn["papr_db"].axes[0], "o")[0].tolist() == [[1, 10], [2, 11]]
+    assert "raw_ber" not in drawn
+
+
+def test_a_code_shows_the_ber_before_decoding_too():
+    coded = point({}, (0, 0), raw_ber=0.01)
+    coded.frames()["raw_bit_errors"] = np.array([200, 200])
+    table = table_of([coded])
+    (raw,) = [quantity for quantity in table.quantities() if quantity.key == "raw_ber"]
+    assert table.rows[0].get(raw).value == pytest.approx(0.01)
