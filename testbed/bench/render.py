@@ -61,6 +61,8 @@ def _plain_value(value: Any) -> str:
         return f"{{{', '.join(_pair(k, v) for k, v in value.items() if v is not None)}}}"
     if isinstance(value, list):
         return f"[{', '.join(map(_plain_value, value))}]"
+    if isinstance(value, float):
+        return str(value)  # TOML spells inf and nan as Python does.
     return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
 
 

@@ -70,8 +70,8 @@ def read_capture(meta_path: Path) -> Capture:
         if isinstance(error, LookupError | TypeError | json.JSONDecodeError):
             cause = "its description cannot be read"
         raise InputError(
-            f"The capture {data_path.with_suffix('')} is damaged: {cause}. Restore it from a copy. "
-            "The results that were stored from it still hold."
+            f"The capture {data_path.with_suffix('')} is damaged: {str(cause).rstrip('.')}. "
+            "Restore it from a copy. The results that were stored from it still hold."
         ) from error
 
 

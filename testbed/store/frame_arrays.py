@@ -50,9 +50,9 @@ def read_frame_array(path: Path, n_frames: int, chosen: slice) -> NDArray[np.com
         mapped = npy.open_memmap(path, mode="r")
         if mapped.dtype != "<c8" or len(mapped) != n_frames:
             raise ValueError(f"it does not hold the point's {n_frames} frames")
-        return np.array(mapped[chosen], np.complex64)
     except Exception as error:  # NumPy's header parser raises many kinds.
         raise InputError(
             f"{path} is damaged: {getattr(error, 'strerror', None) or error}. Restore it from a "
             "copy, or `replay` the folder to make the arrays anew."
         ) from error
+    return np.array(mapped[chosen], np.complex64)

@@ -104,17 +104,17 @@ def explained(folder: Path) -> Iterator[None]:
         yield
     except (OSError, sqlite3.OperationalError) as error:
         if "no such" in str(error) and not isinstance(error, OSError):
-            raise _damaged(folder, error) from error
+            raise damaged(folder, error) from error
         raise StoreError(
             f"Could not use {folder}: {getattr(error, 'strerror', None) or error}. Finished points "
             "are safe. Check the free space and the permissions, then run the same command again."
         ) from error
     except (sqlite3.DatabaseError, json.JSONDecodeError) as error:
-        raise _damaged(folder, error) from error
+        raise damaged(folder, error) from error
 
 
-def _damaged(folder: Path, error: Exception) -> InputError:
+def damaged(folder: Path, cause: object) -> InputError:
     return InputError(
-        f"{folder / DATABASE} is damaged: {error}. Restore it from a copy. The captures in "
+        f"{folder / DATABASE} is damaged: {cause}. Restore it from a copy. The captures in "
         f"{POINTS}/ do not depend on it: `receive` decodes them."
     )

@@ -42,8 +42,9 @@ class FileCopies:
 
     def snapshot(self, bench: Bench) -> dict[str, Any]:
         """Plain values, with files named from the run folder. The sweep's plan is kept apart."""
-        values = bench.model_dump(mode="json", exclude={"sweep"}, warnings=False)
-        return values | {"sim": with_files(values["sim"], self.name_of)}
+        free = {key: _plain(getattr(bench, key), key) for key in ("labels", "plugins")}
+        values = bench.model_dump(mode="json", exclude={"sweep", *free}, warnings=False)
+        return values | free | {"sim": with_files(values["sim"], self.name_of)}
 
     def sources(self) -> dict[str, Path]:
         return {name: Path(source) for source, name in self._names.items()}
@@ -63,6 +64,20 @@ class FileCopies:
             self._to_copy.pop()
 
 
+def _plain(value: Any, key: str) -> Any:
+    """A user's own value, if it will come back as it was. An infinite number does."""
+    if isinstance(value, Mapping):
+        return {str(k): _plain(v, f"{key}.{k}") for k, v in value.items() if v is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(item, key) for item in value]
+    if not isinstance(value, str | int | float):
+        raise InputError(
+            f"{key} holds {value!r:.60}, which a run folder cannot keep. Give text in quotes, "
+            "numbers, true or false, or lists and tables of those."
+        )
+    return value
+
+
 def digest_of(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
@@ -71,7 +86,13 @@ def digest_of(path: Path) -> str:
 def restore(values: Mapping[str, Any], folder: Path) -> Bench:
     """The bench of a snapshot. Nothing that it names is read or imported."""
     sim = with_files(values.get("sim", {}), lambda name: str((folder / name).absolute()))
-    return Bench.parse({**values, "sim": sim})
+    try:
+        return Bench.parse({**values, "sim": sim})
+    except InputError as error:
+        raise InputError(
+            f"The bench stored in {folder} is damaged, or comes from a newer vlc-testbed. Restore "
+            f"it from a copy, or install the version that wrote it. {error}"
+        ) from error
 
 
 def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
@@ -88,7 +109,7 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
     return [
         f"{key}: stored {shown(before.get(key))}, now {shown(now.get(key))}"
         for key in before | now
-        if before.get(key) != now.get(key)
+        if before.get(key) != now.get(key) and shown(before.get(key)) != shown(now.get(key))  # NaN
     ]
 
 

@@ -1,5 +1,7 @@
 """A run folder's ``bench.toml`` gives the bench that was run, wherever the folder goes."""
 
+import datetime
+import math
 import tomllib
 from functools import partial
 from pathlib import Path
@@ -10,12 +12,12 @@ from hypothesis import strategies as st
 
 import testbed
 from testbed.bench.render import snapshot_as_toml
-from testbed.store.snapshot import FileCopies
+from testbed.store.snapshot import FileCopies, differences
 from testbed.store.writer import writing
 
 EXAMPLES = sorted((Path(__file__).parents[3] / "examples").glob("*.toml"))
 TEXT = st.text(max_size=6) | st.sampled_from(['a."b"', "\\", "\x7f\0\n", "😀", "x_file", "[a]"])
-SCALARS = st.booleans() | st.integers() | st.floats(allow_nan=False, allow_infinity=False) | TEXT
+SCALARS = st.booleans() | st.integers() | st.floats(allow_nan=False) | TEXT
 tables = partial(st.dictionaries, TEXT, max_size=3)
 VALUES = st.recursive(
     SCALARS, lambda inner: st.lists(inner, max_size=3) | tables(inner), max_leaves=6
@@ -35,6 +37,20 @@ def test_labels_and_plugin_tables_come_back(labels, plugins):
     again = testbed.Bench.parse(tomllib.loads(snapshot_as_toml(FileCopies().snapshot(bench))))
     assert (again.labels, again.plugins) == (labels, plugins)
     assert all(type(again.labels[name]) is type(value) for name, value in labels.items())
+
+
+def test_infinite_values_come_back_from_the_database_and_equal_themselves(tmp_path):
+    bench = testbed.Bench.parse({"plugins": {"p": {"limit": -math.inf, "gap": math.nan}}})
+    again = testbed.open_run(stored(bench, tmp_path / "run")).bench
+    assert again.plugins["p"]["limit"] == -math.inf
+    assert math.isnan(again.plugins["p"]["gap"])
+    assert differences(FileCopies().snapshot(again), FileCopies().snapshot(bench)) == []
+
+
+@pytest.mark.parametrize("value", [datetime.date(2026, 1, 2), [1, None], object()])
+def test_a_value_that_would_not_come_back_is_refused(value):
+    with pytest.raises(testbed.InputError, match=r"plugins\.p\.when holds .* cannot keep"):
+        FileCopies().snapshot(testbed.Bench.parse({"plugins": {"p": {"when": value}}}))
 
 
 @pytest.mark.parametrize(

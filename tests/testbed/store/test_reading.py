@@ -122,6 +122,32 @@ def test_a_damaged_database_says_so(cli, folder, spoil, cause):
     assert contents(folder) == before
 
 
+@pytest.mark.parametrize("text", ["{", "[]", "{}", '{"bits": "many"}', None])
+def test_a_damaged_result_fails_its_own_point_alone(folder, text):
+    before = testbed.open_run(folder).points
+    execute(folder, "UPDATE results SET result = ? WHERE point = ?", text, before[ONE_LED].name)
+    after = testbed.open_run(folder).points
+    assert after[ONE_LED].result is None
+    assert "damaged" in after[ONE_LED].error
+    assert after[NOISY].result == before[NOISY].result
+
+
+@pytest.mark.parametrize(
+    ("statement", "cause"),
+    [
+        ("DELETE FROM run WHERE key = 'axes'", "damaged"),
+        ("UPDATE run SET value = '3' WHERE key = 'bench'", "damaged"),
+        ("UPDATE launches SET notes = '[]'", "damaged"),
+        ("UPDATE decodings SET overrides = '1'", "damaged"),
+        ("""UPDATE run SET value = '{"later": 1}' WHERE key = 'bench'""", "newer vlc-testbed"),
+    ],
+)
+def test_a_misshapen_row_says_so(folder, statement, cause):
+    execute(folder, statement)
+    with pytest.raises(testbed.InputError, match=cause):
+        testbed.open_run(folder)
+
+
 def test_a_stored_name_causes_no_import(folder, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.chdir(tmp_path)
