@@ -1,5 +1,6 @@
 """Stored captures through other receiver settings. The results go beside the originals."""
 
+import logging
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +11,8 @@ from drivers.base.errors import InputError
 from testbed.bench.assemble import build_receiver, is_built_in_estimator
 from testbed.bench.axes import axes_of
 from testbed.bench.keys import flattened, look_up
+from testbed.bench.load import assign
+from testbed.bench.model import Bench
 from testbed.experiments.replay_history import Replay, choose_replay, drop_if_repeated, fingerprint
 from testbed.experiments.run import name_of
 from testbed.experiments.sweep.grid import check_size, combinations, distinct, refusing
@@ -23,6 +26,8 @@ from testbed.store.records import Decoded
 from testbed.store.schema import ORIGINAL
 from testbed.store.stored_point import StoredPoint, capture_entries
 from testbed.store.writer import RunWriter, writing
+
+_log = logging.getLogger(__name__)
 
 _ESTIMATOR = "receiver.estimator"
 _Item = tuple[Replay, StoredPoint]
@@ -91,7 +96,10 @@ def run_replay(
         run = open_run(folder)
         numbers = [drop_if_repeated(writer, run, each) for each in replays]
         run = open_run(folder)
-    return replace(run, points=tuple(p for n in numbers for p in run.points if p.replay == n))
+    replayed = tuple(p for n in numbers for p in run.points if p.replay == n)
+    if wanted == [{}]:
+        _warn_of_other_counts(points, replayed)
+    return replace(run, points=replayed)
 
 
 def _checked(
@@ -106,7 +114,7 @@ def _checked(
             )
     for point in points:
         with refusing(label_of({**point.settings, **changes})):
-            bench = replace(point, _overrides=changes).bench()
+            bench = _changed_bench(point, changes)
             name = bench.receiver.estimator
             if _ESTIMATOR not in changes and not is_built_in_estimator(name):
                 raise InputError(
@@ -156,11 +164,33 @@ class _Session:
         self, point: StoredPoint, changes: Mapping[str, Any], number: int | None
     ) -> Redecoding:
         return Redecoding(
-            bench=replace(point, _overrides=changes).bench(),
+            bench=_changed_bench(point, changes),
             folder=point._place,
             captures=tuple(capture_entries(point)),
             decoding=number,
             estimator=self.estimator,
+        )
+
+
+def _changed_bench(point: StoredPoint, changes: Mapping[str, Any]) -> Bench:
+    """In two steps, so that a bad change is not blamed on the folder."""
+    values = point.bench().model_dump(warnings=False)
+    for key, value in changes.items():
+        assign(values, key, value)
+    return Bench.parse(values)
+
+
+def _warn_of_other_counts(originals: Sequence[StoredPoint], again: Sequence[StoredPoint]) -> None:
+    def counts(result: Mapping[str, Any]) -> tuple[int, int]:
+        return result["frames_found"], result["bit_errors"]
+
+    stored = {point.name: counts(point.result) for point in originals if point.result}
+    now = {point.name: counts(point.result) for point in again if point.result}
+    if other := [name for name in stored.keys() & now.keys() if stored[name] != now[name]]:
+        _log.warning(
+            "%d point(s) gave other counts than the stored ones, though no setting changed. The "
+            "receiver or its libraries differ: the folder's launches list their versions.",
+            len(other),
         )
 
 

@@ -17,7 +17,10 @@ from threadpoolctl import threadpool_limits
 
 from drivers.base.errors import VlcError
 from drivers.base.extras import import_extra
+from drivers.base.plugins import short_name
+from testbed.bench.assemble import is_built_in_estimator
 from testbed.experiments.tasks import PointTask
+from testbed.experiments.worker_code import check_plug_in, package_digest
 from testbed.store.durable import durably, sync_folder
 from testbed.store.records import Decoded
 from testbed.store.schema import StoreError, explained
@@ -35,12 +38,14 @@ def send_away(task: PointTask, call: Callable[..., Any]) -> object:
     if task.reads_bench_files:
         bench = files.snapshot(task.bench)
     sources = files.sources() | {f"{_POINT}/{path.name}": path for path in task.inputs}
-    module = None
-    if own := _lone_module(task.bench.receiver.estimator):
+    module, estimator = None, task.bench.receiver.estimator
+    if own := _lone_module(estimator):
         # A worker lives on, and would keep an earlier version of the same name.
         module = f"{own.stem}_{digest_of(own)}"
         sources[f"{module}.py"] = own
-        bench["receiver"]["estimator"] = f"{module}:{bench['receiver']['estimator'].split(':')[1]}"
+        bench["receiver"]["estimator"] = f"{module}:{short_name(estimator)}"
+    elif not is_built_in_estimator(estimator):
+        call(check_plug_in, estimator, package_digest(estimator))
     place = call(_make_place)
     try:
         for name, path in sources.items():

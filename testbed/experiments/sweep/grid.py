@@ -67,7 +67,13 @@ class Grid:
 
     def bench_at(self, given: Mapping[str, Any]) -> Bench:
         changes = {k: v for k, v in given.items() if k in self.plan.vary or is_bench_key(k)}
-        return load_bench(self.base, changes)
+        try:
+            return load_bench(self.base, changes)
+        except InputError as error:
+            if stray := [key for key in changes if not is_bench_key(key)]:
+                hint = f"If you set it by hand, give it as --manual {stray[0]}=..."
+                raise InputError(f"{error} {hint}") from error
+            raise
 
     def axes(self) -> dict[str, list[Any]]:
         return {key: distinct([cell.settings[key] for cell in self.cells]) for key in self._given}

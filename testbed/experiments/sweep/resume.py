@@ -1,11 +1,13 @@
 """Whether a folder holds this same sweep, and what it is told of the grid."""
 
 import logging
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from drivers.base.errors import InputError
+from drivers.program import split_command
 from testbed.bench.keys import flattened
 from testbed.bench.load import with_files
 from testbed.experiments.sweep.grid import Grid, distinct
@@ -25,9 +27,11 @@ def finished_points(writer: RunWriter, grid: Grid, via: str | None) -> set[str]:
     before, now = _stored_bench(stored["bench"], writer.folder), grid.files.snapshot(grid.base)
     plan, varied = stored.get("sweep") or {}, grid.always_set() & _keys_set_by(stored["axes"])
     lines = differences(
-        _decisive(before, varied, stored["axes"], stored["via"], plan),
-        _decisive(now, varied, grid.axes(), via, _plan_of(grid)),
+        _decisive(before, varied, stored["axes"], plan),
+        _decisive(now, varied, grid.axes(), _plan_of(grid)),
     )
+    if _without_folders(stored["via"]) != _without_folders(via):
+        lines += differences({"--via": stored["via"]}, {"--via": via})
     lines += _changed_files(stored["axes"], grid.axes())
     if lines:
         shown = [*lines[:_MOST_SHOWN], "..."] if lines[_MOST_SHOWN:] else lines
@@ -36,7 +40,9 @@ def finished_points(writer: RunWriter, grid: Grid, via: str | None) -> set[str]:
             + "\nIt was not changed. Go back to the stored settings, or give a new folder."
         )
     if via != stored["via"]:
-        _log.warning("The stored points came through another command: %s", stored["via"])
+        _log.warning(
+            "The stored points came through a program in another folder: %s", stored["via"]
+        )
     return writer.finished()
 
 
@@ -69,18 +75,18 @@ def _keys_set_by(axes: Mapping[str, list[Any]]) -> set[str]:
 
 
 def _decisive(
-    bench: Mapping[str, Any],
-    varied: set[str],
-    axes: Mapping[str, Any],
-    via: str | None,
-    plan: Mapping[str, Any],
+    bench: Mapping[str, Any], varied: set[str], axes: Mapping[str, Any], plan: Mapping[str, Any]
 ) -> dict[str, Any]:
     return {key: value for key, value in flattened(bench) if key not in varied} | {
         "the axes": sorted(axes),
         "the manual axes": sorted(plan.get("manual", ())),
-        "--via": via and "a program",
         "sweep.stop_errors": plan.get("stop_errors"),
     }
+
+
+def _without_folders(via: str | None) -> list[str]:
+    """A program that has only moved is the same program."""
+    return [re.sub(r"^[^=]*[/\\]", "", word) for word in split_command(via or "")]
 
 
 def _changed_files(before: Mapping[str, Any], now: Mapping[str, Any]) -> Iterator[str]:
