@@ -113,7 +113,7 @@ class SimBackend(Backend):
         nyquist_hz = plan.sample_rate_hz / 2
         if self.settings.snr_db is None:
             return detected.noise_v_per_rthz * math.sqrt(nyquist_hz)
-        signal_v = detected.signal_v[:, playing]
+        signal_v = detected.unblocked_v[:, playing]
         band_hz = plan.request.noise_bandwidth_hz or plan.request.bandwidth_hz
         in_band_v: Real = signal_v.std(axis=1, keepdims=True) * 10 ** (-self.settings.snr_db / 20)
         return in_band_v * math.sqrt(nyquist_hz / band_hz)

@@ -37,6 +37,10 @@ class SimSettings(Settings):
     """The reflections' mean delay."""
     echo_seed: Count = Field(0, ge=0)
     """Draws the reflections. The run's seed leaves them alone, as it would a real room."""
+    beam_blocked: bool = False
+    """None of the LEDs' light reaches a photodiode. Ambient light and leakage still do."""
+    leakage_v_per_a: Number = Field(0.0, ge=-1e12, le=1e12)
+    """Electrical pickup, from an LED's changes of current to the photodiode of the same number."""
     coupling_hz: Hertz = Field(10e3, ge=0)
     """The corner of the photodiode's AC coupling. 0 couples DC."""
     noise_v_per_rthz: Number = Field(500e-9, ge=0, le=1e3)

@@ -1,7 +1,7 @@
 """What reaches the scope's inputs while no source changes: the periodic steady state."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, TypeAlias
@@ -14,7 +14,6 @@ from drivers.base.arrays import Complex, Real
 from sim_backend.instruments.circuit import OperatingPoint
 from sim_backend.instruments.sources import SOURCE_OHM, SYNC_V, Signal
 from sim_backend.instruments.wiring import Detector
-from sim_backend.optics.led import Lamp
 from sim_backend.optics.optics import Optics
 from sim_backend.optics.paths import Paths
 from sim_backend.optics.photodiode import flicker
@@ -136,21 +135,27 @@ class Scene:
         mean = 0.0
         spectra: dict[tuple[int, float], Complex] = {}
         for index, lamp in enumerate(parts.lamps):
-            light, rate_hz, lag_s = _emitted(self.points[lamp.signal], lamp)
+            light, rate_hz, lag_s = _emitted(self.points[lamp.signal], lamp.light)
             link = np.s_[row : row + 1, index : index + 1]
             gains = volts_per_light * paths.gains[link]
             mean += float(paths.gains[link].sum() * light.mean())
             if not np.ptp(light):
                 continue
             n = len(light)
-            spectrum = fft.rfft(light - light.mean())[None, : (n + 1) // 2]
-            cycles = np.arange(spectrum.shape[1]) / n
-            # The converter holds each sample, hence the sinc. Its images are left out.
-            spectrum *= np.sinc(cycles) * lamp.response(cycles * rate_hz)
+            spectrum, cycles = _held(light)
+            spectrum *= lamp.response(cycles * rate_hz)
             way = Paths(gains, paths.delays_s[link] + self.delays_s[lamp.signal] + lag_s)
             spectra[n, rate_hz] = spectra.get((n, rate_hz), 0) + way.mix(spectrum, rate_hz / n)
         power = sum(2 * np.sum(np.abs(bins / n) ** 2) for (n, _), bins in spectra.items())
+        if self.optics.beam_blocked:
+            mean, spectra = 0.0, {}
         loops = [(BandLimited(bins, n), rate_hz) for (n, rate_hz), bins in spectra.items()]
+        gains = parts.leakage_v_per_a(len(self.points))[row]
+        loops += [
+            _picked_up(point, gain)
+            for point, gain in zip(self.points, gains, strict=True)
+            if gain and point.signal
+        ]
         ambient_v = volts_per_light * float(parts.ambient_w[row])
         mean_v = detector.ambient_v + ambient_v + volts_per_light * mean
         noise = float(parts.noise_v_per_rthz(row, np.array(mean)))
@@ -161,12 +166,28 @@ def _divider(load_ohm: float) -> float:
     return load_ohm / (load_ohm + SOURCE_OHM)
 
 
-def _emitted(point: OperatingPoint, lamp: Lamp) -> tuple[Real, float, float]:
+def _held(loop: Real) -> tuple[Complex, Real]:
+    """Its spectrum without the mean, and the bins in cycles a sample."""
+    spectrum = fft.rfft(loop - loop.mean())[None, : (len(loop) + 1) // 2]
+    cycles = np.arange(spectrum.shape[1]) / len(loop)
+    # The converter holds each sample, hence the sinc. Its images are left out.
+    return spectrum * np.sinc(cycles), cycles
+
+
+def _picked_up(point: OperatingPoint, gain_v_per_a: float) -> tuple[BandLimited, float]:
+    """One loop of the leakage from an LED's cable, with its sample rate."""
+    volts, rate_hz, lag_s = _emitted(point, lambda current_a: gain_v_per_a * current_a)
+    spectrum, cycles = _held(volts)
+    lagged = spectrum * np.exp(-2j * np.pi * cycles * rate_hz * lag_s)
+    return BandLimited(lagged, len(volts)), rate_hz
+
+
+def _emitted(point: OperatingPoint, curve: Callable[[Real], Real]) -> tuple[Real, float, float]:
     """One loop of an LED's light before its roll-off, with its sample rate and its lag."""
     signal = point.signal
     if signal is None:
-        return lamp.light(point.current_a(np.zeros(1))), 1.0, 0.0
-    light = lamp.light(point.current_a(signal.table.samples.astype(np.float64)))
+        return curve(point.current_a(np.zeros(1))), 1.0, 0.0
+    light = curve(point.current_a(signal.table.samples.astype(np.float64)))
     if signal.clock_hz is not None:
         light = synthesised(light, signal.clock_hz / signal.rate_hz)
     return light, len(light) / signal.period_s, signal.lag_turns * signal.period_s

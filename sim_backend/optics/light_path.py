@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -23,11 +24,13 @@ class Detected:
     Attributes:
         signal_v: What the waveform causes.
         rest_v: What the bias and the ambient light cause.
+        unblocked_v: What the waveform's light would cause with the beam open.
     """
 
     signal_v: Real
     rest_v: Real
     noise_v_per_rthz: Real
+    unblocked_v: Real
 
 
 def detect(
@@ -51,10 +54,13 @@ def detect(
     """
     settings, lamps = optics.settings, optics.lamps
     rest = np.array([lamp.light(bias_a[lamp.signal]) for lamp in lamps])
-    light = BandLimited.from_samples(
-        np.array([lamp.light(current_a[lamp.signal]) for lamp in lamps]) - rest[:, None],
+    band_limited = partial(
+        BandLimited.from_samples,
         bandwidth=bandwidth_hz / sample_rate_hz,
         padding=padding + min(math.ceil(_tail_s(optics) * sample_rate_hz), current_a.shape[1]),
+    )
+    light = band_limited(
+        np.array([lamp.light(current_a[lamp.signal]) for lamp in lamps]) - rest[:, None]
     )
     frequencies_hz = light.frequencies * sample_rate_hz
     common = anti_alias(frequencies_hz) * coupling_response(frequencies_hz, settings.coupling_hz)
@@ -76,10 +82,16 @@ def detect(
                 signal[row, span] += share * arriving[row]
                 steady[row, span] += share * (gains @ rest[group])
 
+    arrives = not settings.beam_blocked
+    steady *= arrives
     noise = np.array([optics.noise_v_per_rthz(row, each) for row, each in enumerate(steady)])
     volts = optics.volts_per_light[:, None]
     resting = _coupled(optics, steady, times_s, sample_rate_hz)
-    return Detected(volts * signal, volts * resting, noise)
+    signal_v = arrives * volts * signal
+    if settings.leakage_v_per_a:
+        pickup_v = optics.leakage_v_per_a(len(bias_a)) @ (current_a - bias_a[:, None])
+        signal_v += band_limited(pickup_v).filtered(common).at(positions)
+    return Detected(signal_v, volts * resting, noise, volts * signal)
 
 
 def _coupled(optics: Optics, steady: Real, times_s: Real, rate_hz: float) -> Real:

@@ -82,6 +82,11 @@ class Optics:
                 )
         return positions_m
 
+    def leakage_v_per_a(self, n_leds: int) -> Real:
+        """``(photodiode, led)``. Photodiode r's cable runs beside LED r's, modulo the LEDs."""
+        beside: Real = np.eye(n_leds)[np.arange(self.n_photodiodes) % n_leds]
+        return self.settings.leakage_v_per_a * beside
+
     def noise_v_per_rthz(self, row: int, light: Real) -> Real:
         """At one photodiode's output, while it gets this much of the lamps' light."""
         if not self.detectors:
