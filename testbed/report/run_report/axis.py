@@ -10,7 +10,9 @@ from testbed.report.looks import ESTIMATOR_LOOKS
 from testbed.report.run_report.words import value_text
 
 RUN, REPLAY = "run", "replay"
-NO_REPLAY = "first decoding"  # With its settings, as opposed to a replay that repeats it.
+# What a replay that repeats earlier settings is set against: without and with other replays.
+FIRSTS = "original", "original or changed"
+REPLAYED = "replayed "  # Before a key that was swept, and that a replay then changed.
 _UNITS = {
     "_v_per_rthz": "V/√Hz",
     "_w_per_m2": "W/m²",
@@ -64,6 +66,8 @@ class Axis:
 
     def __init__(self, key: str, codes: Iterable[str]) -> None:
         self.key = key
+        self.is_replayed = key.startswith(REPLAYED)
+        self._plain_key = key = key.removeprefix(REPLAYED)
         self._values = {code: json.loads(code) for code in codes}
         suffix = next((suffix for suffix in _UNITS if key.endswith(suffix)), "")
         self.name = _NAMES.get(key) or key.removeprefix("labels.").removesuffix(suffix) or key
@@ -88,7 +92,8 @@ class Axis:
 
     @property
     def label(self) -> str:
-        return f"{self.name} ({self.unit})" if self.unit else self.name
+        name = self.name + " in the replay" * self.is_replayed
+        return f"{name} ({self.unit})" if self.unit else name
 
     @property
     def is_logarithmic(self) -> bool:
@@ -100,10 +105,12 @@ class Axis:
         return bool(ratios.std() / ratios.mean() < steps.std() / steps.mean())
 
     def tick(self, code: str) -> str:
+        if self.is_replayed and code == "null":
+            return "as swept"
         text = value_text(self._numbers.get(code, self._values[code]))
         if self.key in ("frame.modulation", "frame.scheme"):
             return text.upper()
-        if self.key == "receiver.estimator" and text in ESTIMATOR_LOOKS:
+        if self._plain_key == "receiver.estimator" and text in ESTIMATOR_LOOKS:
             return str(ESTIMATOR_LOOKS[text]["label"])
         return text
 
@@ -115,7 +122,15 @@ class Axis:
         >>> Axis("drive.bias_a", ["0.06", "0.08"]).phrase("0.06")
         'Bias 60 mA'
         """
-        return self.tick(code) if self.key in _SELF_EVIDENT else f"{self.name} {self.text(code)}"
+        is_evident = self._plain_key in _SELF_EVIDENT
+        text = self.tick(code) if is_evident else f"{self.name} {self.text(code)}"
+        return f"replayed with {text}" if self.is_replayed and code != "null" else text
+
+    def is_telling(self, code: str) -> bool:
+        """That no replay was at work goes without saying."""
+        if self.key == REPLAY:
+            return self._values[code] not in FIRSTS
+        return not self.is_replayed or code != "null"
 
 
 def _is_number(value: Any) -> bool:

@@ -16,7 +16,7 @@ from testbed.report.looks import Style, bound_look
 from testbed.report.run_report.axis import Axis
 from testbed.report.run_report.layout import spread
 from testbed.report.run_report.pictures import add_legend, label_decades, new_figure
-from testbed.report.run_report.quantities import FEC_LABEL, FEC_LIMIT, LOSS, Quantity
+from testbed.report.run_report.quantities import FEC_LABEL, FEC_LIMIT, LOSS, Quantity, is_bound
 from testbed.report.run_report.words import shortened
 
 FEC_LOOK: Style = {"color": "#C1121F", "linestyle": "--", "linewidth": 0.9}
@@ -53,10 +53,16 @@ def draw_curves(
     ratios = (4, 1) if has_strip else (1,)
     column = figure.subplots(len(ratios), sharex=True, height_ratios=ratios, squeeze=False)[:, 0]
     axes, joined = column[0], isinstance(x, Quantity) or x.is_ordered
-    handles = [Line2D([], [], label=c.label, **c.look) for c in curves if c.label]
+    handles = [Line2D([], [], label=c.label, **_look_of(c, joined)) for c in curves if c.label]
+    bounded = [c for c in curves if quantity.is_rate and any(map(is_bound, c.values))]
     for rank, curve in enumerate(curves):
-        aside = ScaledTranslation((rank - (len(curves) - 1) / 2) / 24, 0, figure.dpi_scale_trans)
+        # Categories stand side by side. A number stays in its place, so equal bounds are nested.
+        aside_in = 0 if joined else (rank - (len(curves) - 1) / 2) / 24
+        aside = ScaledTranslation(aside_in, 0, figure.dpi_scale_trans)
         _draw(axes, quantity, curve, curve.values, joined, aside)
+        if curve in bounded:
+            growth = joined * bounded.index(curve) * min(3, 9 / len(bounded))
+            _draw_bounds(axes, curve, aside, growth)
         if has_strip:
             _draw(column[1], LOSS, curve, curve.losses, joined, aside)
             if failed := [p for p, i in zip(curve.places, curve.losses, strict=True) if not i]:
@@ -67,7 +73,7 @@ def draw_curves(
     _scale_y(axes, quantity, span or span_of(quantity, values))
     if quantity.fec:
         handles.append(axes.axhline(FEC_LIMIT, label=FEC_LABEL, zorder=1.8, **FEC_LOOK))
-    if quantity.is_rate and any(not value.value and value.high for value in values):
+    if bounded:
         handles.append(Line2D([], [], label=BOUND_LABEL, **_small_bound("black")))
     if has_strip:
         column[1].set(ylabel="Frames\nlost (%)", ylim=(-15, 115), yticks=(0, 50, 100))
@@ -86,12 +92,14 @@ def span_of(quantity: Quantity, values: Sequence[Interval]) -> tuple[float, floa
     if quantity.is_rate:
         rates = [rate for i in values if (rate := i.value or i.high)]
         rates += [FEC_LIMIT] * (quantity.fec or not rates)
-        top = 10 ** math.ceil(math.log10(1.5 * max(rates)))
-        return 10 ** math.floor(math.log10(min(rates) / 1.5)), min(top, 1)
+        ends = [rate * margin for rate in rates for margin in (1 / 1.5, 1.5)]
+        ends += [max(end, i.value / 4) for i in values for end in (i.low, i.high) if end]
+        top = 10 ** math.ceil(math.log10(max(ends)))
+        return 10 ** math.floor(math.log10(min(ends))), min(top, 1)
     ends = [e * quantity.scale for i in values for e in (i.value, i.low, i.high) if e is not None]
     low, high = min(ends, default=0), max(ends, default=1)
     if quantity.unit == "%":
-        return 0, high or 1
+        return 0, max(high, 0.1)  # One stray sample must not fill the scale.
     slack = max((1 if quantity.unit == "dB" else abs(high) / 10 or 1) - (high - low), 0) / 2
     return low - slack, high + slack
 
@@ -116,17 +124,14 @@ def _draw(
     joined: bool,
     aside: Transform,
 ) -> None:
-    """Bounds, and the points of a category, are set a little aside so that none hides another."""
     x, colour = np.array(curve.places, float), curve.look["color"]
     ends = [(i.value, i.low, i.high) if i else (None,) * 3 for i in values]
     y, low, high = np.array(ends, float).reshape(-1, 3).T * quantity.scale
     axes.update_datalim([(place, 1) for place in x[np.isfinite(x)]], updatey=False)
     if quantity.is_rate:
         none = y == 0
-        axes.plot(x[none], high[none], transform=axes.transData + aside, **_small_bound(colour))
         y[none] = low[none] = np.nan
-    where = axes.transData if joined else axes.transData + aside
-    look: Style = {**curve.look} if joined else {**curve.look, "linestyle": "", "markersize": 4.5}
+    where, look = axes.transData + aside, _look_of(curve, joined)
     if len(x) > _MOST_MARKERS:
         look |= {"markersize": 1.5, "linewidth": 0.7}
     axes.plot(x, y, transform=where, **look)
@@ -134,8 +139,19 @@ def _draw(
     axes.plot(bars_x, bars_y, color=colour, linewidth=0.7, alpha=0.7, transform=where)
 
 
-def _small_bound(colour: str) -> Style:
-    return {**bound_look(colour), "markersize": 5, "markeredgewidth": 0.8}
+def _look_of(curve: Curve, joined: bool) -> Style:
+    return {**curve.look} if joined else {**curve.look, "linestyle": "", "markersize": 4.5}
+
+
+def _draw_bounds(axes: Axes, curve: Curve, aside: Transform, growth: float) -> None:
+    pairs = zip(curve.places, curve.values, strict=True)
+    x, y = np.array([(place, i.high) for place, i in pairs if i and is_bound(i)]).T
+    look = _small_bound(curve.look["color"], growth)
+    axes.plot(x, y, transform=axes.transData + aside, **look)
+
+
+def _small_bound(colour: str, growth: float = 0) -> Style:
+    return {**bound_look(colour), "markersize": 4.5 + growth, "markeredgewidth": 0.7}
 
 
 def _scale_y(axes: Axes, quantity: Quantity, span: tuple[float, float]) -> None:

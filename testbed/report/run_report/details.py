@@ -19,7 +19,8 @@ from testbed.report.run_report.table import Row, Table
 from testbed.store.stored_point import StoredPoint, traces_of
 
 _MOST_SYMBOLS = 12_000
-_STEMS = {"nearest the FEC limit": "near_limit", "no frame": "no_frame"}
+_ITERATING = "best with an iterating estimator"
+_STEMS = {"nearest the FEC limit": "near_limit", "no frame": "no_frame", _ITERATING: "iterating"}
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,9 @@ def chosen_rows(table: Table) -> dict[str, Row]:
             chosen["median"] = spread(ranked, 3)[1]
         if len(ranked) > 1:
             chosen["worst"] = ranked[-1]
+        iterating = [row for row in ranked if any(sample.iterated for sample in row.samples)]
+        if iterating and set(iterating).isdisjoint(chosen.values()):
+            chosen[_ITERATING] = iterating[0]
     if dark := [row for row in table.rows if row.samples and not row.get(BER)]:
         chosen["no frame"] = dark[0]
     return chosen

@@ -25,6 +25,8 @@ def answer(table: Table) -> list[str]:
         verdict = f"The BER is {'under' if is_under_limit(ber) else 'not under'} {_LIMIT}"
         if ber and not ber.value and not is_under_limit(ber):
             verdict = f"No errors, but too few bits to show a BER under {_LIMIT}"
+        elif _is_unsure(best):
+            verdict += ", but its 95% interval holds the limit"
         lost = total(best.samples, LOSS.key)
         return [verdict + f", with {counted(lost, 'frame')} lost" * bool(lost) + ".", figures(best)]
     passing = [row for row in table.ranked if passes(row)]
@@ -35,7 +37,17 @@ def answer(table: Table) -> list[str]:
     ]
     if passing and _bit_rate(fastest := max(passing, key=_bit_rate)) > _bit_rate(best):
         sentences.append(f"Fastest under the limit: {table.name(fastest)}. {figures(fastest)}")
+    if unsure := sum(map(_is_unsure, table.ranked)):
+        sentences.append(
+            f"At {counted(unsure, 'point')} the limit lies within the BER's 95% interval or under "
+            "its bound. More frames may settle it."
+        )
     return sentences
+
+
+def _is_unsure(row: Row) -> bool:
+    ber = row.get(BER)
+    return bool(ber and ber.high and (ber.low or 0) <= FEC_LIMIT <= ber.high)
 
 
 def passes(row: Row) -> bool:

@@ -9,6 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
 from numpy.typing import NDArray
 
 from testbed.report.looks import Style, bound_look
@@ -22,6 +23,7 @@ from testbed.report.run_report.quantities import (
     FEC_LIMIT,
     LOSS,
     Quantity,
+    is_bound,
     is_under_limit,
 )
 from testbed.report.run_report.table import Row
@@ -32,8 +34,8 @@ _MARKS: dict[str, Style] = {
     "Some frames lost": {"marker": "o", "color": "black", "markerfacecolor": "white"},
     "No frame found": {"marker": "o", "color": "black"},
     "Point failed": {"marker": "x", "color": "black"},
-    "Best point": {"marker": "*", "color": "black", "markerfacecolor": "white"},
 }
+_BEST_LOOK: Style = {"marker": "s", "color": "black", "mfc": "none", "markersize": 6, "ls": ""}
 _BORDER_LOOK: Style = {**FEC_LOOK, "linestyle": "-", "linewidth": 1.4}
 
 
@@ -57,7 +59,7 @@ def draw_map(
             values[y, x] = np.nan if value is None else value * quantity.scale
         if row.samples:
             under[y, x] = is_under_limit(interval)
-        for label in _marks_of(row, quantity, best):
+        for label in _marks_of(row, quantity):
             marked[label].append((x, y))
     # Bright is good: a low rate, or many decibels.
     colours = "viridis" if quantity.unit == "dB" else "viridis_r"
@@ -77,8 +79,14 @@ def draw_map(
         if cells:
             look: Style = {**_MARKS[label], "ls": "", "markeredgewidth": 0.5, "markersize": 5}
             handles.append(Line2D([], [], label=label, **look))
-            look["markersize"] = {"*": 9, "o": 0.6 * size}.get(look["marker"], size)
+            look["markersize"] = 0.6 * size if look["marker"] == "o" else size
             axes.plot(*zip(*cells, strict=True), **look)
+    if best and best in panel.rows:
+        corner = across.ranks[best.codes[across.key]] - 0.5, up.ranks[best.codes[up.key]] - 0.5
+        for colour, width in (("white", 2.2), ("black", 1)):  # A frame hides no other mark.
+            frame = Rectangle(corner, 1, 1, fill=False, ec=colour, lw=width, zorder=3)
+            axes.add_patch(frame).set_clip_on(False)
+        handles.append(Line2D([], [], label="Best point", **_BEST_LOOK))
     set_ticks(axes, across, dict(across.ranks))
     codes = up.codes[:: -(-len(up.codes) // 12)]
     axes.set_yticks([up.ranks[c] for c in codes], [shortened(up.tick(c), 12) for c in codes])
@@ -87,14 +95,13 @@ def draw_map(
     return figure
 
 
-def _marks_of(row: Row, quantity: Quantity, best: Row | None) -> Sequence[str]:
+def _marks_of(row: Row, quantity: Quantity) -> Sequence[str]:
     interval, loss = row.get(quantity), row.get(LOSS)
     applies = (
-        quantity.is_rate and interval and not interval.value and interval.high,
+        quantity.is_rate and is_bound(interval),
         quantity is BER and loss and 0 < loss.value < 1,
         loss and loss.value == 1 and not interval,
         not row.samples,
-        row is best,
     )
     return [label for label, holds in zip(_MARKS, applies, strict=True) if holds]
 

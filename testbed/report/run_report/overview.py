@@ -36,6 +36,8 @@ def overview(table: Table, layout: Layout | None) -> tuple[list[Picture], list[P
         for number, panel in enumerate(layout.panels, 1):
             if leads or panel is home:
                 own = values if leads else [v for row in panel.rows if (v := row.get(quantity))]
+                if layout.up:  # A map has no bars to make room for.
+                    own = [Interval(value.value) if value.value else value for value in own]
                 name = quantity.key + (f"-{number}" if len(layout.panels) > 1 else "")
                 picture = _picture(table, layout, panel, quantity, span_of(quantity, own), name)
                 (leading if leads else further).append(picture)

@@ -6,6 +6,7 @@ from typing import Any
 import jinja2
 
 from testbed.report.run_report import findings, set_up, words
+from testbed.report.run_report.axis import REPLAY
 from testbed.report.run_report.layout import Layout
 from testbed.report.run_report.own_files import BLANK_SEAL, FIGURES
 from testbed.report.run_report.pooling import total
@@ -21,7 +22,9 @@ def render(table: Table, layout: Layout | None, **parts: Any) -> str:
     environment.filters |= {"listed": words.listed, "counted": words.counted}
     template = files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
     quantities = [q for q in table.quantities() if q not in (BER, LOSS)]
+    axes = [axis for axis in table.axes if axis.key != REPLAY]
     counts = ["Repeats", "Frames found", "Frames lost", "Bit errors", "Bits"]
+    replayed = any(len(run.replays) > 1 for run in table.runs.values())
     page = environment.from_string(template).render(
         seal=BLANK_SEAL,
         folder=FIGURES,
@@ -32,12 +35,15 @@ def render(table: Table, layout: Layout | None, **parts: Any) -> str:
         crossings=findings.crossings(table, layout),
         set_ups=[set_up.set_up_of(name, run) for name, run in table.runs.items()],
         differences=set_up.differences(table),
-        columns=[*(axis.label for axis in table.axes), "BER", "95% interval", *counts]
+        columns=[axis.label for axis in axes]
+        + ["Replay"] * replayed
+        + ["BER", "95% interval", *counts]
         + [quantity.label for quantity in quantities],
         lines=[
             (
                 findings.passes(row),
-                [axis.tick(row.codes[axis.key]) for axis in table.axes]
+                [axis.tick(row.codes[axis.key]) for axis in axes]
+                + [str(row.points[0].replay or "")] * replayed
                 + _counts(row)
                 + [quantity.text(row.get(quantity)) for quantity in quantities],
             )

@@ -16,6 +16,7 @@ class Sample:
 
     result: Mapping[str, Any]
     frames: Mapping[str, NDArray[Any]]
+    iterated: bool  # Its estimator left a record of its rounds.
 
 
 def mean(samples: Sequence[Sample], key: str) -> Interval | None:
@@ -31,10 +32,11 @@ def power_mean(samples: Sequence[Sample], key: str, sign: int = 1) -> Interval |
     value = sign * 10 * float(np.log10(np.average(10 ** (sign * values / 10), weights=weights)))
     frames = _column(samples, key)
     spread = mean_in_db(10 ** (sign * frames / 10)) if len(frames) else Interval(value)
-    if spread.low is None or spread.high is None:
+    if spread.high is None:
         return Interval(value)
-    ends = sorted(value + sign * (end - spread.value) for end in (spread.low, spread.high))
-    return Interval(value, *ends)
+    # Its other end stops at the best frame, which a few frames often leave short of the truth.
+    reach = spread.high - spread.value
+    return Interval(value, value - reach, value + reach)
 
 
 def noise_mean(samples: Sequence[Sample], key: str) -> Interval | None:

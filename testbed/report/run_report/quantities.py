@@ -67,7 +67,11 @@ QUANTITIES = [
     Quantity("raw_ber", "BER before decoding", "", _ERRORS, is_rate=True, fec=True, twin="ber"),
     SNR,
     Quantity("input_snr_db", "SNR at the input", "dB", pooling.power_mean),
-    Quantity("condition_number", "MIMO condition number", note="1 separates the LEDs best."),
+    Quantity(
+        "condition_number",
+        "MIMO condition number",
+        note="1 separates the LEDs best. It is of the estimated channel, so a low SNR distorts it.",
+    ),
     Quantity("clipped_share", "Clipped when sent", "%", note="Of the waveform's samples."),
     OVERLOAD,
 ]
@@ -76,6 +80,10 @@ QUANTITIES = [
 def quantity_for(key: str) -> Quantity:
     """Any number in a result can serve as x."""
     return next((known for known in QUANTITIES if known.key == key), Quantity(key, key))
+
+
+def is_bound(rate: Interval | None) -> bool:
+    return bool(rate and not rate.value and rate.high)
 
 
 def is_under_limit(ber: Interval | None) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 from drivers.base.errors import InputError
 from testbed.experiments.intervals import Interval
-from testbed.report.run_report.axis import NO_REPLAY, REPLAY, RUN, Axis, code_of
+from testbed.report.run_report.axis import FIRSTS, REPLAY, REPLAYED, RUN, Axis, code_of
 from testbed.report.run_report.pooling import Sample
 from testbed.report.run_report.quantities import BER, LOSS, OVERLOAD, QUANTITIES, SNR, Quantity
 from testbed.store.reader import StoredRun
@@ -20,14 +20,14 @@ class Row:
     """Attributes:
     codes: Its value on each axis, as ``code_of`` writes it.
     points: Its repeats, of which ``samples`` holds those with a result.
-    damage: What could not be read.
+    damage: What could not be read, and in which repeat.
     """
 
     run: str
     codes: dict[str, str]
     points: list[StoredPoint] = field(default_factory=list)
     samples: list[Sample] = field(default_factory=list)
-    damage: list[str] = field(default_factory=list)
+    damage: list[tuple[str, int]] = field(default_factory=list)
     _pooled: dict[str, Interval | None] = field(default_factory=dict)
 
     def get(self, quantity: Quantity) -> Interval | None:
@@ -39,9 +39,9 @@ class Row:
         return tuple(self.codes[axis.key] for axis in axes)
 
     def name(self, axes: Iterable[Axis]) -> str:
-        phrases = [(axis.key, axis.phrase(self.codes[axis.key])) for axis in axes]
-        telling = [pair for pair in phrases if pair != (REPLAY, NO_REPLAY)] or phrases
-        return ", ".join(phrase for _, phrase in telling)
+        pairs = [(axis, self.codes[axis.key]) for axis in axes]
+        telling = [(axis, code) for axis, code in pairs if axis.is_telling(code)]
+        return ", ".join(axis.phrase(code) for axis, code in telling or pairs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +75,10 @@ def build_table(runs: Mapping[str, StoredRun], also: str | None = None) -> Table
     changed = [key for run in runs.values() for keys in run.replays.values() for key in keys]
     keys = list(dict.fromkeys([*swept, *changed, *([also] if also else [])]))
     rows = [row for name, run in runs.items() for row in _rows_of(name, run, keys)]
+    firsts = [row for row in rows if REPLAY not in row.codes]
+    first = code_of(FIRSTS[any(row.points[0].replay for row in firsts)])
+    for row in firsts:
+        row.codes[REPLAY] = first
     axes = []
     for key in dict.fromkeys(key for row in rows for key in row.codes):
         codes = dict.fromkeys(row.codes.setdefault(key, "null") for row in rows)
@@ -96,7 +100,7 @@ def _rows_of(name: str, run: StoredRun, keys: Sequence[str]) -> list[Row]:
         values = {key: point.settings.get(key, shared.get(key)) for key in keys}
         for key, value in run.replays[point.replay].items():
             # Points that differed in this key still have captures of their own.
-            values[f"replayed {key}" if key in point.settings else key] = value
+            values[REPLAYED + key if key in point.settings else key] = value
         codes = {
             f"manual {key}" if key in (RUN, REPLAY) else key: code_of(value)
             for key, value in values.items()
@@ -107,7 +111,8 @@ def _rows_of(name: str, run: StoredRun, keys: Sequence[str]) -> list[Row]:
     seen: dict[tuple[tuple[str, str], ...], int] = {}
     alike = {n for (n, _), row in rows.items() if seen.setdefault((*row.codes.items(),), n) != n}
     for (number, _), row in rows.items():
-        row.codes[REPLAY] = code_of(f"replay {number}" if number in alike else NO_REPLAY)
+        if number in alike:
+            row.codes[REPLAY] = code_of(f"replay {number}")
     return list(rows.values())
 
 
@@ -115,13 +120,14 @@ def _add(row: Row, point: StoredPoint) -> None:
     row.points.append(point)
     if point.result is None:
         return
-    result, frames = dict(point.result), {}
+    result, frames, traces = dict(point.result), {}, {}
     try:
-        result[OVERLOAD.key] = max(traces_of(point).get(OVERLOAD.key, ()), default=None)
+        traces = traces_of(point)
+        result[OVERLOAD.key] = max(traces.get(OVERLOAD.key, ()), default=None)
         frames = _frames_of(point, result["frames_found"])
     except InputError as error:
-        row.damage.append(str(error))
-    row.samples.append(Sample(result, frames))
+        row.damage.append((str(error), point.repeat))
+    row.samples.append(Sample(result, frames, iterated=any(traces.get("convergence", ()))))
 
 
 def _frames_of(point: StoredPoint, n_found: int) -> dict[str, Any]:

@@ -44,7 +44,7 @@ class Inspection:
             for kind, text, repeat in messages:
                 likeness = text if kind == DAMAGED else _NUMBER.sub("", text)
                 trouble = found.setdefault((kind, likeness), Trouble(kind, text, []))
-                place = table.name(row) + f", repeat {repeat}" * (len(row.points) > 1)
+                place = table.name(row) + f", repeat {repeat + 1}" * (len(row.points) > 1)
                 if place not in trouble.places[-1:]:
                     trouble.places.append(place)
         self.troubles = sorted(found.values(), key=lambda trouble: KINDS.index(trouble.kind))
@@ -56,14 +56,16 @@ class Inspection:
             f"{name}: " * (len(runs) > 1) + gap for name, run in runs.items() for gap in _gaps(run)
         ]
         words = {FAILED: "A failure", NO_FRAME: "No frame found", DAMAGED: "Damaged files"}
+        repeated = any(len(row.points) > 1 for row in self._table.rows)
+        end = ", in one repeat or more." if repeated else "."
         return gaps + [
-            f"{text} at {counted(self._counts[kind], 'point')}."
+            f"{text} at {counted(self._counts[kind], 'point')}{end}"
             for kind, text in words.items()
             if self._counts[kind]
         ]
 
     def _messages(self, row: Row) -> Iterator[tuple[str, str, int]]:
-        yield from ((DAMAGED, text, 0) for text in row.damage)
+        yield from ((DAMAGED, text, repeat) for text, repeat in row.damage)
         for point in row.points:
             warnings = list((point.result or {}).get("warnings", ()))
             if point.result is None:

@@ -31,9 +31,9 @@ def power_of_ten(exponent: int) -> str:
 def rate_text(rate: float) -> str:
     """
     >>> rate_text(0.0038), rate_text(0.25)
-    ('3.8e-3', '0.25')
+    ('3.8e-3', '0.250')
     """
-    return f"{rate:.2g}" if rate >= 0.1 or not rate else f"{rate:.1e}".replace("e-0", "e-")
+    return f"{rate:.3f}" if rate >= 0.1 else f"{rate:.1e}".replace("e-0", "e-") if rate else "0"
 
 
 def value_text(value: Any) -> str:

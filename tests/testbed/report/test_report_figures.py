@@ -11,11 +11,12 @@ from matplotlib.colors import to_rgba
 from scipy import stats
 
 import testbed
-from testbed.report.run_report import findings, overview, quantities
+from testbed.report.run_report import details, findings, overview, quantities
 from testbed.report.run_report import table as tables
 from testbed.report.run_report.axis import Axis, code_of
 from testbed.report.run_report.layout import MOST_CURVES, MOST_PANELS, choose_layout
 from testbed.report.run_report.pictures import drawing
+from testbed.report.run_report.pooling import Sample
 from testbed.report.run_report.quantities import BER, LOSS, SNR, Quantity
 
 BITS = 10_000
@@ -166,20 +167,76 @@ def test_the_answer_counts_lost_frames_and_interpolates_the_crossing():
     assert crossings == [("All", "10 dB", "5 dB; between 10 and 20 dB")]
 
 
+def test_equal_bounds_keep_their_place_on_a_numeric_axis(figures):
+    cells = itertools.product([0, 5], ["omp", "lmmse"])
+    table = table_of([point({SNR_KEY: x, ESTIMATOR: e}, (0, 0)) for x, e in cells])
+    axes = figures(table)["ber"].axes[0]
+    bounds = [line for line in axes.lines if line.get_marker() == "v"]
+    assert len({line.get_markersize() for line in bounds}) == 2
+    for line in bounds:
+        drawn = line.get_transform().transform(line.get_xydata())
+        np.testing.assert_allclose(
+            axes.transData.inverted().transform(drawn)[:, 0], [0, 5], atol=1e-9
+        )
+
+
+def test_the_scale_holds_the_bars(figures):
+    table = table_of([point({"k": k}, (14, 18)) for k in (1, 2)])
+    low, high = figures(table)["ber"].axes[0].get_ylim()
+    assert low <= table.rows[0].get(BER).low < table.rows[0].get(BER).high <= high
+
+
+@pytest.mark.parametrize("n_frames", [2, 4])
+def test_the_snrs_interval_holds_the_truth_95_times_in_100(n_frames):
+    held = []
+    for noise in np.random.default_rng(1).normal(0.1, 0.003, (500, n_frames)):
+        measured = point({}, [1] * n_frames, snr_db=float(-10 * np.log10(noise.mean())))
+        measured.frames()["snr_db"] = -10 * np.log10(noise)
+        interval = SNR.pool([Sample(measured.result, measured.frames(), False)], SNR.key)
+        held.append(interval.low < 10 < interval.high)
+    assert np.mean(held) == pytest.approx(0.95, abs=0.03)
+
+
+def test_a_limit_within_the_interval_is_said():
+    close, clear = point({"k": 1}, (36, 36)), point({"k": 2}, (4, 4))
+    assert findings.answer(table_of([close]))[0].endswith("its 95% interval holds the limit.")
+    assert findings.answer(table_of([clear]))[0].endswith("3.8e-3.")
+    assert findings.answer(table_of([close, clear]))[-1].startswith("At 1 point the limit lies")
+
+
+def test_convergence_is_shown_if_any_point_has_it(monkeypatch):
+    points = [point({"k": k}, (k, k)) for k in range(1, 6)]
+    monkeypatch.setattr(tables, "traces_of", lambda p: {"convergence": [0.1] * (p is points[1])})
+    assert points[1] in [row.points[0] for row in details.chosen_rows(table_of(points)).values()]
+
+
+@pytest.mark.parametrize(
+    ("replays", "names"),
+    [
+        ([{}], ["original", "replay 1"]),
+        ([{ESTIMATOR: "omp"}, {}], ["original or changed", "replay 2"]),
+    ],
+)
+def test_no_replay_is_called_the_original(replays, names):
+    axis = table_of([point({}, replay=n) for n in range(len(replays) + 1)], replays).axes[-1]
+    assert [*map(axis.tick, axis.codes)] == names
+
+
 def test_too_few_bits_do_not_pass():
     few = point({}, (0,))
     few.result["bits"] = 100
     assert "too few bits" in findings.answer(table_of([few]))[0]
 
 
-def test_the_map_parts_the_cells_at_the_limit_and_stars_the_best(figures):
+def test_the_map_parts_the_cells_at_the_limit_and_frames_the_best(figures):
     cells = itertools.product([1, 2, 3], [1, 2, 3])
     points = [point({BIAS: b, SWING: s}, [500 if s == 3 else 9 - b - s] * 2) for b, s in cells]
     axes = figures(table_of(points))["ber"].axes[0]
     mesh, _, border = axes.collections
     np.testing.assert_allclose(mesh.get_array()[:, 0], [7e-4, 6e-4, 0.05])
+    assert (mesh.norm.vmin, mesh.norm.vmax) == pytest.approx((1e-4, 0.1))
     assert {y for segment in border.get_segments() for _, y in segment} == {1.5}
-    assert lines(axes, "*")[0].tolist() == [[2, 1]]
+    assert axes.patches[-1].get_center().tolist() == [2, 1]
 
 
 def test_replays_are_axes_and_a_result_can_be_x(figures):
@@ -198,7 +255,8 @@ def test_replays_are_axes_and_a_result_can_be_x(figures):
 def test_replays_that_repeat_a_setting_are_never_pooled():
     swept = [point({ESTIMATOR: e}, replay=n) for n in range(3) for e in ("omp", "lmmse")]
     table = table_of(swept, [{}, {ESTIMATOR: "omp"}])
-    assert len({table.name(row) for row in table.rows}) == 6
+    ends = ["", ", replay 1", ", replayed with OMP"]
+    assert [*map(table.name, table.rows)] == [e + end for end in ends for e in ("OMP", "LMMSE")]
 
 
 def test_single_runs_join_along_a_key_of_their_benches(figures):
