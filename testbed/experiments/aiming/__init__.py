@@ -1,0 +1,1 @@
+"""What ``monitor`` plays, and how it reads a capture of that. Pure functions on arrays."""
