@@ -1,11 +1,12 @@
-"""One figure from the repeats of a point. Their frames count as one sample."""
+"""One figure from the repeats of a point. Their frames are one sample, unless they disagree."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import fdtrc
 
 from testbed.experiments.intervals import Interval, error_rate, mean_in_db, no_error_bound
 
@@ -31,7 +32,9 @@ def power_mean(samples: Sequence[Sample], key: str, sign: int = 1) -> Interval |
         return None
     value = sign * 10 * float(np.log10(np.average(10 ** (sign * values / 10), weights=weights)))
     frames = _column(samples, key)
-    spread = mean_in_db(10 ** (sign * frames / 10)) if len(frames) else Interval(value)
+    if not len(frames):
+        return Interval(value)
+    spread = mean_in_db(_independent(samples, key, 10 ** (sign * frames / 10)))
     if spread.high is None:
         return Interval(value)
     # Its other end stops at the best frame, which a few frames often leave short of the truth.
@@ -46,14 +49,17 @@ def noise_mean(samples: Sequence[Sample], key: str) -> Interval | None:
 
 def errors_per_bit(samples: Sequence[Sample], key: str) -> Interval | None:
     """Of ``ber`` or ``raw_ber``, from each frame's count."""
-    errors, rate = _column(samples, key.replace("ber", "bit_errors")), mean(samples, key)
+    column = key.replace("ber", "bit_errors")
+    errors, rate = _column(samples, column), mean(samples, key)
     if rate is None:
         return None
     if not len(errors):
         return rate if rate.value else no_error_bound(total(samples, "bits"))
     # Before decoding, a coded frame has more bits than `bits` counts.
     bits = errors.sum() / rate.value if rate.value else total(samples, "bits")
-    return error_rate(errors, max(round(bits / len(errors)), 1))
+    rates = _independent(samples, column, errors * len(errors) / bits)
+    bits_in_each = max(round(bits / len(rates)), 1)
+    return replace(error_rate(rates * bits_in_each, bits_in_each), value=rate.value)
 
 
 def lost_share(samples: Sequence[Sample], key: str) -> Interval | None:
@@ -79,6 +85,28 @@ def _weighted(samples: Sequence[Sample], key: str) -> tuple[NDArray[np.float64],
     known = [sample.result for sample in samples if sample.result.get(key) not in (None, [])]
     known = [result for result in known if result["frames_found"]] or known
     return np.array([r[key] for r in known], float), [r["frames_found"] or 1 for r in known]
+
+
+def _independent(samples: Sequence[Sample], key: str, frames: NDArray[Any]) -> NDArray[Any]:
+    """The frames' values, or one for each repeat if an F-test finds that the repeats differ.
+
+    Frames of one capture share its timing and the bench's state, so they can agree too well.
+    """
+    sizes = np.array([size for sample in samples if (size := len(sample.frames[key]))])
+    n_between, n_within = len(sizes) - 1, len(frames) - len(sizes)
+    if not n_between or not n_within:
+        return frames
+    offsets = frames - frames.mean()
+    sums = np.add.reduceat(offsets, np.cumsum(sizes) - sizes)
+    between, within = (
+        np.sum(sums**2 / sizes),
+        np.sum((offsets - np.repeat(sums / sizes, sizes)) ** 2),
+    )
+    least = 1e-20 * np.sum(frames**2) + 1e-200  # Rounding is no difference.
+    if fdtrc(n_between, n_within, (between / n_between) / (within / n_within + least)) > 0.05:
+        return frames
+    repeats: NDArray[Any] = frames.mean() + sums / sizes.mean()  # A longer one weighs more.
+    return repeats
 
 
 def _column(samples: Sequence[Sample], key: str) -> NDArray[Any]:

@@ -141,6 +141,16 @@ def test_repeats_pool_their_frames():
     assert row.get(LOSS).value == 1 / 5
 
 
+def test_repeats_that_disagree_give_students_interval_over_the_repeats():
+    levels = [400, 500, 600, 700]
+    repeats = [point({}, [n - 1, n + 1] * 10, snr_db=10 - n / 1000) for n in levels]
+    (row,) = table_of(repeats).rows
+    rates = stats.ttest_1samp(np.divide(levels, BITS), 0).confidence_interval()
+    assert (row.get(BER).low, row.get(BER).high) == pytest.approx(rates, rel=0.1)
+    snrs_db = stats.ttest_1samp([10 - n / 1000 for n in levels], 0).confidence_interval()
+    assert (row.get(SNR).low, row.get(SNR).high) == pytest.approx(snrs_db, abs=0.01)
+
+
 def test_errors_in_one_frame_widen_the_interval():
     even, bunched = table_of([point({"k": 1}, [10] * 10), point({"k": 2}, [100] + [0] * 9)]).rows
     assert even.get(BER).value == bunched.get(BER).value
