@@ -12,7 +12,7 @@ from drivers.base.arrays import Complex, Real
 from testbed.experiments.aiming.probe import SAMPLES_PER_CHIP, TAPER_SHARE, Probe
 from testbed.experiments.aiming.search import Place, chips_from_centre
 
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 8
 _MOST_TERMS = 160
 _TERM_PRICE = 2.5  # What a term must explain, where noise alone gives it 1.
 _FALSE_ALARM = 1e-3  # Of readings in the dark.
@@ -22,6 +22,7 @@ _LINE_TONES = 5
 _LINE_EXCESS = 4.0
 _MAINS_TOP_HZ = 2400.0  # The receiver subtracts the mains' harmonics up to here.
 _SKIRT_TONES = 32
+_COUPLING_SHARE = 0.01  # Of the band. AC coupling bends these lowest tones too far to fit.
 _TINY = 1e-60
 
 
@@ -57,9 +58,10 @@ def measure_powers(probe: Probe, heard: BandLimited, place: Place) -> Powers:
     tones = residual = probe.tones_of(heard.at(place.positions(probe)))
     for rounds in range(1, _MOST_ROUNDS + 1):
         fits = [_fit_channel(probe, *pair) for pair in zip(tones, residual, strict=True)]
-        residual = tones - np.array([fit.model for fit in fits])
+        before, residual = residual, tones - np.array([fit.model for fit in fits])
         stretch, gain = _clock_step(probe, fits, residual)
-        if rounds == _MOST_ROUNDS or (rounds > 1 and gain < 0.003 * tones.size):
+        is_falling = np.any(np.median(abs(residual), axis=1) < 0.9 * np.median(abs(before), axis=1))
+        if rounds == _MOST_ROUNDS or (rounds > 1 and not is_falling and gain < 0.003 * tones.size):
             break
         place = replace(place, samples_per_chip=place.samples_per_chip * (1 + stretch))
         tones = probe.tones_of(heard.at(place.positions(probe)))
@@ -74,7 +76,7 @@ def measure_powers(probe: Probe, heard: BandLimited, place: Place) -> Powers:
 
 
 def _fit_channel(probe: Probe, tones: Complex, residual: Complex) -> _ChannelFit:
-    """A response is a polynomial in frequency, with only as many terms as stand out."""
+    """Each response takes only as many terms as stand out, so a weak one takes in little noise."""
     floor, is_line = _floor_and_lines(residual)
     weights = ~is_line / floor
     model, n_terms = np.zeros_like(tones), 0
@@ -82,8 +84,7 @@ def _fit_channel(probe: Probe, tones: Complex, residual: Complex) -> _ChannelFit
     for led, sent in enumerate(probe.tones):
         own = np.flatnonzero(sent)
         most = min(2 * probe.frame.reach_chips + 16, len(own) // 8, _MOST_TERMS)
-        terms = np.polynomial.legendre.legvander(2 * own / len(sent) - 1, most - 1)
-        terms *= np.abs(sent[own, None])
+        terms = _terms(own / len(sent), most) * np.abs(sent[own, None])
         gram = terms.T @ (weights[own, None] * terms)
         gram += np.eye(most) * (1e-12 * np.trace(gram) + _TINY)
         terms = terms @ np.linalg.inv(np.linalg.cholesky(gram)).T  # Noise now gives each 1.
@@ -104,6 +105,13 @@ def _fit_channel(probe: Probe, tones: Complex, residual: Complex) -> _ChannelFit
     )
 
 
+def _terms(band_shares: Real, n_terms: int) -> Real:
+    """``(tone, term)``: polynomials in frequency, and among them the tail of an AC coupling."""
+    polynomials = np.polynomial.legendre.legvander(2 * band_shares - 1, n_terms - 3)
+    tail = _COUPLING_SHARE / np.maximum(band_shares, _COUPLING_SHARE)
+    return np.column_stack([polynomials[:, :4], tail, tail**2, polynomials[:, 4:]])
+
+
 def _floor_and_lines(residual: Complex) -> tuple[Real, NDArray[np.bool_]]:
     """The noise's power at each tone, from medians that lines cannot lift; and the lines."""
     power, places = np.abs(residual) ** 2, np.arange(len(residual))
@@ -111,7 +119,8 @@ def _floor_and_lines(residual: Complex) -> tuple[Real, NDArray[np.bool_]]:
     medians = np.array([np.median(power[band]) for band in bands]) / math.log(2)
     medians += 1e-14 * power.mean() + _TINY
     floor = np.exp(np.interp(places, [band.mean() for band in bands], np.log(medians)))
-    return floor, uniform_filter1d(power / floor, _LINE_TONES) > _LINE_EXCESS
+    is_line = uniform_filter1d(power / floor, _LINE_TONES) > _LINE_EXCESS
+    return floor, is_line | (places < _COUPLING_SHARE * len(places))
 
 
 def _clock_step(probe: Probe, fits: list[_ChannelFit], residual: Complex) -> tuple[float, float]:
@@ -132,6 +141,7 @@ def _noise(probe: Probe, residual: Complex, fit: _ChannelFit) -> float:
     """Without the lines that the receiver would subtract. Any other line counts."""
     floor, is_line = _floor_and_lines(residual)
     top = _MAINS_TOP_HZ * probe.period_chips / probe.frame.chip_rate_hz + _SKIRT_TONES
+    top = max(top, _COUPLING_SHARE * len(residual) + 1)
     power = np.where(is_line & (probe.bins < top), floor, np.abs(residual) ** 2)
     kept = (1 - TAPER_SHARE / 4) * (1 - fit.n_terms / len(power))  # By the taper, and by the fit.
     return 2 * float(power @ probe.pulse**2) / kept
