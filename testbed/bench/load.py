@@ -22,6 +22,8 @@ from testbed.bench.model import Bench
 
 BenchSource: TypeAlias = Bench | str | os.PathLike[str]
 
+SECTIONS_WITH_FILES = ("sim", "waveform")
+
 _MAX_FILE_BYTES = 4 << 20
 _LED_SOURCE_KEYS = ("wiring", "bias_from", "generator_channel", "supply", "supply_channel")
 
@@ -100,10 +102,10 @@ def _values(
 
 
 def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """With each relative path in ``[sim]``, or among its varied values, taken from ``folder``."""
+    """With each relative path, in a section or among its varied values, taken from ``folder``."""
 
     def anchored(key: str, value: Any) -> Any:
-        if key.partition(".")[0] != "sim":
+        if key.partition(".")[0] not in SECTIONS_WITH_FILES:
             return value
         return with_files(value, lambda name: str((folder / name).absolute()), key)
 
@@ -128,6 +130,11 @@ def with_files(values: Any, change: Callable[[str], str], key: str = "") -> Any:
         return [with_files(value, change, key) for value in values]
     is_file = isinstance(values, str) and key.endswith(("_file", "_files"))
     return change(values) if is_file else values
+
+
+def sections_with_files(values: Mapping[str, Any], change: Callable[[str], str]) -> dict[str, Any]:
+    """Of a whole bench, the sections that may name files, as ``with_files`` gives them."""
+    return {name: with_files(values.get(name, {}), change) for name in SECTIONS_WITH_FILES}
 
 
 def _checked(values: dict[str, Any], folder: Path | None) -> Bench:

@@ -112,6 +112,8 @@ def transmit(
         with progress_bar("Writing") as progress:
             sent = jobs.transmit(loaded, out, frames=frames, seed=seed, progress=progress)
         console.show(asdict(sent), transmission_summary(sent, loaded.frame, out))
+        for warning in sent.warnings:
+            _log.warning("%s", warning)
 
 
 def receive(

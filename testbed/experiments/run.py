@@ -7,6 +7,7 @@ from pathlib import Path
 from drivers.backend import Backend, Plan, Request
 from drivers.base.errors import InputError, VlcError
 from testbed.bench.assemble import build_receiver, choose_backend, request_for
+from testbed.bench.correction import correction_for
 from testbed.bench.load import BenchSource
 from testbed.experiments.points import Measurement
 from testbed.link.acquire import acquire
@@ -56,6 +57,7 @@ def run(
     backend = backend or choose_backend(bench, via)
     request = request_for(bench, via=via is not None)
     backend.check(request)
+    correction_for(bench)  # Refuses before anything is opened.
     if out is None:
         with one_thread(), backend:
             bursts = acquire(bench, backend, _plan(backend, request))

@@ -13,6 +13,7 @@ from drivers.backend import Backend, Plan, check_sample_rate
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
 from drivers.signals import Capture, Waveform
+from testbed.bench.correction import correction_for, correction_warnings
 from testbed.bench.load import with_files
 from testbed.bench.model import Bench
 from testbed.phy.bits.sequences import known_bits
@@ -34,12 +35,20 @@ class Acquired:
     n_samples: int
     n_clipped: int
     loops: bool
+    warnings: tuple[str, ...] = ()
 
 
 def known_burst(bench: Bench, numbers: range) -> Burst:
     """Those of the bench's test frames that have these numbers."""
     payload = partial(known_bits, bench.seed, n_bits=bench.frame.bits_per_frame)
-    return Burst(bench.frame, bench.waveform, numbers=numbers, total=bench.frames, payload=payload)
+    return Burst(
+        bench.frame,
+        bench.waveform,
+        numbers=numbers,
+        total=bench.frames,
+        payload=payload,
+        correction=correction_for(bench),
+    )
 
 
 def acquire(
@@ -53,6 +62,7 @@ def acquire(
     """
     check_sample_rate(plan.sample_rate_hz, bench.frame.bandwidth_hz, "the backend")
     longest, first = frames_per_burst(bench, plan), 0
+    warnings = correction_warnings(bench, None, plan.description)
     while first < bench.frames:
         length = min(longest, max(first, _FIRST_FRAMES)) if growing else longest
         numbers = range(first, min(first + length, bench.frames))
@@ -66,6 +76,7 @@ def acquire(
             n_samples=waveform.samples.size,
             n_clipped=sum(clipped),
             loops=plan.loops,
+            warnings=warnings,
         )
         first = numbers.stop
 
@@ -108,6 +119,8 @@ def _noise_seed(bench: Bench, first_frame: int, repeat: int) -> int:
     The receiver's settings stay out, so that two estimators meet the same noise. Defaults stay out,
     so that a key added later changes nothing, and so do the names of files, which may lie anywhere.
     """
+    unnamed = bench.waveform.model_copy(update={"calibration_file": None})
+    bench = bench.model_copy(update={"waveform": unnamed})
     shaping = bench.model_dump(include={"frame", "waveform", "drive", "sim"}, exclude_defaults=True)
     parts = [bench.seed, first_frame, with_files(shaping, lambda _: "")]
     text = json.dumps([*parts, repeat] if repeat else parts, sort_keys=True)

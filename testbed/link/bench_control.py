@@ -1,11 +1,15 @@
 """What can be done with a bench without running a link: look ahead, and switch off."""
 
+import logging
 from dataclasses import dataclass
 
 from testbed.bench.assemble import choose_backend, real_backend, request_for
+from testbed.bench.correction import correction_warnings
 from testbed.bench.load import BenchSource, load_wiring
 from testbed.bench.model import Bench
 from testbed.link.acquire import frames_per_burst
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +32,8 @@ def dry_run(bench: Bench, via: str | None = None) -> DryRun:
     """Check and plan a run. The instruments are only asked, and stay as they are."""
     backend, request = choose_backend(bench, via), request_for(bench, via=via is not None)
     plan = backend.preview(request)
+    for warning in correction_warnings(bench, via, plan.description):
+        _log.warning("%s", warning)
     return DryRun(
         devices=plan.description.splitlines(),
         sample_rate_hz=plan.sample_rate_hz,

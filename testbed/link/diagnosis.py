@@ -32,6 +32,9 @@ class Diagnosis:
         self._n_frames, self._kurtosis_sum = 0, np.zeros(bench.frame.n_photodiodes)
         self._no_frame_cause = (0, "No capture was given.")
 
+    def note_sending(self, warnings: tuple[str, ...]) -> None:
+        self._findings |= {warning: warning for warning in warnings}
+
     def note_repeat(self) -> None:
         self._findings["repeat"] = (
             "Some frames appear more than once. Each counts once, as first seen."

@@ -17,6 +17,7 @@ from drivers.files.recording import Choices
 from drivers.files.waveforms import write_waveform
 from drivers.signals import Capture
 from testbed.bench.assemble import build_receiver, file_rate_hz
+from testbed.bench.correction import correction_warnings
 from testbed.bench.load import BenchSource, load_bench
 from testbed.bench.model import Bench
 from testbed.link.acquire import Acquired, known_burst
@@ -53,6 +54,7 @@ class Transmission:
     highest: tuple[float, ...]
     leds: tuple[dict[str, str | float], ...]
     missing_keys: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
 
 def score_bursts(
@@ -128,6 +130,7 @@ def transmit(
         highest=tuple(highest.tolist()),
         leds=tuple(point.report() for point in points),
         missing_keys=tuple(missing_keys),
+        warnings=correction_warnings(bench),
     )
 
 

@@ -75,6 +75,7 @@ class Score:
         self._frames_sent, self._loops = burst.numbers.stop, burst.loops
         self._n_samples += burst.n_samples
         self._n_clipped += burst.n_clipped
+        self._diagnosis.note_sending(burst.warnings)
 
     def add(self, decoded: Iterable[ReceivedFrame | CaptureReport]) -> None:
         for item in decoded:

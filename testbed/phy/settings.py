@@ -179,6 +179,23 @@ class WaveformSettings(Settings):
     """Filler after the last frame, for a player that stops early. At least 128 chips are sent."""
     sample_rate_hz: Hertz | None = Field(None, gt=0)
     """For transmit and --via. Unset: the sound card's rate on an audio bench, else 4 B."""
+    calibration_file: str | None = Field(None, min_length=1)
+    """A file from `calibrate`, which gives pre-emphasis and predistortion."""
+    pre_emphasis: Number | None = Field(None, ge=0, le=1)
+    """How much of the roll-off to undo: 0 none, 1 all. Unset: what the calibration says is best."""
+    max_boost_db: Decibels = Field(12.0, ge=0, le=40)
+    """The most by which pre-emphasis lifts one frequency over another."""
+    predistortion: bool = True
+    """Straighten the LED's curve, if there is a calibration."""
+
+    @model_validator(mode="after")
+    def _emphasis_has_a_source(self) -> Self:
+        if self.pre_emphasis and self.calibration_file is None:
+            raise ValueError(
+                "waveform.pre_emphasis needs the path's response. Run `vlc-testbed calibrate`, "
+                "and name its file in waveform.calibration_file."
+            )
+        return self
 
     @property
     def clip_levels(self) -> tuple[float, float]:

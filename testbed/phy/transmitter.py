@@ -7,11 +7,11 @@ from functools import lru_cache
 import numpy as np
 
 from drivers.base.arrays import Bits, Real, Samples
-from testbed.phy.air.clipping import bias_and_clip
+from testbed.phy.air.drive import NO_CORRECTION, Correction, drive_at
 from testbed.phy.air.header import Header, header_chips
 from testbed.phy.air.preamble import preamble_chips
 from testbed.phy.air.prefix import serialise
-from testbed.phy.air.shaping import pulse_reach_chips, shape
+from testbed.phy.air.shaping import pulse_reach_chips
 from testbed.phy.bits.sequences import fixed_chips
 from testbed.phy.schemes.registry import modulator_for
 from testbed.phy.settings import FrameSettings, WaveformSettings
@@ -41,8 +41,9 @@ class Burst:
         numbers: range,
         total: int,
         payload: Callable[[int], Bits],
+        correction: Correction = NO_CORRECTION,
     ) -> None:
-        self._frame, self._waveform = frame, waveform
+        self._frame, self._waveform, self._correction = frame, waveform, correction
         self._numbers, self._total, self._payload = numbers, total, payload
         self._lead_chips = _filler_chips(waveform.lead_in_s, frame)
         self.n_chips = burst_chips(frame, waveform, len(numbers))
@@ -53,7 +54,7 @@ class Burst:
     def drive(self, sample_rate_hz: float) -> Iterator[tuple[Samples, int]]:
         """The drive in chunks of ``(led, sample)``, each with its count of clipped samples."""
         frame = self._frame
-        margin = pulse_reach_chips(frame.rolloff)
+        margin = pulse_reach_chips(frame.rolloff) + self._correction.reach_chips
         filler = fixed_chips("filler", frame.n_leds, _FILLER_PERIOD)
         frame_chips = lru_cache(maxsize=3)(self._frame_builder())  # Chunks share their end frames.
         n_samples = self.n_samples(sample_rate_hz)
@@ -62,7 +63,9 @@ class Burst:
             positions = samples * (frame.chip_rate_hz / sample_rate_hz)
             start, stop = int(positions[0]) - margin, int(positions[-1]) + margin
             chips = self._chips(start, stop, filler, frame_chips)
-            yield bias_and_clip(shape(chips, positions - start, frame.rolloff), self._waveform)
+            yield drive_at(
+                chips, positions - start, sample_rate_hz, frame, self._waveform, self._correction
+            )
 
     def _frame_builder(self) -> Callable[[int], Real]:
         frame = self._frame

@@ -12,7 +12,7 @@ from typing import Any
 
 from drivers.base.errors import InputError
 from testbed.bench.keys import flattened as flattened
-from testbed.bench.load import with_files
+from testbed.bench.load import sections_with_files
 from testbed.bench.model import Bench
 from testbed.store.durable import durably, sync_folder
 
@@ -44,7 +44,7 @@ class FileCopies:
         """Plain values, with files named from the run folder. The sweep's plan is kept apart."""
         free = {key: _plain(getattr(bench, key), key) for key in ("labels", "plugins")}
         values = bench.model_dump(mode="json", exclude={"sweep", *free}, warnings=False)
-        return values | free | {"sim": with_files(values["sim"], self.name_of)}
+        return values | free | sections_with_files(values, self.name_of)
 
     def sources(self) -> dict[str, Path]:
         return {name: Path(source) for source, name in self._names.items()}
@@ -85,9 +85,9 @@ def digest_of(path: Path) -> str:
 
 def restore(values: Mapping[str, Any], folder: Path) -> Bench:
     """The bench of a snapshot. Nothing that it names is read or imported."""
-    sim = with_files(values.get("sim", {}), lambda name: str((folder / name).absolute()))
+    anchored = sections_with_files(values, lambda name: str((folder / name).absolute()))
     try:
-        return Bench.parse({**values, "sim": sim})
+        return Bench.parse({**values, **anchored})
     except InputError as error:
         raise InputError(
             f"The bench stored in {folder} is damaged, or comes from a newer vlc-testbed. Restore "

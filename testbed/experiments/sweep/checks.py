@@ -10,6 +10,7 @@ from testbed.bench.assemble import (
     is_simulated,
     request_for,
 )
+from testbed.bench.correction import correction_for
 from testbed.bench.model import Bench
 from testbed.experiments.sweep.grid import Grid, Place, refusing
 from testbed.link.acquire import frames_per_burst
@@ -27,6 +28,7 @@ def check_offline(grid: Grid, via: str | None) -> bool:
         with refusing(cell.label):
             bench = grid.bench_at(cell.given)
             build_receiver(bench)
+            correction_for(bench)
             backend, request = choose_backend(bench, via), request_at(bench, via)
             backend.check(request)
             if is_simulated(backend):

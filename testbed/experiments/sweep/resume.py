@@ -9,7 +9,7 @@ from typing import Any
 from drivers.base.errors import InputError
 from drivers.program import split_command
 from testbed.bench.keys import flattened
-from testbed.bench.load import with_files
+from testbed.bench.load import sections_with_files, with_files
 from testbed.experiments.sweep.grid import Grid, distinct
 from testbed.store.snapshot import FILES, differences, restore
 from testbed.store.writer import RunWriter
@@ -67,7 +67,7 @@ def _plan_of(grid: Grid) -> dict[str, Any]:
 def _stored_bench(snapshot: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """As today's release spells it, so that a key added since then has its default."""
     values = restore(snapshot, folder).model_dump(mode="json", exclude={"sweep"}, warnings=False)
-    return values | {"sim": with_files(values["sim"], lambda n: "/".join(Path(n).parts[-3:]))}
+    return values | sections_with_files(values, lambda n: "/".join(Path(n).parts[-3:]))
 
 
 def _keys_set_by(axes: Mapping[str, list[Any]]) -> set[str]:

@@ -1,0 +1,126 @@
+"""From ``waveform.calibration_file`` to the arrays that the transmitter takes."""
+
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from calibration.record import Calibration
+from drivers.base.arrays import Real
+from drivers.base.errors import InputError
+from drivers.base.units import format_quantity
+from testbed.bench.model import Bench
+from testbed.phy.air.drive import NO_CORRECTION, Correction
+from testbed.phy.air.pre_emphasis import BAND_SHARES, best_amount, emphasis_taps
+from testbed.phy.air.predistortion import DRIVES, distortion_share, straightening
+from testbed.phy.settings import FrameSettings, WaveformSettings
+
+_AGAIN = "Calibrate this bench again"
+_Stamp = tuple[int, int] | None
+
+
+def correction_for(bench: Bench) -> Correction:
+    """Raises ``InputError`` if the bench names a calibration that cannot apply to it."""
+    name = bench.waveform.calibration_file
+    if name is None:
+        return NO_CORRECTION
+    return _correction(name, _stamp(name), bench.frame, bench.waveform)
+
+
+def correction_warnings(
+    bench: Bench, via: str | None = None, description: str | None = None
+) -> tuple[str, ...]:
+    """What to say if the calibration in use was made on another bench.
+
+    Args:
+        description: Of the backend's plan, if there is one. It names the instruments.
+    """
+    name, correction = bench.waveform.calibration_file, correction_for(bench)
+    if name is None or correction is NO_CORRECTION:
+        return ()
+    differences: list[str] = []
+    if not differences:
+        return ()
+    return (
+        f"The calibration {Path(name).name} was made on another bench: {'; '.join(differences)}. "
+        f"It was applied, but may do harm. {_AGAIN}.",
+    )
+
+
+def _stamp(name: str) -> _Stamp:
+    """Changes when the file does, so that a sweep reads it once, and a script never a stale one."""
+    with suppress(OSError, ValueError):  # Reading it says what is wrong.
+        status = Path(name).stat()
+        return status.st_mtime_ns, status.st_size
+    return None
+
+
+@lru_cache(maxsize=8)
+def _load(name: str, stamp: _Stamp) -> Calibration:
+    try:
+        return Calibration.load(Path(name))
+    except InputError as error:
+        raise InputError(f"waveform.calibration_file cannot be used. {error}") from error
+
+
+@lru_cache(maxsize=8)
+def _correction(
+    name: str, stamp: _Stamp, frame: FrameSettings, waveform: WaveformSettings
+) -> Correction:
+    calibration = _load(name, stamp)
+    emphasises = waveform.pre_emphasis != 0 and waveform.max_boost_db > 0
+    if not (emphasises or waveform.predistortion):
+        return NO_CORRECTION
+    if len(calibration.leds) < frame.n_leds:
+        raise InputError(
+            f"{name} holds {len(calibration.leds)} LED(s), and frame.n_leds is {frame.n_leds}. "
+            f"{_AGAIN}."
+        )
+    if emphasises and calibration.top_hz < frame.chip_rate_hz / 2:
+        raise InputError(
+            f"{name} ends at {format_quantity(calibration.top_hz, 'Hz')}, and pre-emphasis needs "
+            f"the response up to {format_quantity(frame.chip_rate_hz / 2, 'Hz')}. {_AGAIN}, lower "
+            "frame.chip_rate_hz, or set waveform.pre_emphasis = 0."
+        )
+
+    lights = [led.curve.at(DRIVES) for led in calibration.leds[: frame.n_leds]]
+    tables = taps = None
+    if waveform.predistortion and not np.allclose(lights, DRIVES):
+        tables = np.array([straightening(light, waveform) for light in lights])
+        lights = [np.interp(table, DRIVES, own) for table, own in zip(tables, lights, strict=True)]
+    if emphasises:
+        distortions = [distortion_share(light, waveform) for light in lights]
+        taps = np.array(
+            [
+                _taps(calibration, led, share, frame, waveform)
+                for led, share in enumerate(distortions)
+            ]
+        )
+    return Correction(taps=taps, tables=tables)
+
+
+def _taps(
+    calibration: Calibration,
+    led: int,
+    distortion: float,
+    frame: FrameSettings,
+    waveform: WaveformSettings,
+) -> Real:
+    """For an LED's light at all photodiodes together, whichever of them faces it."""
+    frequencies_hz = BAND_SHARES * frame.chip_rate_hz / 2
+    seen = range(min(frame.n_photodiodes, len(calibration.photodiodes)))
+    powers = np.abs([calibration.response(each, led, frequencies_hz) for each in seen]) ** 2
+    if not powers.any():
+        raise InputError(
+            f"No light of LED {led + 1} was seen in {waveform.calibration_file}, so its response "
+            f"is unknown. {_AGAIN}, or set waveform.pre_emphasis = 0."
+        )
+    magnitude, amount = np.sqrt(powers.sum(axis=0)), waveform.pre_emphasis
+    if amount is None:
+        densities = np.array([calibration.photodiodes[p].noise.at(frequencies_hz) for p in seen])
+        noises = np.maximum(densities**2 * frame.chip_rate_hz / 2, 1e-12 * powers.max())
+        snr = waveform.rms**2 * np.sum(powers / noises, axis=0)
+        noise = 1 / np.maximum(snr, 1e-12) + distortion
+        amount = best_amount(magnitude, noise, max_boost_db=waveform.max_boost_db)
+    return emphasis_taps(magnitude, amount=amount, max_boost_db=waveform.max_boost_db)
