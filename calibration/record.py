@@ -23,7 +23,7 @@ from pydantic import Field, model_validator
 from drivers.base.arrays import Complex, Real
 from drivers.base.errors import InputError
 from drivers.base.settings import Settings
-from drivers.files.atomic import replacing
+from drivers.files.atomic import check_writable, replacing
 from drivers.files.text import read_text
 
 KIND = "vlc-testbed calibration"
@@ -36,6 +36,12 @@ _Size = Annotated[_Value, Field(ge=0)]
 _Rate = Annotated[_Value, Field(ge=1)]
 _Values = Annotated[tuple[_Value, ...], Field(min_length=1, max_length=8192)]
 _Sizes = Annotated[tuple[_Size, ...], Field(min_length=1, max_length=8192)]
+
+
+def check_free(path: Path, *, overwrite: bool) -> None:
+    check_writable(path)
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists already. Choose another name, or pass --force.")
 
 
 def _check_table(name: str, points: tuple[float, ...], *columns: tuple[float, ...]) -> None:
@@ -271,8 +277,7 @@ class Calibration(Settings):
 
     def save(self, path: Path, *, overwrite: bool = False) -> None:
         """Write it as JSON, whole or not at all."""
-        if path.exists() and not overwrite:
-            raise InputError(f"{path} exists already. Choose another name, or pass --force.")
+        check_free(path, overwrite=overwrite)
         text = json.dumps(self.model_dump(), indent=2, allow_nan=False)
         # A list of numbers takes one line. Text holds no raw line break, so it cannot match.
         text = re.sub(r"\[\n[-+.,\de\s]+\]", lambda m: json.dumps(json.loads(m[0])), text)

@@ -19,6 +19,8 @@ from sim_backend.optics.settings import (
 class SimSettings(Settings):
     """The simulated bench, in the order that the signal meets it."""
 
+    calibration: str | None = Field(None, min_length=1)
+    """A file from calibrate. Its twin then replaces the backend, and all below but snr_db."""
     sample_rate_hz: Hertz | None = Field(None, gt=0)
     """Of both converters. Unset: 6.4 times the signal's bandwidth."""
     dac_bits: Count = Field(14, ge=1, le=24)

@@ -2,10 +2,12 @@
 
 import logging
 import math
+from dataclasses import replace
 from functools import cache
 from importlib.metadata import entry_points
 from pathlib import Path
 
+from calibration.record import Calibration
 from drivers.audio.settings import DEFAULT_RATE_HZ
 from drivers.backend import Backend, Drive, Request
 from drivers.base.errors import InputError
@@ -13,7 +15,8 @@ from drivers.base.plugins import load_plugin, plugin_names, short_name
 from drivers.lab.backend import LabBackend
 from drivers.program import ProgramBackend
 from drivers.safety.shutdown import STILL_ON
-from sim_backend.backend import SimBackend
+from sim_backend.backend import SimBackend, currents_a
+from sim_backend.twin import TwinBackend
 from sim_backend.virtual import VirtualBackend
 from testbed.bench.model import Bench
 from testbed.phy.estimation.contract import Estimator
@@ -26,9 +29,22 @@ _FILE_SAMPLES_PER_CHIP = 4
 
 
 def choose_backend(bench: Bench, via: str | None = None) -> Backend:
-    """The outside program if there is one, or else the bench's backend."""
+    """The outside program if there is one, or else the twin, or else the bench's backend."""
     if via is not None:
         return ProgramBackend(via, file_rate_hz(bench), bench.via)
+    if bench.sim.calibration is not None:
+        return TwinBackend(_read_calibration(bench.sim.calibration), bench.lab, bench.sim.snr_db)
+    return _named_backend(bench)
+
+
+def _read_calibration(name: str) -> Calibration:
+    try:
+        return Calibration.load(Path(name))
+    except InputError as error:
+        raise InputError(f"sim.calibration cannot be used. {error}") from error
+
+
+def _named_backend(bench: Bench) -> Backend:
     backend_type = load_plugin("backend", bench.backend, _plugin_folders(bench))
     if not (isinstance(backend_type, type) and issubclass(backend_type, Backend)):
         raise InputError(f"backend = {bench.backend!r} must name a subclass of testbed.Backend.")
@@ -47,12 +63,14 @@ def choose_backend(bench: Bench, via: str | None = None) -> Backend:
 
 def is_simulated(backend: Backend) -> bool:
     """Whether it is mere arithmetic, so that points may run anywhere and at the same time."""
-    return type(backend) is SimBackend
+    return type(backend) in (SimBackend, TwinBackend)
 
 
 def backend_identity(bench: Bench, via: str | None = None) -> str:
     """Equal for benches that one open backend can serve."""
     backend = choose_backend(bench, via)
+    if isinstance(backend, TwinBackend):
+        return repr((bench.sim, bench.lab))
     if isinstance(backend, VirtualBackend):
         # It is built around a bias set by hand. And points that differ in nothing that is sent meet
         # the same noise, which the scope's check would take for a stale record.
@@ -73,7 +91,7 @@ def real_backend(bench: Bench) -> Backend | None:
             raise InputError(
                 f"{STILL_ON}: this bench names no instrument. Add lab.generator.address."
             )
-        return None if bench.backend == "virtual" else choose_backend(bench)
+        return None if bench.backend == "virtual" else _named_backend(bench)
     if not lab.led:
         raise InputError(f"{STILL_ON}: this bench declares no LED. Add a [lab.led.1] table.")
     return _with_driver_folders(LabBackend(lab), bench)
@@ -122,6 +140,15 @@ def request_for(bench: Bench, *, via: bool = False) -> Request:
         min_duration_s=burst_chips(frame, bench.waveform, 1) / frame.chip_rate_hz,
         drive=drive,
     )
+
+
+def request_with_drive(bench: Bench, backend: Backend, *, via: bool = False) -> Request:
+    """``request_for``, with the currents spelled out where the simulator would assume them."""
+    request = request_for(bench, via=via)
+    if not isinstance(backend, SimBackend):
+        return request
+    bias_a, swing_a = (tuple(amps.tolist()) for amps in currents_a(request))
+    return replace(request, drive=Drive(bias_a=bias_a, swing_a=swing_a))
 
 
 def file_rate_hz(bench: Bench) -> float:

@@ -128,8 +128,8 @@ def with_files(values: Any, change: Callable[[str], str], key: str = "") -> Any:
         return {name: with_files(value, change, str(name)) for name, value in values.items()}
     if isinstance(values, list | tuple):
         return [with_files(value, change, key) for value in values]
-    is_file = isinstance(values, str) and key.endswith(("_file", "_files"))
-    return change(values) if is_file else values
+    is_file = key.endswith(("_file", "_files")) or key.rpartition(".")[2] == "calibration"
+    return change(values) if is_file and isinstance(values, str) else values
 
 
 def sections_with_files(values: Mapping[str, Any], change: Callable[[str], str]) -> dict[str, Any]:

@@ -1,0 +1,199 @@
+"""Where the probe lies in a recording, through an unknown delay, two clocks and lost samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from calibration.dsp.correlation import explained_share, levelled
+from calibration.dsp.resampling import BandLimited, cosine_edge
+from calibration.probes import Probe
+from drivers.base.arrays import Integers, Real
+
+_SAMPLES_PER_CYCLE = 2.4  # Of the frame's band, in which the search is made.
+_BLOCK = 1024  # Clocks 1000 ppm apart drift by one sample in it.
+_ANYWHERE, _NEARBY = 60.0, 25.0  # A match's explained share times its length; noise gives about 1.
+_REACH = 32
+_ANCHORS = 8
+_FINE = 16
+_LEAST_SLIP = 0.4
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Alignment:
+    """Each array has a value for each of the probe's samples.
+
+    Attributes:
+        positions: In the recording.
+        run: The number of the unbroken stretch.
+        ratio: The recording's samples for each of the probe's.
+        dropouts: The probe's samples near which some were lost, added or muted.
+    """
+
+    positions: Real
+    valid: NDArray[np.bool_]
+    run: Integers
+    ratio: float
+    dropouts: tuple[int, ...]
+
+
+def align(probe: Probe, recorded: Real, nominal_ratio: float, *, loops: bool) -> Alignment | None:
+    """``None`` if no part of the probe is found. A looping one must be in the recording whole."""
+    step = max(1 / (_SAMPLES_PER_CYCLE * probe.band), 1)
+    sent = _slowed(_in_band(probe.samples, probe.band), probe.n_samples, step)
+    centred = recorded - recorded.mean(axis=1, keepdims=True)
+    band = levelled(_in_band(centred, probe.band / nominal_ratio))
+    heard = _slowed(band, recorded.shape[1], step * nominal_ratio)
+    first, last = int(probe.playing.start / step), int(probe.playing.stop / step)
+    length = int(np.clip((last - first) // 16, 128, _BLOCK))
+    starts = np.arange(first, last - length + 1, length)
+    allowed = (
+        (-first // 2, heard.shape[1] - sent.shape[1] + first // 4)
+        if loops
+        else (-last, heard.shape[1])
+    )
+    anchor = _anchor(sent, heard, starts, length, allowed)
+    if anchor is None:
+        return None
+    block, led, photodiode, offset = anchor
+    pieces = np.stack([sent[led, start : start + length] for start in starts])
+    offsets, scores = _follow(
+        pieces, starts, heard[photodiode], block, offset, None if loops else allowed
+    )
+    found = np.flatnonzero(scores > _NEARBY)
+    if len(found) < 4:
+        return None
+    fine = _sharpen(pieces[found], starts[found], offsets[found], heard[photodiode])
+    centres = starts[found] + length / 2
+    slope, runs = _runs(centres, fine)
+    if not runs:
+        return None
+
+    places = np.arange(probe.n_samples) / step
+    blocks = np.clip((places - first) // length, 0, len(starts) - 1).astype(int)
+    good = np.zeros(len(starts), dtype=bool)
+    for number, run in enumerate(runs):  # The block on either side of a slip may hold it.
+        good[found[run[0]] + (number > 0) : found[run[-1]] + (number == len(runs) - 1)] = True
+    muted = good & _muted(probe, starts * step, scores)
+    good &= np.convolve(muted, np.ones(3), "same") == 0
+    run_of = np.searchsorted([found[run[0]] for run in runs[1:]], blocks, side="right")
+    intercepts = np.array([np.median(fine[run] - slope * centres[run]) for run in runs])
+    positions = (places * (1 + slope) + intercepts[run_of]) * step * nominal_ratio
+    valid = (good[blocks] | (places >= last)) & (places >= first)
+    breaks = [found[run[0]] for run in runs[1:]] + list(np.flatnonzero(muted[1:] & ~muted[:-1]) + 1)
+    return Alignment(
+        positions=positions,
+        valid=valid & (positions >= 0) & (positions < recorded.shape[1] - 1),
+        run=run_of,
+        ratio=(1 + slope) * nominal_ratio,
+        dropouts=tuple(sorted(int(starts[block] * step) for block in breaks)),
+    )
+
+
+def _in_band(samples: Real, band: float) -> BandLimited:
+    signal = BandLimited.from_samples(samples, bandwidth=band, padding=_BLOCK)
+    return signal.filtered(cosine_edge(signal.frequencies, passband=0.9 * band, stopband=band))
+
+
+def _slowed(signal: BandLimited, n_samples: int, step: float) -> Real:
+    return signal.at(np.arange(int(n_samples / step)) * step)
+
+
+def _search(piece: Real, start: int, heard: Real, offsets: tuple[int, int]) -> tuple[float, int]:
+    """The best match's score, and how much later than ``start`` it lies."""
+    low = max(start + offsets[0], 0)
+    window = heard[low : max(start + offsets[1] + len(piece), 0)]
+    if len(window) < len(piece):
+        return 0.0, 0
+    scores = explained_share(window[None], piece[None])
+    best = int(np.argmax(scores))
+    return float(scores[best]) * len(piece), low + best - start
+
+
+def _anchor(
+    sent: Real, heard: Real, starts: Integers, length: int, allowed: tuple[int, int]
+) -> tuple[int, int, int, int] | None:
+    """A block that is surely there, with the LED, photodiode and offset of its best match."""
+    for block in np.linspace(len(starts) - 2, 1, _ANCHORS).astype(int).tolist():
+        start = int(starts[block])
+        (score, offset), led, photodiode = max(
+            (_search(own[start : start + length], start, channel, allowed), led, photodiode)
+            for led, own in enumerate(sent)
+            for photodiode, channel in enumerate(heard)
+        )
+        if score > min(_ANYWHERE, length / 3):
+            return block, led, photodiode, offset
+    return None
+
+
+def _follow(
+    pieces: Real,
+    starts: Integers,
+    heard: Real,
+    anchor: int,
+    anchor_offset: int,
+    allowed: tuple[int, int] | None,
+) -> tuple[Integers, Real]:
+    """Each block's offset and score, looked for near its neighbour's and then where ``allowed``."""
+    offsets, scores = np.zeros(len(starts), dtype=int), np.zeros(len(starts))
+    for blocks in (range(anchor, len(starts)), range(anchor - 1, -1, -1)):
+        latest = anchor_offset
+        for block in blocks:
+            piece, start = pieces[block], int(starts[block])
+            score, offset = _search(piece, start, heard, (latest - _REACH, latest + _REACH))
+            if score < _ANYWHERE and allowed:
+                far_score, far_offset = _search(piece, start, heard, allowed)
+                if far_score > _ANYWHERE:
+                    score, offset = far_score, far_offset
+            offsets[block], scores[block] = offset, score
+            latest = offset if score > _NEARBY else latest
+    return offsets, scores
+
+
+def _sharpen(pieces: Real, starts: Integers, offsets: Integers, heard: Real) -> Real:
+    """Fractional offsets, against the blocks' mean response, which echoes cannot make jump."""
+    length = pieces.shape[1]
+    taper = np.hanning(length)
+    windows = heard[(starts + offsets)[:, None] + np.arange(length)]
+    crossed = fft.rfft(windows * taper) * fft.rfft(pieces * taper).conj()
+    crossed /= np.linalg.norm(crossed, axis=1, keepdims=True) + 1e-300
+    lags = np.arange(-_REACH * _FINE, _REACH * _FINE)
+    template = crossed[len(crossed) // 4]
+    for _ in range(3):
+        matches = fft.irfft(crossed * template.conj(), _FINE * length)[:, lags]
+        delays = lags[np.argmax(matches, axis=1)] / _FINE
+        template = np.mean(crossed * np.exp(2j * np.pi * np.outer(delays, fft.rfftfreq(length))), 0)
+    fine: Real = offsets + delays
+    return fine
+
+
+def _runs(centres: Real, offsets: Real) -> tuple[float, list[Integers]]:
+    """The offsets' drift, and the stretches of blocks between their jumps."""
+    slope = float(np.median(np.diff(offsets) / np.diff(centres)))
+    runs: list[Integers] = []
+    for _ in range(2):
+        level = offsets - slope * centres
+        jumps = np.abs(np.diff(level))
+        least = max(_LEAST_SLIP, 9 * float(np.median(jumps)))
+        runs = []
+        for run in np.split(np.arange(len(level)), np.flatnonzero(jumps > least) + 1):
+            if len(run) < 3:
+                continue
+            if runs and abs(np.median(level[run[:5]]) - np.median(level[runs[-1][-5:]])) < least:
+                run = np.concatenate([runs.pop(), run])
+            runs.append(run)
+        if runs:
+            apart = np.concatenate([centres[run] - centres[run].mean() for run in runs])
+            slope = float(apart @ offsets[np.concatenate(runs)] / (apart @ apart))
+    return slope, runs
+
+
+def _muted(probe: Probe, starts: Real, scores: Real) -> NDArray[np.bool_]:
+    """The blocks that are missing from a section whose other blocks are plain to see."""
+    muted = np.zeros(len(scores), dtype=bool)
+    for span in probe.sections.values():
+        inside = (starts >= span.start) & (starts < span.stop)
+        if inside.any() and np.median(scores[inside]) > 6 * _NEARBY:
+            muted |= inside & (scores <= _NEARBY)
+    return muted

@@ -1,0 +1,105 @@
+"""The bias and swing with the best SNR, where the backend can set them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from calibration.fits.clock import fit_clock
+from calibration.fits.lines import fit_lines
+from calibration.fits.noise import band_rms
+from calibration.fits.response import fit_response
+from calibration.identify import start_model
+from calibration.measure import fitting_plan, locate
+from calibration.probes import BRIEF, make_probe
+from calibration.record import Calibration, DriveTrial
+from drivers.backend import Backend, Drive, Request
+from drivers.base.errors import BackendError, InputError, InstrumentError
+
+_MOST_TRIALS = 12
+_TRIAL_S, _TRIAL_SAMPLES = 0.4, 1 << 15
+_FIRST_STEP, _LAST_STEP = math.log(2), math.log(1.05)
+_LEAST_GAIN_DB = 0.15  # Less may be chance, and is not worth more current.
+# Steps in the logarithms of bias and swing. The last two trade one for the other.
+_MOVES = ((1, 1), (0, 1), (0, -1), (1, 0), (-1, -1), (-1, 0), (-0.5, 0.5), (0.5, -0.5))
+
+
+def search_drive(
+    backend: Backend, request: Request, calibration: Calibration, *, seed: int = 0
+) -> Calibration:
+    """The calibration with its ``drive_trials``. All LEDs change by the same factors.
+
+    Only drives that the backend accepts are played. If it knows no limits, none goes above the
+    request's own peak current. A bias that is set by hand stays as it is.
+    """
+    assert request.drive is not None
+    own = np.array([request.drive.bias_a, request.drive.swing_a])
+    points = backend.operating_points(request)
+    is_by_hand = any(point.get("bias_from") == "hand" for point in points)
+    trials: list[DriveTrial] = []
+    snrs_db: dict[tuple[float, ...], float] = {}
+    played_s = 0.0
+
+    def snr_db_at(place: tuple[float, ...]) -> float:
+        nonlocal played_s
+        currents = own * np.exp(place)[:, None]
+        is_higher = np.any(currents.sum(axis=0) > own.sum(axis=0) * (1 + 1e-9))
+        if place in snrs_db or len(trials) == _MOST_TRIALS or (is_higher and not points):
+            return snrs_db.get(place, -math.inf)
+        bias_a, swing_a = map(tuple, currents.tolist())
+        changed = replace(request, drive=Drive(bias_a=bias_a, swing_a=swing_a))
+        snr_db, duration_s = _try(backend, changed, calibration, seed + 1 + len(snrs_db))
+        snrs_db[place], played_s = snr_db, played_s + duration_s
+        if snr_db > -math.inf:
+            trials.append(DriveTrial(bias_a=bias_a, swing_a=swing_a, snr_db=round(snr_db, 2)))
+        return snr_db
+
+    best, step = (0.0, 0.0), _FIRST_STEP
+    moves = [move for move in _MOVES if not (is_by_hand and move[0])]
+    while step > _LAST_STEP and snr_db_at(best) > -math.inf:
+        places = (
+            (round(best[0] + step * bias, 9), round(best[1] + step * swing, 9))
+            for bias, swing in moves
+        )
+        better = next((p for p in places if snr_db_at(p) > snrs_db[best] + _LEAST_GAIN_DB), None)
+        best, step = (better, step) if better else (best, step / 2)
+    return calibration.model_copy(
+        update={"drive_trials": tuple(trials), "signal_s": calibration.signal_s + played_s}
+    )
+
+
+def _try(
+    backend: Backend, request: Request, calibration: Calibration, seed: int
+) -> tuple[float, float]:
+    """The photodiodes' mean SNR in dB, and the seconds played. No number if it cannot be used."""
+    try:
+        backend.check(request)
+        plan, n_samples = fitting_plan(backend, backend.plan(request), _TRIAL_S, _TRIAL_SAMPLES)
+        rate_hz = plan.sample_rate_hz
+        probe = make_probe(
+            request,
+            rate_hz,
+            n_samples,
+            level=calibration.level,
+            peak=1.0,
+            top_hz=min(calibration.top_hz, 0.46 * rate_hz),
+            shares=BRIEF,
+        )
+        capture = backend.exchange(plan, probe.waveform, seed=seed)
+    except InstrumentError:
+        raise
+    except (InputError, BackendError):  # Past a limit, or so bright that a detector saturates.
+        return -math.inf, 0.0
+    recorded, alignment = locate(probe, capture, plan)
+    if alignment is None or alignment.valid[probe.playing].mean() < 0.5:
+        return -math.inf, n_samples / rate_hz
+    model = start_model(probe, recorded, alignment)
+    model.led_corners[:] = [led.coupling_hz / rate_hz for led in calibration.leds]
+    model.photodiode_corners[:] = [each.coupling_hz / rate_hz for each in calibration.photodiodes]
+    fit_response(model, rounds=2)
+    fit_lines(model)
+    fit_clock(model)
+    model.reweigh()
+    fit_response(model, rounds=2)
+    ratios = band_rms(model, model.signal, "level") / band_rms(model, model.residual, "level")
+    return float(np.mean(20 * np.log10(ratios))), n_samples / rate_hz

@@ -1,0 +1,131 @@
+"""The path as it is being fitted. Time is in the probe's samples, frequency in cycles for each."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+from scipy.ndimage import minimum_filter1d, uniform_filter1d
+
+from calibration.alignment import Alignment
+from calibration.dsp.resampling import BandLimited, cosine_edge
+from calibration.probes import Probe
+from calibration.record import Curve
+from calibration.shaping import high_pass, oversampled, oversampling
+from drivers.base.arrays import Complex, Real
+
+_MOST_TAPS = 512
+_N_BLOCKS = 1200
+_WEIGHT_BINS = 15
+
+
+class PathModel:
+    """``heard = background + gain * signal + residual``, each as ``(photodiode, sample)``.
+
+    Attributes:
+        lags: The whole samples by which each LED's taps are shifted.
+        led_corners, photodiode_corners: Of the couplings.
+        distortion: ``(led, bin)``: the spectrum of what each curve adds.
+        taps: ``(photodiode, led, tap)``, the first ``n_early`` of them ahead of time 0.
+        background: The offset and the lines.
+        mask: 1 where the recording can be trusted, and falling smoothly to 0.
+        weights: ``(photodiode, bin)``: under 1 where flicker or drift stands out of the noise.
+    """
+
+    def __init__(self, probe: Probe, recorded: Real, alignment: Alignment, stop: float) -> None:
+        self.probe, self.alignment, self.stop = probe, alignment, stop
+        self.top = min(probe.top, 0.92 * stop)
+        n_leds, self.n = probe.samples.shape
+        self.block = max(self.n // _N_BLOCKS, math.ceil(16 / probe.band))
+        self.frequencies: Real = fft.rfftfreq(self.n)
+        self.positions, self.ratio = alignment.positions, alignment.ratio
+        self.sent: Complex = fft.rfft(probe.samples)
+        self.lags = np.zeros(n_leds, dtype=int)
+        self.led_corners, self.photodiode_corners = np.zeros(n_leds), np.zeros(len(recorded))
+        self.curves = [Curve()] * n_leds
+        self.distortion: Complex = np.zeros_like(self.sent)
+        n_taps = min(_MOST_TAPS, self.n // (32 * n_leds))
+        self.taps, self.n_early = np.zeros((len(recorded), n_leds, n_taps)), n_taps // 4
+        self.gain = np.ones((len(recorded), self.n))
+        self.signal: Real = np.zeros_like(self.gain)
+        self.trust(alignment.valid)
+        self.take(recorded)
+        self.read()
+        offsets = self.heard @ self.mask / self.mask.sum()
+        self.background: Real = offsets[:, None] * self.gain
+        self.reweigh()
+
+    def take(self, recorded: Real) -> None:
+        """The recording, with a soft edge to its band so that few taps can hold the response."""
+        self._offsets = recorded.mean(axis=1, keepdims=True)
+        top, stop = self.top / self.ratio, self.stop / self.ratio
+        signal = BandLimited.from_samples(recorded - self._offsets, bandwidth=stop, padding=1024)
+        edge = cosine_edge(signal.frequencies, passband=top, stopband=stop) ** 2
+        self._recorded = signal.filtered(edge)
+
+    def read(self) -> None:
+        self.heard: Real = self._recorded.at(self.positions) + self._offsets
+
+    def trust(self, valid: NDArray[np.bool_]) -> None:
+        self.valid = valid
+        inner = minimum_filter1d(valid.astype(float), 2 * self.block + 1, mode="constant")
+        self.mask: Real = uniform_filter1d(uniform_filter1d(inner, self.block), self.block)
+
+    @property
+    def residual(self) -> Real:
+        return self.heard - self.background - self.gain * self.signal
+
+    def light(self) -> Complex:
+        """``(led, bin)``, with each LED's lag."""
+        light: Complex = self.coupled() + self.distortion
+        return light * self.shifts() if self.lags.any() else light
+
+    def shifts(self) -> Complex:
+        shifts: Complex = np.exp(-2j * np.pi * np.outer(self.lags, self.frequencies))
+        return shifts
+
+    def coupled(self) -> Complex:
+        """The drive behind the LEDs' couplings."""
+        return self.sent * np.array([high_pass(self.frequencies, c) for c in self.led_corners])
+
+    def distort(self) -> None:
+        """Bring ``distortion`` up to date with the curves and the LEDs' couplings."""
+        factor = oversampling(self.probe.band)
+        for led, (spectrum, curve) in enumerate(zip(self.coupled(), self.curves, strict=True)):
+            drive = oversampled(spectrum, self.n, factor)
+            self.distortion[led] = fft.rfft(curve.at(drive) - drive)[: len(spectrum)] / factor
+
+    def responses(self, photodiode: int, n: int | None = None) -> Complex:
+        """``(led, bin)`` of a transform of length ``n``, with the photodiode's coupling."""
+        n = n or self.n
+        taps = np.pad(self.taps[photodiode], ((0, 0), (0, n - self.taps.shape[2])))
+        coupling = high_pass(fft.rfftfreq(n), self.photodiode_corners[photodiode])
+        responses: Complex = fft.rfft(np.roll(taps, -self.n_early, axis=1)) * coupling
+        return responses
+
+    def predict(self) -> None:
+        """Bring ``signal`` up to date."""
+        light = self.light()
+        for photodiode, row in enumerate(self.signal):
+            row[:] = fft.irfft(np.sum(self.responses(photodiode) * light, axis=0), self.n)
+
+    def reweigh(self) -> None:
+        power = uniform_filter1d(np.abs(fft.rfft(self.mask * self.residual)) ** 2, _WEIGHT_BINS)
+        in_band = power[:, self.frequencies < self.probe.band]
+        ceiling = 3 * np.median(in_band, axis=1, keepdims=True) + 1e-300
+        self.weights: Real = ceiling / np.maximum(power, ceiling)
+
+    def whitened(self, signals: Real) -> Real:
+        """``(photodiode, sample)``, masked and weighted as every fit sees them."""
+        whitened: Real = fft.irfft(fft.rfft(self.mask * signals) * np.sqrt(self.weights), self.n)
+        return whitened
+
+    def block_sums(self, values: Real) -> Real:
+        n_blocks = self.n // self.block
+        whole = values[..., : n_blocks * self.block]
+        sums: Real = whole.reshape(*values.shape[:-1], n_blocks, self.block).sum(axis=-1)
+        return sums
+
+    @property
+    def block_centres(self) -> Real:
+        return (np.arange(self.n // self.block) + 0.5) * self.block - 0.5

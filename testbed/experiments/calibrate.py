@@ -1,0 +1,105 @@
+"""Measuring a bench, for its user to read and for its twin to run."""
+
+import logging
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from calibration.drive_search import search_drive
+from calibration.measure import DURATION_S, Measurement, check_size, measure
+from calibration.record import Calibration, check_free
+from drivers.backend import Backend
+from drivers.base.errors import InputError
+from testbed.bench.assemble import choose_backend, request_with_drive
+from testbed.bench.calibrated import path_settings
+from testbed.bench.load import BenchSource
+from testbed.bench.model import Bench
+from testbed.link.jobs import one_thread, resolve
+
+_log = logging.getLogger(__name__)
+
+_NOTABLE_RAIL_SHARE = 1e-3
+
+
+def calibrate(
+    bench: BenchSource = "sim",
+    *,
+    seed: int | None = None,
+    via: str | None = None,
+    backend: Backend | None = None,
+    search: bool = True,
+    out: str | os.PathLike[str] | None = None,
+    force: bool = False,
+) -> Calibration:
+    """Measure every link of a bench, inside the LEDs' limits.
+
+    Args:
+        via: An outside program, as for ``--via``, in place of the bench's backend.
+        backend: An object to use in place of the bench's backend.
+        search: Also try other biases and swings, if the backend can set them.
+        out: A file to write, which ``sim.calibration`` can then name.
+        force: Replace that file if it exists.
+
+    Raises:
+        LinkError: If the path is dead or overloaded.
+    """
+    if via is not None and backend is not None:
+        raise InputError("Give either via or backend, not both.")
+    bench = resolve(bench, frames=None, seed=seed)
+    if out is not None:
+        check_free(Path(out), overwrite=force)
+    backend = backend or choose_backend(bench, via)
+    request = request_with_drive(bench, backend, via=via is not None)
+    check_size(request)
+    backend.check(request)
+    with one_thread(), backend:
+        if description := backend.plan(request).description:
+            _log.info("%s", description)
+        measurement = measure_bench(bench, backend, via=via)
+        calibration = measurement.checked()
+        if search and request.drive:
+            calibration = search_drive(backend, request, calibration, seed=bench.seed + 1)
+    _warn(measurement)
+    if out is not None:
+        calibration.save(Path(out), overwrite=force)
+    return calibration
+
+
+def measure_bench(
+    bench: Bench,
+    backend: Backend,
+    *,
+    via: str | None = None,
+    peak: float = 1.0,
+    duration_s: float = DURATION_S,
+) -> Measurement:
+    """One probe through an open backend, at the bench's level, band and drive."""
+    own = bench if via is None else bench.model_copy(update={"drive": None})
+    measurement = measure(
+        backend,
+        request_with_drive(own, backend),
+        level=bench.waveform.rms,
+        peak=peak,
+        lead_in_s=bench.waveform.lead_in_s,
+        seed=bench.seed,
+        duration_s=duration_s,
+    )
+    if measurement.calibration is None:
+        return measurement
+    noted = measurement.calibration.model_copy(update={"settings": path_settings(bench, via)})
+    return replace(measurement, calibration=noted)
+
+
+def _warn(measurement: Measurement) -> None:
+    evidence = measurement.evidence
+    if evidence.dropouts_s:
+        _log.warning(
+            "Samples were lost %d time(s). Those parts are left out, and the twin loses none.",
+            len(evidence.dropouts_s),
+        )
+    if evidence.rail_share.max() > _NOTABLE_RAIL_SHARE:
+        _log.warning(
+            "At the bench's level, %.1f%% of the samples reach the recorder's limits. "
+            "Lower the input's gain.",
+            100 * evidence.rail_share.max(),
+        )
