@@ -12,6 +12,7 @@ from rich.text import Text
 from testbed.experiments.monitor import Light, Watch
 
 _BAR_DB = 30  # One cell for each. ASCII, so that any console shows it.
+_WIDTH_WITH_BAR = 79
 _CLIPPING = 1e-3
 _NEAR_BEST_DB = 1.0
 _DARK = "No probe is seen. Check the aim, the cables and the input; if sound lags, try --patient."
@@ -28,19 +29,21 @@ def showing(stream: TextIO) -> Iterator[Callable[[Watch], bool]]:
     with Live(waiting, console=console, auto_refresh=False, redirect_stdout=False) as live:
 
         def show(watch: Watch) -> bool:
-            live.update(live_view(watch), refresh=True)
+            live.update(live_view(watch, console.width), refresh=True)
             return True
 
         live.refresh()
         yield show
 
 
-def live_view(watch: Watch) -> Group:
+def live_view(watch: Watch, width: int) -> Group:
     reading = watch.readings[-1]
     table = Table(box=None, pad_edge=False, padding=(0, 1))
     for title in ("PD", f"Level {reading.unit}", "best", "SNR dB", "best", "Clipped"):
-        table.add_column(title, justify="right", no_wrap=True, overflow="crop")
-    table.add_column(f"Level: the {_BAR_DB} dB up to the best", no_wrap=True, overflow="crop")
+        table.add_column(title, justify="right", overflow="fold")
+    has_bar = width >= _WIDTH_WITH_BAR
+    if has_bar:
+        table.add_column(f"Level: the {_BAR_DB} dB up to the best", no_wrap=True)
     notes = []
     for index, light in enumerate(reading.photodiodes):
         is_clipping = light.clipped_share > _CLIPPING
@@ -51,7 +54,7 @@ def live_view(watch: Watch) -> Group:
             Text(_figure(light.snr_db), "bold"),
             _figure(watch.best_snr_db.get(index)),
             Text(f"{light.clipped_share:.1%}", "bold red" if is_clipping else ""),
-            _bar(light.level_db, watch.best_level_db.get(index)),
+            *[_bar(light.level_db, watch.best_level_db.get(index))] * has_bar,
         )
         if is_clipping:
             notes.append(Text(f"PD {index + 1} clips: lower its gain or the light.", "bold red"))
