@@ -42,10 +42,12 @@ def search_drive(
 
     def snr_db_at(place: tuple[float, ...]) -> float:
         nonlocal played_s
-        currents = own * np.exp(place)[:, None]
+        currents = np.vectorize(_short)(own * np.exp(place)[:, None]) if any(place) else own
         is_higher = np.any(currents.sum(axis=0) > own.sum(axis=0) * (1 + 1e-9))
         if place in snrs_db or len(trials) == _MOST_TRIALS or (is_higher and not points):
             return snrs_db.get(place, -math.inf)
+        if is_by_hand:
+            currents[0] = own[0]
         bias_a, swing_a = map(tuple, currents.tolist())
         changed = replace(request, drive=Drive(bias_a=bias_a, swing_a=swing_a))
         snr_db, duration_s = _try(backend, changed, calibration, seed + 1 + len(snrs_db))
@@ -66,6 +68,11 @@ def search_drive(
     return calibration.model_copy(
         update={"drive_trials": tuple(trials), "signal_s": calibration.signal_s + played_s}
     )
+
+
+def _short(current_a: float) -> float:
+    """To three digits, so that what is tried is what a user will type."""
+    return float(f"{current_a:.3g}")
 
 
 def _try(

@@ -47,8 +47,8 @@ def identify(
         _restore_peaks(model, recorded, evidence)
         corner_errors = fit_couplings(model, choose=round_ < 2)
         fit_response(model)
-        blocks = fit_gain(model)
-        clock_error = fit_clock(model)
+        fit_gain(model)
+        clock_errors = fit_clock(model)
         model.reweigh()
         fit_curves(model)
         fit_response(model)
@@ -59,7 +59,7 @@ def identify(
 
     found_s = [*evidence.dropouts_s, *(gap / probe.sample_rate_hz for gap in gaps)]
     evidence = replace(evidence, dropouts_s=merged(found_s, probe), fitted=_fitted(model, blocks))
-    calibration = _describe(model, evidence, blocks, lines, corner_errors, clock_error)
+    calibration = _describe(model, evidence, blocks, lines, corner_errors, clock_errors)
     return Calibration.parse(_rounded(calibration.model_dump())), evidence
 
 
@@ -112,7 +112,7 @@ def _describe(
     blocks: BlockGains,
     lines: list[list[Line]],
     corner_errors: Real,
-    clock_error: float,
+    clock_errors: tuple[float, float],
 ) -> Calibration:
     probe, capture, fitted = model.probe, evidence.capture, evidence.fitted
     assert fitted is not None
@@ -150,6 +150,7 @@ def _describe(
             )
         )
     flicker = next(filter(None, (flicker_line(each.lines) for each in photodiodes)), None)
+    drift = model.drift if abs(model.drift) > 5 * clock_errors[1] else 0.0
     first = int(np.argmax(model.valid))
     return Calibration(
         signal_s=probe.n_samples / rate_hz,
@@ -160,7 +161,8 @@ def _describe(
         peak=probe.peak,
         unit=capture.unit,
         clock_ppm=(model.ratio * rate_hz / capture.sample_rate_hz - 1) * 1e6,
-        clock_error_ppm=clock_error * 1e6,
+        clock_error_ppm=clock_errors[0] * 1e6,
+        clock_drift_ppm_per_s=drift * rate_hz * 1e6,
         latency_s=(model.positions[first] - first * model.ratio) / capture.sample_rate_hz,
         dropouts=len(evidence.dropouts_s),
         flicker_hz=flicker.frequency_hz if flicker else None,

@@ -23,6 +23,7 @@ class PathModel:
     """``heard = background + gain * signal + residual``, each as ``(photodiode, sample)``.
 
     Attributes:
+        drift: The share by which the clocks' ratio changes in a sample.
         lags: The whole samples by which each LED's taps are shifted.
         led_corners, photodiode_corners: Of the couplings.
         distortion: ``(led, bin)``: the spectrum of what each curve adds.
@@ -39,6 +40,7 @@ class PathModel:
         self.block = max(self.n // _N_BLOCKS, math.ceil(16 / probe.band))
         self.frequencies: Real = fft.rfftfreq(self.n)
         self.positions, self.ratio = alignment.positions, alignment.ratio
+        self.drift = 0.0
         self.sent: Complex = fft.rfft(probe.samples)
         self.lags = np.zeros(n_leds, dtype=int)
         self.led_corners, self.photodiode_corners = np.zeros(n_leds), np.zeros(len(recorded))
@@ -86,7 +88,9 @@ class PathModel:
 
     def coupled(self) -> Complex:
         """The drive behind the LEDs' couplings."""
-        return self.sent * np.array([high_pass(self.frequencies, c) for c in self.led_corners])
+        couplings: Complex = np.array([high_pass(self.frequencies, c) for c in self.led_corners])
+        couplings = couplings * self.sent
+        return couplings
 
     def distort(self) -> None:
         """Bring ``distortion`` up to date with the curves and the LEDs' couplings."""

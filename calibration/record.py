@@ -203,6 +203,8 @@ class Calibration(Settings):
     clock_ppm: Annotated[_Value, Field(ge=-1e5, le=1e5)]
     """How much faster the recorder's clock runs than the player's."""
     clock_error_ppm: _Size = 0.0
+    clock_drift_ppm_per_s: _Value = 0.0
+    """How that changed during the probe. 0 if noise could explain it."""
     latency_s: _Value | None = None
     """From the recording's start to the waveform's. Without a trigger it is not the path's own."""
     dropouts: Annotated[int, Field(ge=0)] = 0

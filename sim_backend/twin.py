@@ -90,7 +90,9 @@ class TwinBackend(Backend):
         photodiodes = measured.photodiodes[: request.n_photodiodes]
         n_played = waveform.samples.shape[1]
         n_taps = max(len(link.impulse) for each in photodiodes for link in each.links)
-        corners_hz = [part.coupling_hz for part in (*measured.leds, *photodiodes)]
+        corners_hz = [led.coupling_hz for led in measured.leds] + [
+            p.coupling_hz for p in photodiodes
+        ]
         slowest = min(filter(None, corners_hz), default=math.inf) / measured.sample_rate_hz
         delay = int(np.random.default_rng(seed).integers(_MOST_DELAY))
         n_heard = delay + n_played + n_taps
@@ -98,9 +100,7 @@ class TwinBackend(Backend):
             n_heard + int(min(_SETTLING / (2 * math.pi * slowest), n_played)), real=True
         )
         light = self._light(request, np.pad(waveform.samples, ((0, 0), (delay, 0))), n)
-        ratio = measured.recorder_rate_hz / measured.sample_rate_hz
-        ratio *= 1 + measured.clock_ppm * 1e-6
-        positions = np.arange(math.ceil(n_heard * ratio)) / ratio
+        positions = _positions(measured, n_heard)
 
         rows, rails = [], []
         for index, photodiode in enumerate(photodiodes):
@@ -204,6 +204,20 @@ class TwinBackend(Backend):
             variance = variance + rms**2 * share * nyquist_hz / request.bandwidth_hz
         noise: Real = fft.irfft(fft.rfft(white, n) * np.sqrt(variance), n)[: len(white)]
         return noise
+
+
+def _positions(measured: Calibration, n_played: int) -> Real:
+    """Where the recorder's samples fall among the player's.
+
+    The clocks drift as they did for as long as they were watched, and then back again.
+    """
+    ratio = measured.recorder_rate_hz / measured.sample_rate_hz * (1 + measured.clock_ppm * 1e-6)
+    positions: Real = np.arange(math.ceil(n_played * ratio)) / ratio
+    if measured.clock_drift_ppm_per_s and measured.signal_s:
+        radian = measured.signal_s * measured.sample_rate_hz / 2
+        drift = measured.clock_drift_ppm_per_s * 1e-6 / measured.sample_rate_hz
+        positions -= drift * radian**2 * (1 - np.cos(positions / radian))
+    return positions
 
 
 def _sinusoids(tones: list[tuple[float, float]], n: int, seed: list[int]) -> Real:

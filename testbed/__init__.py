@@ -12,6 +12,7 @@ _check_neighbours()
 
 # Each name loads on first use, so that importing this package and `--help` are instant.
 _HOMES = {
+    "calibration.record": ("Calibration",),
     "drivers.backend": ("Backend", "Drive", "Plan", "Request"),
     "drivers.base.errors": (
         "BackendError",
@@ -35,6 +36,7 @@ _HOMES = {
     "drivers.signals": ("Capture", "Waveform"),
     "testbed.bench.load": ("load_bench",),
     "testbed.bench.model": ("Bench",),
+    "testbed.experiments.calibrate": ("calibrate",),
     "testbed.experiments.export.job": ("export",),
     "testbed.experiments.replay": ("replay",),
     "testbed.experiments.run": ("run",),
@@ -50,6 +52,7 @@ _HOMES = {
 }
 
 if _TYPE_CHECKING:
+    from calibration.record import Calibration as Calibration
     from drivers.backend import Backend as Backend
     from drivers.backend import Drive as Drive
     from drivers.backend import Plan as Plan
@@ -73,6 +76,7 @@ if _TYPE_CHECKING:
     from drivers.signals import Waveform as Waveform
     from testbed.bench.load import load_bench as load_bench
     from testbed.bench.model import Bench as Bench
+    from testbed.experiments.calibrate import calibrate as calibrate
     from testbed.experiments.export.job import export as export
     from testbed.experiments.replay import replay as replay
     from testbed.experiments.run import run as run

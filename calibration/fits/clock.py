@@ -8,10 +8,10 @@ from calibration.model import PathModel
 _DEGREE = 3
 
 
-def fit_clock(model: PathModel) -> float:
-    """Read the recording again at better positions. Returns the error of the clocks' ratio."""
-    slopes = fft.irfft(fft.rfft(model.signal) * 2j * np.pi * model.frequencies, model.n)
-    slopes, left = model.whitened(model.gain * slopes), model.whitened(model.residual)
+def fit_clock(model: PathModel) -> tuple[float, float]:
+    """Read the recording again at better positions. Returns the errors of the ratio and its drift."""
+    rises = fft.irfft(fft.rfft(model.signal) * 2j * np.pi * model.frequencies, model.n)
+    slopes, left = model.whitened(model.gain * rises), model.whitened(model.residual)
     playing = model.probe.playing
     precision = 1 / (np.mean(left[:, playing] ** 2, axis=1) + 1e-300)
     weights = precision @ model.block_sums(slopes**2)
@@ -28,5 +28,7 @@ def fit_clock(model: PathModel) -> float:
     early = np.polynomial.legendre.legval(times, [0, *terms[:_DEGREE]]) + terms[_DEGREE:][run]
     model.positions = model.positions - model.ratio * early
     model.ratio *= 1 - float(terms[0]) / half
+    model.drift -= 3 * float(terms[1]) / half**2
     model.read()
-    return float(np.sqrt(abs(covariance[0, 0]))) / half
+    errors = np.sqrt(np.abs(np.diag(covariance)))
+    return float(errors[0] / half), float(3 * errors[1] / half**2)

@@ -66,12 +66,13 @@ class _LowBand:
             left,
             np.clip(start[free], *bounds),
             bounds=bounds,
-            diff_step=1e-4,
+            diff_step=np.full(free.sum(), 1e-4),
             ftol=1e-5,
             max_nfev=12,
         )
         corners[free] = found.x
-        covariance = np.linalg.pinv(found.jac.T @ found.jac) * np.mean(found.fun**2)
+        slopes = np.asarray(found.jac)
+        covariance = np.linalg.pinv(slopes.T @ slopes) * np.mean(found.fun**2)
         errors[free] = np.minimum(np.sqrt(np.abs(np.diag(covariance))), found.x)
         return 2 * float(found.cost), corners, errors
 
@@ -99,4 +100,5 @@ def fit_couplings(model: PathModel, *, choose: bool) -> Real:
     model.led_corners, model.photodiode_corners = np.split(corners / model.n, counts[:1])
     model.distort()
     model.predict()
-    return errors / model.n
+    errors /= model.n
+    return errors

@@ -87,7 +87,8 @@ def _fit(
 
 def _hinge(drive: Real, knot: float) -> Real:
     """0 on the bias's side of the knot, and rising beyond it."""
-    return np.maximum(drive - knot if knot >= 0 else knot - drive, 0)
+    hinge: Real = np.maximum(drive - knot if knot >= 0 else knot - drive, 0)
+    return hinge
 
 
 def _select(

@@ -117,7 +117,9 @@ def gain_tones(model: PathModel, blocks: BlockGains, photodiode: int) -> list[tu
 
 def _within(model: PathModel, span: slice) -> NDArray[np.bool_]:
     centres = model.block_centres
-    return (centres > span.start + model.block) & (centres < span.stop - model.block)
+    inside: NDArray[np.bool_] = centres > span.start + model.block
+    inside &= centres < span.stop - model.block
+    return inside
 
 
 def _smoothed(gains: Real, precisions: Real) -> Real | None:

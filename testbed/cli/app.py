@@ -9,6 +9,7 @@ import typer
 import testbed
 from testbed.cli import (
     bench_commands,
+    calibrate_command,
     channel_command,
     export_command,
     inspect_command,
@@ -31,6 +32,7 @@ for _command in (
     sweep_commands.replay,
     report_command.report,
     export_command.export,
+    calibrate_command.calibrate,
     inspect_command.inspect,
     channel_command.channel,
     bench_commands.off,

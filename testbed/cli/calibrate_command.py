@@ -1,0 +1,48 @@
+"""``calibrate``: measure a bench, and keep what its twin needs."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from drivers.base.errors import InputError
+from testbed.cli import options
+from testbed.cli.console import command
+
+
+def calibrate(
+    bench: options.BenchName,
+    assignments: options.Assignments = None,
+    seed: options.Seed = None,
+    via: options.Via = None,
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", metavar="FILE", help="Write it as JSON, with a PNG beside it."),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace both if they exist.")] = False,
+    keep_drive: Annotated[
+        bool, typer.Option("--keep-drive", help="Try no other bias and swing than the bench's.")
+    ] = False,
+    trace: options.Trace = None,
+    as_json: options.AsJson = False,
+    debug: options.Debug = False,
+) -> None:
+    """Measure a bench's gains, responses, curves, noise, flicker and clock."""
+    with command(as_json=as_json, debug=debug, trace=trace) as console:
+        from calibration.record import check_free
+        from testbed.experiments.calibrate import calibrate as measure
+        from testbed.report.calibration_plot import plot_calibration
+        from testbed.report.calibration_summary import calibration_summary, calibration_values
+
+        loaded, picture = options.bench_from(bench, assignments), None
+        if out:
+            check_free(out, overwrite=force)
+            if out.suffix.lower() == ".png":
+                raise InputError(f"{out} is the picture's name. End the file's own in .json.")
+            check_free(picture := out.with_suffix(".png"), overwrite=force)
+        found = measure(loaded, seed=seed, via=via, search=not keep_drive, out=out, force=force)
+        if picture:
+            plot_calibration(found, picture)
+        files = {"file": out and str(out), "plot": picture and str(picture)}
+        kept = f"Wrote {out} and {picture}." if out else "Add --out FILE to keep it."
+        console.show(calibration_values(found) | files, f"{calibration_summary(found)}\n\n{kept}")
