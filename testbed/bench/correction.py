@@ -7,9 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from calibration.record import Calibration
+from drivers.backend import Backend, Plan
 from drivers.base.arrays import Real
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
+from drivers.program import ProgramBackend
+from testbed.bench.assemble import file_rate_hz
+from testbed.bench.calibrated import bench_differences
 from testbed.bench.model import Bench
 from testbed.phy.air.drive import NO_CORRECTION, Correction
 from testbed.phy.air.pre_emphasis import BAND_SHARES, best_amount, emphasis_taps
@@ -28,18 +32,31 @@ def correction_for(bench: Bench) -> Correction:
     return _correction(name, _stamp(name), bench.frame, bench.waveform)
 
 
-def correction_warnings(
-    bench: Bench, via: str | None = None, description: str | None = None
-) -> tuple[str, ...]:
+def correction_warnings(bench: Bench, playing: tuple[Backend, Plan] | None) -> tuple[str, ...]:
     """What to say if the calibration in use was made on another bench.
 
     Args:
-        description: Of the backend's plan, if there is one. It names the instruments.
+        playing: ``None`` for a waveform that goes to a file, whose player is not known.
     """
-    name, correction = bench.waveform.calibration_file, correction_for(bench)
-    if name is None or correction is NO_CORRECTION:
+    name = bench.waveform.calibration_file
+    if name is None or correction_for(bench) is NO_CORRECTION:
         return ()
-    differences: list[str] = []
+    calibration = _load(name, _stamp(name))
+    if playing is None:
+        via, description, rate_hz = calibration.settings.get("--via"), None, file_rate_hz(bench)
+    else:
+        backend, plan = playing
+        via = backend.command if isinstance(backend, ProgramBackend) else None
+        description, rate_hz = plan.description, plan.sample_rate_hz
+    differences = bench_differences(calibration, bench, via, description)
+    # An instrument's rate follows the band, which a calibration takes wider than the signal's.
+    has_own_rate = via is not None or (bench.backend == "audio" and not bench.sim.calibration)
+    if has_own_rate and rate_hz != calibration.sample_rate_hz:
+        was, now = (format_quantity(hz, "Sa/s") for hz in (calibration.sample_rate_hz, rate_hz))
+        differences.append(f"the waveform's rate was {was} and is {now}")
+    if calibration.top_hz < bench.frame.chip_rate_hz / 2:
+        top = format_quantity(calibration.top_hz, "Hz")
+        differences.append(f"it ends at {top}, below half of frame.chip_rate_hz")
     if not differences:
         return ()
     return (
@@ -86,9 +103,10 @@ def _correction(
 
     lights = [led.curve.at(DRIVES) for led in calibration.leds[: frame.n_leds]]
     tables = taps = None
-    if waveform.predistortion and not np.allclose(lights, DRIVES):
-        tables = np.array([straightening(light, waveform) for light in lights])
-        lights = [np.interp(table, DRIVES, own) for table, own in zip(tables, lights, strict=True)]
+    if waveform.predistortion:
+        own = [straightening(light, waveform) for light in lights]
+        lights = [np.interp(table, DRIVES, light) for table, light in zip(own, lights, strict=True)]
+        tables = None if np.allclose(own, DRIVES) else np.array(own)
     if emphasises:
         distortions = [distortion_share(light, waveform) for light in lights]
         taps = np.array(
@@ -97,6 +115,7 @@ def _correction(
                 for led, share in enumerate(distortions)
             ]
         )
+        taps = taps if taps[:, 1:].any() else None
     return Correction(taps=taps, tables=tables)
 
 

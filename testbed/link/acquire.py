@@ -62,7 +62,7 @@ def acquire(
     """
     check_sample_rate(plan.sample_rate_hz, bench.frame.bandwidth_hz, "the backend")
     longest, first = frames_per_burst(bench, plan), 0
-    warnings = correction_warnings(bench, None, plan.description)
+    warnings = correction_warnings(bench, (backend, plan))
     while first < bench.frames:
         length = min(longest, max(first, _FIRST_FRAMES)) if growing else longest
         numbers = range(first, min(first + length, bench.frames))

@@ -32,7 +32,7 @@ def dry_run(bench: Bench, via: str | None = None) -> DryRun:
     """Check and plan a run. The instruments are only asked, and stay as they are."""
     backend, request = choose_backend(bench, via), request_for(bench, via=via is not None)
     plan = backend.preview(request)
-    for warning in correction_warnings(bench, via, plan.description):
+    for warning in correction_warnings(bench, (backend, plan)):
         _log.warning("%s", warning)
     return DryRun(
         devices=plan.description.splitlines(),

@@ -130,7 +130,7 @@ def transmit(
         highest=tuple(highest.tolist()),
         leds=tuple(point.report() for point in points),
         missing_keys=tuple(missing_keys),
-        warnings=correction_warnings(bench),
+        warnings=correction_warnings(bench, None),
     )
 
 

@@ -10,13 +10,15 @@ DRIVES = np.linspace(-1, 1, 513)
 
 _LEAST_SLOPE = 0.1  # Where the light stands still or falls, more drive mends nothing.
 _BISECTIONS = 40
+_WORTHWHILE = 0.99  # Of the distortion that there was.
 
 
 def straightening(light: Real, settings: WaveformSettings) -> Real:
     """The drive to send in place of each of ``DRIVES``, so that the light follows those.
 
     Small signals keep their gain, so light that the LED cannot give is clipped. The whole is then
-    shifted until the mean drive is what it was, which keeps the LED's mean current.
+    shifted until the mean drive is what it was, which keeps the LED's mean current. Where
+    that would distort more than the curve does, as under heavy clipping, the drive stays as it is.
 
     Args:
         light: At ``DRIVES``, with a slope of 1 at the bias.
@@ -27,7 +29,7 @@ def straightening(light: Real, settings: WaveformSettings) -> Real:
     steps = np.maximum(np.diff(light), _LEAST_SLOPE * np.diff(DRIVES))
     rising = np.concatenate([[0], np.cumsum(steps)])
     rising -= np.interp(0, DRIVES, rising)
-    usual, odds = usual_drives(settings)
+    _, usual, odds = _gaussian_drive(settings)
 
     def table(shift: float) -> Real:
         return np.clip(np.interp(DRIVES + shift, rising, DRIVES), *settings.clip_levels)
@@ -37,23 +39,27 @@ def straightening(light: Real, settings: WaveformSettings) -> Real:
         middle = (low + high) / 2
         is_above = odds @ np.interp(usual, DRIVES, table(middle)) > odds @ usual
         low, high = (low, middle) if is_above else (middle, high)
-    return table(low)
+    straightened = np.interp(table(low), DRIVES, light)
+    helps = distortion_share(straightened, settings) < _WORTHWHILE * distortion_share(
+        light, settings
+    )
+    return table(low) if helps else DRIVES
 
 
-def usual_drives(settings: WaveformSettings, *, clipped: bool = True) -> tuple[Real, Real]:
-    """The values of a Gaussian drive, evenly spaced before the clip, and the odds of each."""
+def _gaussian_drive(settings: WaveformSettings) -> tuple[Real, Real, Real]:
+    """Its values before the clip and after, and the odds of each."""
     levels = np.linspace(-6, 6, 2401)
     odds, drives = np.exp(-(levels**2) / 2), levels * settings.rms
-    return np.clip(drives, *settings.clip_levels) if clipped else drives, odds / odds.sum()
+    return drives, np.clip(drives, *settings.clip_levels), odds / odds.sum()
 
 
 def distortion_share(light: Real, settings: WaveformSettings) -> float:
     """The power that the clip and a curve add to a Gaussian signal, over what they leave of it."""
-    wanted, odds = usual_drives(settings, clipped=False)
-    given = np.interp(np.clip(wanted, *settings.clip_levels), DRIVES, light)
+    wanted, clipped, odds = _gaussian_drive(settings)
+    given = np.interp(clipped, DRIVES, light)
     given -= odds @ given
-    along = (odds @ (given * wanted)) ** 2 / (odds @ wanted**2)
-    return float(max(odds @ given**2 - along, 0) / max(along, 1e-30))
+    along = float((odds @ (given * wanted)) ** 2 / (odds @ wanted**2))
+    return max(float(odds @ given**2) - along, 0) / max(along, 1e-30)
 
 
 def predistort(drive: Real, tables: Real) -> Real:
