@@ -25,9 +25,14 @@ from drivers.base.arrays import Real
 _LEVELS = ("quiet", "level", "loud")
 _ONE_DROPOUT = 1 / 80  # Of the probe. Signs of a dropout that lie closer are of the same one.
 _DIGITS = 6
+_TRACE = 1e-9
 
 
 def start_model(probe: Probe, recorded: Real, alignment: Alignment) -> PathModel:
+    is_flat = np.ptp(recorded, axis=1) == 0
+    if is_flat.any():  # Every fit weighs a photodiode by its noise, so each must have some.
+        recorded = recorded.copy()
+        recorded[is_flat] += np.random.default_rng(0).normal(0, _TRACE, recorded.shape[1])
     model = PathModel(probe, recorded, alignment, min(probe.stop, alignment.ratio / 2))
     find_lags(model)
     return model

@@ -88,9 +88,9 @@ class PathModel:
 
     def coupled(self) -> Complex:
         """The drive behind the LEDs' couplings."""
-        couplings: Complex = np.array([high_pass(self.frequencies, c) for c in self.led_corners])
-        couplings = couplings * self.sent
-        return couplings
+        couplings = [high_pass(self.frequencies, corner) for corner in self.led_corners]
+        coupled: Complex = self.sent * np.array(couplings)
+        return coupled
 
     def distort(self) -> None:
         """Bring ``distortion`` up to date with the curves and the LEDs' couplings."""

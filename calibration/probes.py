@@ -15,6 +15,8 @@ from drivers.signals import Waveform
 FULL = {"wake": 0.06, "wide": 0.27, "level": 0.24, "quiet": 0.08, "loud": 0.17, "silence": 0.18}
 BRIEF = {"wake": 0.12, "level": 0.8, "silence": 0.08}
 
+# No small number: a model of a path would draw its noise from that too, and seem to pass the probe.
+_SEED = int.from_bytes(b"vlc-testbed probe")
 _WIDE_LEVEL = 0.25  # Hardly ever clipped, so that a generator's filter has nothing to ring on.
 _LOUD_LEVEL = 0.6
 _EDGE = 1.4  # The response is let fall between the top and this many times the top.
@@ -92,7 +94,7 @@ def make_probe(
     wide = np.sqrt(1 + _LOW_BOOST / (1 + (400 * frequencies / band) ** 2))
     wide[frequencies > stop] = 0.1  # Not nothing, or the fit could put anything there.
 
-    white = fft.rfft(np.random.default_rng(0).standard_normal((request.n_leds, n_samples)))
+    white = fft.rfft(np.random.default_rng(_SEED).standard_normal((request.n_leds, n_samples)))
     narrow, broad = (fft.irfft(white * colour, n_samples) for colour in (in_band, wide))
     samples = np.zeros_like(narrow)
     for name, span in sections.items():

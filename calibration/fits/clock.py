@@ -9,7 +9,7 @@ _DEGREE = 3
 
 
 def fit_clock(model: PathModel) -> tuple[float, float]:
-    """Read the recording again at better positions. Returns the errors of the ratio and its drift."""
+    """Read the recording at better positions. Returns the errors of the ratio and its drift."""
     rises = fft.irfft(fft.rfft(model.signal) * 2j * np.pi * model.frequencies, model.n)
     slopes, left = model.whitened(model.gain * rises), model.whitened(model.residual)
     playing = model.probe.playing

@@ -51,6 +51,9 @@ class _LowBand:
             left.append(target - np.linalg.solve(gram, columns @ target) @ columns)
         return np.concatenate(left)
 
+    def squares(self, corners: Real) -> float:
+        return float(np.sum(self.errors(corners) ** 2))
+
     def fit(self, start: Real) -> tuple[float, Real, Real]:
         """The squared error, the corners and their errors. Those that start at 0 stay there."""
         free, corners, errors = start > 0, start.copy(), np.zeros(len(start))
@@ -60,7 +63,7 @@ class _LowBand:
             return self.errors(corners)
 
         if not free.any():
-            return float(np.sum(self.errors(start) ** 2)), start, errors
+            return self.squares(start), start, errors
         bounds = 1e-3, 2.0 * self.n_bins
         found = least_squares(
             left,
@@ -87,12 +90,12 @@ def fit_couplings(model: PathModel, *, choose: bool) -> Real:
     present = np.concatenate([model.led_corners, model.photodiode_corners]) * model.n
     starts = [present]
     if choose:
-        totals = np.geomspace(0.5, band.n_bins, 12)
-        total = min(totals, key=lambda t: np.sum(band.errors(np.repeat([0, t], counts)) ** 2))
-        shares = [(0, 0), (0, 1), (0.3, 0.7)]
-        if model.distortion.any():
-            shares = [(0, 0), (0, 1), (1, 0), (0.3, 0.7), (0.7, 0.3)]
-        starts = [total * np.repeat(pair, counts) for pair in shares]
+        totals = np.geomspace(0.5, band.n_bins, 14)
+        shares = [(0, 1), (1, 0), (0.3, 0.7), (0.7, 0.3)]  # Simplest first.
+        starts = [0 * present] + [
+            min(np.outer(totals, np.repeat(pair, counts)), key=band.squares)
+            for pair in (shares if model.distortion.any() else shares[::2])
+        ]
     fits = [band.fit(start) for start in starts]
     best = min(squares for squares, _, _ in fits)
     variance = best / (2 * band.n_bins * counts[1])

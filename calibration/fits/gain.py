@@ -40,7 +40,12 @@ def find_gaps(model: PathModel) -> list[int]:
     bad = np.convolve(trusted & is_bad.any(axis=0), np.ones(3), "same") > 0
     samples = np.repeat(bad, model.block)
     model.trust(model.valid & ~np.pad(samples, (0, model.n - len(samples))))
-    return [int(block + 2) * model.block for block in np.flatnonzero(bad[1:] & ~bad[:-1])]
+    edges = np.flatnonzero(np.diff(bad, prepend=False, append=False)).reshape(-1, 2)
+    return [
+        int(first + 1) * model.block
+        for first, last in edges
+        if trusted[max(first - 1, 0) : last + 1].all()  # Or it is the rim of a known one.
+    ]
 
 
 def fit_gain(model: PathModel) -> BlockGains:
@@ -91,8 +96,9 @@ def gain_tones(model: PathModel, blocks: BlockGains, photodiode: int) -> list[tu
     times, left = model.block_centres[kept], blocks.gains[photodiode, kept]
     frequencies = np.arange(8, 16 * np.ptp(times) / model.block) / (32 * np.ptp(times))
     turns = np.exp(-2j * np.pi * np.outer(frequencies, times)).astype(np.complex64)
-    # The two sections may differ in level, and a gain control would then show as a step.
-    columns = [np.ones(len(times)), (times < sections["level"].start).astype(float)]
+    columns = [np.ones(len(times))]
+    if model.probe.levels["wide"] != model.probe.levels["level"]:  # A gain control makes a step.
+        columns.append((times < sections["level"].start).astype(float))
     noise, found = float(np.mean(1 / precisions[kept])), list[tuple[float, float]]()
 
     def without(frequency: float | None) -> tuple[Real, float]:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from scipy import fft
+from scipy.ndimage import maximum_filter1d
 
 from calibration.dsp.phasors import phasors
 from calibration.model import PathModel
@@ -84,6 +85,7 @@ def _floor(power: Real) -> Real:
         edges.append(edges[-1] + max(_FLOOR_BINS, edges[-1] // 8))
     bands = np.split(np.arange(len(power)), edges[1:-1])
     medians = [np.median(power[band[:: 1 + len(band) // 512]]) for band in bands]
+    medians = maximum_filter1d(np.array(medians), 3).tolist()  # Or a band's edge would stand out.
     floor: Real = np.interp(np.arange(len(power)), [band.mean() for band in bands], medians)
     return floor / math.log(2)
 
