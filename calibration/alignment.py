@@ -81,13 +81,13 @@ def align(probe: Probe, recorded: Real, nominal_ratio: float, *, loops: bool) ->
     intercepts = np.array([np.median(fine[run] - slope * centres[run]) for run in runs])
     positions = (places * (1 + slope) + intercepts[run_of]) * step * nominal_ratio
     valid = (good[blocks] | (places >= last)) & (places >= first)
-    breaks = [found[run[0]] for run in runs[1:]] + list(np.flatnonzero(muted[1:] & ~muted[:-1]) + 1)
+    breaks = (np.flatnonzero(good[:-1] & ~good[1:]) + 1)[: -1 if not good[-1] else None]
     return Alignment(
         positions=positions,
         valid=valid & (positions >= 0) & (positions < recorded.shape[1] - 1),
         run=run_of,
         ratio=(1 + slope) * nominal_ratio,
-        dropouts=tuple(sorted(int(starts[block] * step) for block in breaks)),
+        dropouts=tuple(int((starts[block] + length) * step) for block in breaks),
     )
 
 

@@ -105,7 +105,7 @@ def gain_tones(model: PathModel, blocks: BlockGains, photodiode: int) -> list[tu
         phases = 2 * np.pi * (frequency or 0) * times
         basis = np.array(columns + ([np.cos(phases), np.sin(phases)] if frequency else []))
         terms = np.linalg.lstsq(basis.T, left, rcond=None)[0]
-        return left - terms @ basis, float(np.hypot(*terms[-2:]))
+        return left - terms @ basis, float(np.linalg.norm(terms[len(columns) :]))
 
     left = without(None)[0]
     while len(found) < _MOST_TONES:

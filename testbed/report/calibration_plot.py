@@ -81,7 +81,7 @@ def _draw_curves(axes: "Axes", found: Calibration) -> None:
         axes.plot(drive, bend, label=f"LED {number}")
         axes.fill_between(drive, bend - error, bend + error, alpha=0.25)
     axes.set(title="Curve, with two standard deviations", xlabel="Drive (of full scale)")
-    axes.set(ylabel="Light less the tangent at the bias (% of full scale)")
+    axes.set(ylabel="Light less its tangent (% of full scale)")
     finish_axes(axes, len(found.leds))
 
 
