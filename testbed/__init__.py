@@ -37,6 +37,8 @@ _HOMES = {
     "testbed.bench.load": ("load_bench",),
     "testbed.bench.model": ("Bench",),
     "testbed.experiments.calibrate": ("calibrate",),
+    "testbed.experiments.doctor.checkup": ("Checkup",),
+    "testbed.experiments.doctor.job": ("doctor",),
     "testbed.experiments.export.job": ("export",),
     "testbed.experiments.replay": ("replay",),
     "testbed.experiments.run": ("run",),
@@ -77,6 +79,8 @@ if _TYPE_CHECKING:
     from testbed.bench.load import load_bench as load_bench
     from testbed.bench.model import Bench as Bench
     from testbed.experiments.calibrate import calibrate as calibrate
+    from testbed.experiments.doctor.checkup import Checkup as Checkup
+    from testbed.experiments.doctor.job import doctor as doctor
     from testbed.experiments.export.job import export as export
     from testbed.experiments.replay import replay as replay
     from testbed.experiments.run import run as run
