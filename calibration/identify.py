@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from calibration.alignment import Alignment
-from calibration.dsp.resampling import BandLimited
 from calibration.evidence import Evidence, Fitted
 from calibration.fits.clock import fit_clock
-from calibration.fits.converter import at_rails
 from calibration.fits.coupling import fit_couplings
 from calibration.fits.curve import distortion_db, fit_curves
 from calibration.fits.gain import BlockGains, find_gaps, fit_gain, gain_tones, section_gains
 from calibration.fits.lines import FEWEST_CYCLES, fit_lines, flicker_line
 from calibration.fits.noise import band_rms, noise_spectra, silent_section, unexplained_db
+from calibration.fits.peaks import CutPeaks
 from calibration.fits.response import describe_links, find_lags, fit_response
 from calibration.model import PathModel
 from calibration.probes import Probe
@@ -26,6 +25,7 @@ _LEVELS = ("quiet", "level", "loud")
 _ONE_DROPOUT = 1 / 80  # Of the probe. Signs of a dropout that lie closer are of the same one.
 _DIGITS = 6
 _TRACE = 1e-9
+_RESTORING_ROUNDS = 4
 
 
 def start_model(probe: Probe, recorded: Real, alignment: Alignment) -> PathModel:
@@ -48,10 +48,13 @@ def identify(
     fit_lines(model)
     model.reweigh()
     gaps = find_gaps(model)
+    cut = CutPeaks(model, evidence.rails)
     for round_ in range(3):
-        _restore_peaks(model, recorded, evidence)
         corner_errors = fit_couplings(model, choose=round_ < 2)
         fit_response(model)
+        for _ in range(_RESTORING_ROUNDS if cut.places else 0):
+            cut.restore(model)
+            fit_response(model)
         fit_gain(model)
         clock_errors = fit_clock(model)
         model.reweigh()
@@ -72,24 +75,6 @@ def merged(dropouts_s: list[float], probe: Probe) -> tuple[float, ...]:
     times_s = np.sort(dropouts_s)
     apart_s = _ONE_DROPOUT * probe.n_samples / probe.sample_rate_hz
     return tuple(times_s[np.diff(times_s, prepend=-np.inf) > apart_s].tolist())
-
-
-def _restore_peaks(model: PathModel, recorded: Real, evidence: Evidence) -> None:
-    """Let the model say what the rails cut off, so that they are not taken for the LED's curve."""
-    railed = np.array(list(map(at_rails, recorded, evidence.rails)))
-    if not railed.any():
-        return
-    expected = model.heard - model.residual
-    signal = BandLimited.from_samples(expected, bandwidth=0.5, padding=0)
-    known, restored = np.flatnonzero(model.valid), recorded.copy()
-    for photodiode, row in enumerate(restored):
-        places = np.flatnonzero(railed[photodiode])
-        times = np.interp(places, np.maximum.accumulate(model.positions[known]), known)
-        guess = signal.at(times, slice(photodiode, photodiode + 1))[0]
-        is_top = row[places] > row.mean()
-        row[places] = np.where(is_top == (guess > row[places]), guess, row[places])
-    model.take(restored)
-    model.read()
 
 
 def _fitted(model: PathModel, blocks: BlockGains) -> Fitted:

@@ -21,7 +21,7 @@ from drivers.signals import Capture, Waveform
 
 DURATION_S = 6.0
 
-_MOST_SAMPLES, _FEWEST_SAMPLES = 300_000, 8192
+_MOST_SAMPLES, _FEWEST_SAMPLES = 300_000, 4096
 _MOST_RECORDED = 1 << 27  # For all photodiodes together.
 _TOP_SHARE = 0.46  # Of the sample rate.
 _WIDENING = 2.5
@@ -123,7 +123,7 @@ def fitting_plan(backend: Backend, plan: Plan, duration_s: float, most: int) -> 
             whole = backend.plan(replace(plan.request, min_duration_s=n_samples / rate_hz))
             if whole.sample_rate_hz == rate_hz and whole.max_samples >= n_samples:
                 return whole, n_samples
-        n_samples = n_samples * 3 // 4
+        n_samples = n_samples * 7 // 8
     raise InputError(
         f"A probe needs {_FEWEST_SAMPLES} samples, and the backend cannot play and record so many "
         f"at {format_quantity(rate_hz, 'Sa/s')}. Raise lab.max_points, or use fewer channels."
@@ -252,7 +252,7 @@ def _with_ranging(
     calibration: Calibration, backend: Backend, plan: Plan, probe: Probe, loud: Capture, seed: int
 ) -> Calibration:
     """A short, faint signal shows whether the recorder moves its rails to fit."""
-    faint = probe.samples[:, probe.sections["level"]][:, :_FEWEST_SAMPLES] / 8
+    faint = probe.samples[:, probe.sections["level"]][:, : 2 * _FEWEST_SAMPLES] / 8
     waveform = Waveform(samples=faint.astype(np.float32), sample_rate_hz=probe.sample_rate_hz)
     moved = backend.exchange(plan, waveform, seed=seed).rails != loud.rails
     return calibration.model_copy(

@@ -59,6 +59,7 @@ class PathModel:
 
     def take(self, recorded: Real) -> None:
         """The recording, with a soft edge to its band so that few taps can hold the response."""
+        self.recorded = recorded
         self._offsets = recorded.mean(axis=1, keepdims=True)
         top, stop = self.top / self.ratio, self.stop / self.ratio
         signal = BandLimited.from_samples(recorded - self._offsets, bandwidth=stop, padding=1024)
@@ -119,9 +120,10 @@ class PathModel:
         ceiling = 3 * np.median(in_band, axis=1, keepdims=True) + 1e-300
         self.weights: Real = ceiling / np.maximum(power, ceiling)
 
-    def whitened(self, signals: Real) -> Real:
+    def whitened(self, signals: Real, bins: NDArray[np.bool_] | bool = True) -> Real:
         """``(photodiode, sample)``, masked and weighted as every fit sees them."""
-        whitened: Real = fft.irfft(fft.rfft(self.mask * signals) * np.sqrt(self.weights), self.n)
+        scales = bins * np.sqrt(self.weights)
+        whitened: Real = fft.irfft(fft.rfft(self.mask * signals) * scales, self.n)
         return whitened
 
     def block_sums(self, values: Real) -> Real:

@@ -10,10 +10,13 @@ _DEGREE = 3
 
 def fit_clock(model: PathModel) -> tuple[float, float]:
     """Read the recording at better positions. Returns the errors of the ratio and its drift."""
+    playing, band = model.probe.playing, model.probe.band
+    # Only one section reaches past the frame's band, so there the taps would hide a wrong time.
+    inside = model.frequencies < band
     rises = fft.irfft(fft.rfft(model.signal) * 2j * np.pi * model.frequencies, model.n)
-    slopes, left = model.whitened(model.gain * rises), model.whitened(model.residual)
-    playing = model.probe.playing
-    precision = 1 / (np.mean(left[:, playing] ** 2, axis=1) + 1e-300)
+    slopes = model.whitened(model.gain * rises, inside)
+    left = model.whitened(model.residual, inside)
+    precision = 2 * band / (np.mean(left[:, playing] ** 2, axis=1) + 1e-300)
     weights = precision @ model.block_sums(slopes**2)
     moments = precision @ model.block_sums(slopes * left)
 

@@ -16,7 +16,7 @@ _STIFFNESSES = 10.0 ** np.arange(-2, 10)
 _PROOF = 25.0  # In variances of a block's gain.
 _GAP_EXCESS, _GAP_SHARE = 10.0, 0.1  # A gap's error, over its neighbours' and over its signal.
 _MOST_TONES = 16
-_SMALLEST_DEPTH = 3e-4
+_SMALLEST_DEPTH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)

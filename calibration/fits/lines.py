@@ -15,7 +15,7 @@ FEWEST_CYCLES = 4  # In the whole probe.
 
 _MOST_LINES = 32
 _PROOF = 32.0  # A line's power over the floor around it. Noise gives that once in 10^13 bins.
-_SMALLEST_SHARE = 1e-5  # Of the signal's amplitude.
+_SMALLEST_SHARE = 1e-4  # Of the signal's amplitude.
 _FLOOR_BINS = 32
 _ENVELOPE_DEGREE = 3  # The mains wander.
 _FLICKER_HZ = (30.0, 100e3)
@@ -54,7 +54,9 @@ def _take_lines(model: PathModel, left: Real, smallest: float) -> list[Line]:
     n, rate_hz = model.n, model.probe.sample_rate_hz
     first, last = np.flatnonzero(model.mask > 0.5)[[0, -1]]
     taper = model.mask * np.pad(np.hanning(last - first), (first, n - last))
-    is_open = model.frequencies < model.top
+    is_open = (
+        model.frequencies < 0.95 * model.top
+    )  # Clear of the edge that the model gives the band.
     is_open[:FEWEST_CYCLES] = False
     lines: list[Line] = []
     while len(lines) < _MOST_LINES:
