@@ -2,11 +2,21 @@
 
 import numpy as np
 from scipy.linalg import solveh_banded
+from scipy.sparse import csr_array
 
 from drivers.base.arrays import Real
 
 # (power, knot): the four cubic B-splines that overlap one interval.
 _PIECES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+
+
+def spline_basis(places: Real, n_intervals: int) -> csr_array:
+    """``(knot, place)``: the cubic B-splines on equal intervals from 0 to 1. They sum to 1."""
+    interval = np.minimum((places * n_intervals).astype(np.intp), n_intervals - 1)
+    values = np.vander(places * n_intervals - interval, 4, True) @ _PIECES
+    knots = (interval[:, None] + np.arange(4)).ravel()
+    starts = np.arange(0, values.size + 1, 4)
+    return csr_array((values.ravel(), knots, starts), (len(places), n_intervals + 3)).T.tocsr()
 
 
 def without_spline(signals: Real, knot_spacing: int) -> Real:

@@ -21,6 +21,7 @@ from sim_backend.virtual import VirtualBackend
 from testbed.bench.model import Bench
 from testbed.phy.estimation.contract import Estimator
 from testbed.phy.receiver import Receiver
+from testbed.phy.refining.distortion import Sender
 from testbed.phy.transmitter import burst_chips
 
 _log = logging.getLogger(__name__)
@@ -108,7 +109,10 @@ def build_receiver(bench: Bench, estimator: Estimator | None = None) -> Receiver
         estimator = load_estimator(name, _plugin_folders(bench))
     else:
         name = getattr(estimator, "__name__", type(estimator).__name__)
-    return Receiver(bench.frame, bench.receiver, estimator, bench.plugins.get(short_name(name)))
+    rate_hz = _named_rate_hz(bench) or math.inf
+    sender = Sender(waveform=bench.waveform, samples_per_chip=rate_hz / bench.frame.chip_rate_hz)
+    options = bench.plugins.get(short_name(name))
+    return Receiver(bench.frame, sender, bench.receiver, estimator, options)
 
 
 def load_estimator(name: str, folders: list[Path]) -> Estimator:
@@ -153,13 +157,17 @@ def request_with_drive(bench: Bench, backend: Backend, *, via: bool = False) -> 
 
 def file_rate_hz(bench: Bench) -> float:
     """The rate of a waveform that is written to a file."""
-    if bench.waveform.sample_rate_hz:
-        return bench.waveform.sample_rate_hz
-    if bench.backend == "audio":
-        return bench.audio.output_rate_hz or DEFAULT_RATE_HZ
+    if rate_hz := _named_rate_hz(bench):
+        return rate_hz
     if ":" not in bench.backend and bench.backend not in plugin_names("backend"):
         _log.warning("There is no backend %r, so the file gets 4 samples a chip.", bench.backend)
     return float(math.ceil(_FILE_SAMPLES_PER_CHIP * bench.frame.chip_rate_hz))
+
+
+def _named_rate_hz(bench: Bench) -> float | None:
+    if bench.waveform.sample_rate_hz or bench.backend != "audio":
+        return bench.waveform.sample_rate_hz
+    return bench.audio.output_rate_hz or DEFAULT_RATE_HZ
 
 
 def _with_driver_folders(backend: Backend, bench: Bench) -> Backend:

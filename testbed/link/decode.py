@@ -96,7 +96,7 @@ def _pieces(capture: Capture, frame: FrameSettings) -> Iterator[_Piece]:
     while n_samples:
         is_last = start + length >= n_samples
         if is_last:  # Reach back, since the clock and the stages do better on a long piece.
-            start = max(min(start, n_samples - length // 2), 0)
+            start = max(min(start, n_samples - length), 0)
         framing = find_frames(
             capture.read(start, start + length),
             samples_per_chip,

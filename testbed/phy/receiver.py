@@ -4,7 +4,7 @@ The receiver is blind: it is given the recording and the settings, and nothing e
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,18 @@ from testbed.phy.air.header import Header
 from testbed.phy.air.preamble import Sounding, sound
 from testbed.phy.air.prefix import cut_blocks
 from testbed.phy.estimation.contract import Estimator
+from testbed.phy.refining.distortion import Sender
+from testbed.phy.refining.refiner import Refiner
 from testbed.phy.schemes.contract import Demodulated
-from testbed.phy.schemes.registry import demodulator_for
+from testbed.phy.schemes.registry import demodulator_for, modulator_for
 from testbed.phy.settings import FrameSettings, ReceiverSettings
 from testbed.phy.stages.contract import Stage, StageContext
 from testbed.phy.stages.flicker import remove_strong_flicker, remove_weak_flicker
+from testbed.phy.stages.gain import inverse_gain
 from testbed.phy.stages.highpass import undo_highpass
 
-_ROUNDS = 2  # Weak flicker shows only once the high-pass is undone, yet misleads that stage.
+_ROUNDS = 2
+_MISLEADING = 3.0  # A residual that was so much too large has misled the high-pass stage.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -44,6 +48,7 @@ class Receiver:
     def __init__(
         self,
         frame: FrameSettings,
+        sender: Sender,
         settings: ReceiverSettings,
         estimator: Estimator,
         options: Mapping[str, Any] | None = None,
@@ -51,6 +56,12 @@ class Receiver:
         self.frame = frame
         self._estimator = estimator
         self._demodulator = demodulator_for(frame, settings, options)
+        self._tracks_gain = settings.refine and settings.track_gain
+        self._refiner = None
+        if settings.refine:
+            self._refiner = Refiner(
+                frame, settings, sender, modulator_for(frame), self._demodulator
+            )
         self._n_taps = settings.taps_for(frame)
         self._strong_flicker, self._highpass, self._weak_flicker = (
             _if(settings.remove_flicker, remove_strong_flicker),
@@ -73,28 +84,44 @@ class Receiver:
         blocks = cut_blocks(cleaned, self.frame, first_tap)
         clocks_ppm = (np.diff(stretch.times) / self.frame.frame_chips - 1) * 1e6
         for index in range(first, len(stretch.headers)):
+            header, own = stretch.headers[index], blocks[:, index]
+            demodulated = self._demodulator.demodulate(own, self._estimator)
+            if self._refiner:
+                demodulated = self._refiner.refine(own, demodulated, self._estimator, header)
             yield ReceivedFrame(
-                header=stretch.headers[index],
-                demodulated=self._demodulator.demodulate(blocks[:, index], self._estimator),
+                header=header,
+                demodulated=demodulated,
                 clock_ppm=float(clocks_ppm[index]),
                 channels=channels,
                 kurtosis=_kurtosis(blocks[:, index]),
             )
 
     def _clean(self, chips: Real, first_tap: int) -> Real:
+        """Weak flicker and a moving gain show only once the high-pass is undone, yet mislead it."""
         context = StageContext(chips, self.frame, self._demodulator, first_tap)
         chips = self._strong_flicker(chips, context)
         for _ in range(_ROUNDS):
             uncoupled = self._highpass(chips, context)
-            cleaned = self._weak_flicker(uncoupled, context)
-            if cleaned is uncoupled:
+            later = context.wary_of_wander(uncoupled)
+            inverse = inverse_gain(uncoupled, later) if self._tracks_gain else None
+            steady = uncoupled if inverse is None else uncoupled * inverse
+            cleaned = self._weak_flicker(steady, later)
+            if inverse is None and not _was_misled(uncoupled, cleaned, later):
                 break
-            chips = chips - (uncoupled - cleaned)
+            chips = chips - (steady - cleaned)
+            context = replace(context, inverse_gain=inverse)
         return cleaned
 
     def _sound(self, chips: Real) -> Sounding:
         starts = np.arange(0, chips.shape[1], self.frame.frame_chips)
         return sound(chips[:, starts[:, None] + np.arange(self.frame.preamble_length)], self.frame)
+
+
+def _was_misled(uncoupled: Real, cleaned: Real, context: StageContext) -> bool:
+    if cleaned is uncoupled:
+        return False
+    before, after = (np.sum(context.residual(chips) ** 2) for chips in (uncoupled, cleaned))
+    return bool(before > _MISLEADING * after)
 
 
 def _kurtosis(blocks: Real) -> Real:

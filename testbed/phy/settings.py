@@ -227,6 +227,20 @@ class ReceiverSettings(Settings):
     """Subtract the mains harmonics of lamps, where they stand out."""
     undo_highpass: bool = True
     """Undo the path's AC coupling."""
+    refine: bool = True
+    """False gives the paper's plain receiver: it switches off all the keys below."""
+    track_gain: bool = True
+    """Follow a gain that changes within a frame."""
+    remove_wander: bool = True
+    """Restore the slowest part of the signal, which AC coupling takes away."""
+    cancel_clipping: bool = True
+    """Rebuild what the sender clipped, at the levels that [waveform] gives."""
+    cancel_curve: bool = True
+    """Fit the LED's curve, with memory, and take its distortion out."""
+    detector: Literal["ep", "lmmse"] = "ep"
+    """ep (expectation propagation) feeds soft decisions back. lmmse is the paper's."""
+    refine_rounds: Count = Field(8, ge=1, le=100)
+    """The most rounds of refining. It stops sooner once the decisions stand."""
 
     def taps_for(self, frame: FrameSettings) -> int:
         return self.n_taps or max(frame.prefix_chips, 1)

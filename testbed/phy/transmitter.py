@@ -58,9 +58,13 @@ class Burst:
         filler = fixed_chips("filler", frame.n_leds, _FILLER_PERIOD)
         frame_chips = lru_cache(maxsize=3)(self._frame_builder())  # Chunks share their end frames.
         n_samples = self.n_samples(sample_rate_hz)
+        # A sample falls on the first chip of frame 0, also if that frame is in another burst. So
+        # a receiver can tell from a frame's number where it was sampled, and with that, clipped.
+        origin_chips = self._lead_chips - self._numbers.start * frame.frame_chips
+        phase = origin_chips * (sample_rate_hz / frame.chip_rate_hz) % 1
         for first in range(0, n_samples, _CHUNK_SAMPLES):
             samples = np.arange(first, min(first + _CHUNK_SAMPLES, n_samples))
-            positions = samples * (frame.chip_rate_hz / sample_rate_hz)
+            positions = (samples + phase) * (frame.chip_rate_hz / sample_rate_hz)
             start, stop = int(positions[0]) - margin, int(positions[-1]) + margin
             chips = self._chips(start, stop, filler, frame_chips)
             yield drive_at(

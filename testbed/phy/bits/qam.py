@@ -9,6 +9,7 @@ import numpy as np
 from drivers.base.arrays import Bits, Complex, Integers, Real
 
 MODULATIONS = ("bpsk", "qpsk", *(f"{2**bits}qam" for bits in range(3, 13)))
+_SIGMAS = 4.0
 
 
 @dataclass(frozen=True)
@@ -77,15 +78,30 @@ class Constellation:
                 )
         return margins * self.spacing
 
+    def posterior(self, symbols: Complex, variances: Real) -> tuple[Complex, Real]:
+        """The mean and variance of each point, given its value in Gaussian noise."""
+        (real, real_left), (imaginary, imaginary_left) = (
+            self.axis_posterior(values, variances / 2, n_bits)
+            for values, n_bits in zip((symbols.real, symbols.imag), self.axis_bits, strict=True)
+        )
+        return real + 1j * imaginary, real_left + imaginary_left
+
     def axis_posterior(self, values: Real, variances: Real, n_bits: int) -> tuple[Real, Real]:
         """The mean and variance of one axis's level, given its value in Gaussian noise."""
-        levels = self.levels(n_bits)
-        distances = (values[..., None] - levels) ** 2
-        distances -= distances.min(axis=-1, keepdims=True)
-        odds = np.exp(np.maximum(distances / (-2 * variances[..., None]), -60))
-        total = odds.sum(axis=-1)
-        means = odds @ levels / total
-        return means, np.maximum(odds @ levels**2 / total - means**2, 0)
+        n_levels = 1 << n_bits
+        reach = math.ceil(_SIGMAS * math.sqrt(np.max(variances)) / self.spacing + 1e-9)
+        width = min(2 * reach, n_levels)  # Levels beyond those have no say.
+        place = values / self.spacing + (n_levels - 1) / 2
+        lowest = np.clip(np.floor(place) - reach + 1, 0, n_levels - width)
+        steps = np.arange(width, dtype=float)
+        distances = np.square(place - lowest - steps.reshape(-1, *[1] * values.ndim))
+        distances -= distances.min(axis=0)
+        distances *= self.spacing**2 / (-2 * variances)
+        odds = np.exp(np.maximum(distances, -60, out=distances), out=distances)
+        total, first, second = np.tensordot(np.vander(steps, 3, True).T, odds, 1)
+        means = first / total
+        spread = np.maximum(second / total - means**2, 0)
+        return (lowest + means - (n_levels - 1) / 2) * self.spacing, spread * self.spacing**2
 
     def _nearest(self, symbols: Complex) -> list[Integers]:
         return [

@@ -33,11 +33,44 @@ class Modulator(Protocol):
     def chip_power(self) -> float:
         """The mean square of what ``modulate`` returns."""
 
+    @property
+    def n_rows(self) -> int:
+        """How many of an LED's symbols an offset of whole blocks moves alike."""
+
     def modulate(self, symbols: Complex) -> Real:
         """Real blocks from ``(led, symbol)`` of unit power."""
 
 
+class Channel(Protocol):
+    """A frame's channel as it was estimated.
+
+    Attributes:
+        main_tap: The strongest.
+    """
+
+    main_tap: int
+
+    def through(self, blocks: Real) -> Real:
+        """What the photodiodes would make of the LEDs' blocks."""
+
+    def residual_of(self, blocks: Real, led: int) -> Real:
+        """That of one LED's ``(term, chip, block)``, as ``(term, photodiode, value)``."""
+
+    def detect(self, blocks: Real, noise_variance: Real, prior: SoftSymbols) -> SoftSymbols:
+        """Unbiased LMMSE about a prior. A symbol's own prior has no part in its result."""
+
+
 class Demodulator(Protocol):
+    @property
+    def offset_span(self) -> Real:
+        """Orthonormal rows: the residuals of offsets that are constant within each block."""
+
+    def channel(self, gains: Complex) -> Channel:
+        """That of ``Demodulated.gains``."""
+
+    def noise_variance(self, blocks: Real) -> Real:
+        """Of a chip at each photodiode, from the residual."""
+
     def residual(self, blocks: Real) -> Real:
         """What no frame through any channel could have put into ``(..., chip, block)``.
 

@@ -14,6 +14,7 @@ from testbed.phy.estimation.contract import Estimator, Observation, SoftSymbols
 from testbed.phy.estimation.doppler_model import EXACT_RAMPS, DopplerModel
 from testbed.phy.estimation.running import run_estimator
 from testbed.phy.schemes.contract import Demodulated
+from testbed.phy.schemes.otfs_channel import OtfsChannel
 from testbed.phy.schemes.otfs_grid import OtfsGrid
 from testbed.phy.settings import FrameSettings, ReceiverSettings
 
@@ -36,15 +37,23 @@ class OtfsDemodulator:
         self._receiver = receiver
         self._options = options or {}
 
+    def channel(self, gains: Complex) -> OtfsChannel:
+        return OtfsChannel(self.grid, self.model, gains, self._quiet_columns, self._residual)
+
+    def noise_variance(self, blocks: Real) -> Real:
+        noise = np.sum(self.residual(blocks) ** 2, axis=-1) / self._residual_dimensions
+        power = np.var(blocks, axis=(1, 2))
+        least = _LEAST_NOISE * np.where(power > 0, power, 1) / self.grid.chip_power
+        floored: Real = np.maximum(noise, least)
+        return floored
+
     def residual(self, blocks: Real) -> Real:
         """The pilots less their best fit, and the two empty Doppler bins."""
-        columns = self._quiet_part(blocks)
-        columns[..., -2] -= columns[..., -2].mean(axis=-1, keepdims=True)  # Any DC lands in bin 0.
-        return columns.reshape(*blocks.shape[:-2], -1)
+        return self._residual(self._columns(blocks))
 
     def isolate(self, blocks: Real) -> Real:
         """The pilots' part alone, since noise in an empty bin looks like a comb of tones."""
-        return self._quiet_part(blocks)[..., :-2] @ self._quiet_columns[:, :-2].T
+        return self._unfitted(self._columns(blocks))[..., :-2] @ self._quiet_columns[:, :-2].T
 
     def observe(self, blocks: RealOrComplex, noise_variance: Real) -> Observation:
         rx_data, rx_pilots = self.grid.separate(blocks)
@@ -68,8 +77,7 @@ class OtfsDemodulator:
         power = np.var(blocks, axis=(1, 2))
         if noise_variance is None:
             level = np.sqrt(np.where(power > 0, power, 1) / self.grid.chip_power)
-            noise = np.sum(self.residual(blocks) ** 2, axis=-1) / self._residual_dimensions
-            noise = np.maximum(noise, _LEAST_NOISE * level**2)
+            noise = self.noise_variance(blocks)
         else:
             level, noise = np.ones(len(blocks)), np.full(len(blocks), noise_variance)
         observation = self.observe(blocks / level[:, None, None], noise / level**2)
@@ -86,14 +94,30 @@ class OtfsDemodulator:
             convergence=estimate.convergence,
         )
 
-    def _quiet_part(self, blocks: Real) -> Real:
-        """``(..., delay, column)`` along ``_quiet_columns``, with the pilots' best fit removed."""
+    def _columns(self, blocks: Real) -> Real:
+        """``(..., delay, column)`` along ``_quiet_columns``."""
         by_block = self._quiet_columns.T @ blocks.swapaxes(-1, -2)  # Chips lie next to each other.
-        columns = np.ascontiguousarray(by_block.swapaxes(-1, -2))
+        return np.ascontiguousarray(by_block.swapaxes(-1, -2))
+
+    def _residual(self, columns: Real) -> Real:
+        columns = self._unfitted(columns)
+        columns[..., -2] -= columns[..., -2].mean(axis=-1, keepdims=True)  # Any DC lands in bin 0.
+        return columns.reshape(*columns.shape[:-2], -1)
+
+    def _unfitted(self, columns: Real) -> Real:
+        """Takes the pilots' best fit out of the columns, in place."""
         pilots = columns[..., :-2].view(np.complex128)
         flat = pilots.reshape(-1, len(self._pilot_span))
         pilots -= ((flat @ self._pilot_span.conj()) @ self._pilot_span.T).reshape(pilots.shape)
         return columns
+
+    @cached_property
+    def offset_span(self) -> Real:
+        n_columns = self._quiet_columns.shape[1]
+        one_column_each = np.repeat(np.eye(n_columns)[:, None], self.model.n_delay, axis=1)
+        _, strengths, rows = np.linalg.svd(self._residual(one_column_each), full_matrices=False)
+        span: Real = rows[strengths > 1e-9 * strengths[0]]
+        return span
 
     @cached_property
     def _quiet_columns(self) -> Real:

@@ -58,6 +58,10 @@ class OtfsGrid:
         return 2 * len(self.unitary) + 2
 
     @property
+    def n_rows(self) -> int:  # M
+        return int(self.pilots.shape[1])
+
+    @property
     def n_data(self) -> int:  # K1
         return len(self.unitary) - int(self.pilots.shape[-1])
 

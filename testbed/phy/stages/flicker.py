@@ -9,6 +9,7 @@ import numpy as np
 
 from calibration.dsp.mains import LowSpectrum
 from calibration.dsp.phasors import phasors
+from calibration.dsp.trend import without_spline
 from drivers.base.arrays import Real
 from testbed.phy.stages.contract import StageContext
 
@@ -16,6 +17,7 @@ _PIECE_S = 1.0
 _SHORTEST_S = 0.06  # Over less, flicker is a slow trend, which the high-pass stage takes out.
 _MAX_BASIS_VALUES = 1 << 24
 _PRUNING_ROUNDS = 4
+_FEWEST_LOOKS = 6  # Frames times pilot columns.
 # Excesses over the floor. Preambles and pilots repeat, so the signal has lines of its own.
 _ABOVE_THE_SIGNAL = 20.0
 _ABOVE_THE_NOISE = 10.0
@@ -38,7 +40,11 @@ def remove_strong_flicker(chips: Real, context: StageContext) -> Real:
     largest = np.full(len(basis), np.max(np.abs(seen)) ** 2)
     weights = _fit(gram, basis @ seen.T, spectrum.floor_variance(lines_hz), largest)
     cleaned = chips - _join(weights.T @ basis, pieces)
-    return min(chips, cleaned, key=lambda signal: float(np.sum(context.residual(signal) ** 2)))
+    # Slow wander would sway the comparison.
+    spacing = min(round(context.frame.chip_rate_hz / mains_hz), len(chips))
+    both = without_spline(np.stack([chips, cleaned]), max(spacing, 4))
+    before, after = np.sum(context.residual(both) ** 2, axis=1)
+    return cleaned if after < before else chips
 
 
 def remove_weak_flicker(chips: Real, context: StageContext) -> Real:
@@ -47,25 +53,39 @@ def remove_weak_flicker(chips: Real, context: StageContext) -> Real:
         return chips
     pieces = _pieces(len(chips), context)
     seen = context.isolate(_cut(chips, pieces))
-    spectrum = LowSpectrum(seen, context.frame.chip_rate_hz)
-    recorded = LowSpectrum(_cut(context.recorded, pieces), context.frame.chip_rate_hz)
-    mains_hz = recorded.mains_hz(_ABOVE_THE_SIGNAL) or spectrum.mains_hz(_ABOVE_THE_NOISE)
-    if mains_hz is None:
+    lines_hz = _weak_lines_hz(seen, _cut(context.recorded, pieces), context)
+    if lines_hz is None:
         return chips
-    lines_hz = _with_lamp_lines(
-        mains_hz,
-        recorded.lines_hz(mains_hz, _ABOVE_THE_SIGNAL),
-        spectrum.lines_hz(mains_hz, _AT_A_KNOWN_PLACE),
-    )
     basis = _drifting_tones(lines_hz, seen.shape[1], context.frame.chip_rate_hz)
     isolated = context.isolate(basis)
     gram, correlations = isolated @ isolated.T, isolated @ seen.T
     left = seen - np.linalg.lstsq(gram, correlations, rcond=1e-9)[0].T @ isolated
     share_seen = np.trace(gram) / np.vdot(basis, basis)
     noise_variance = float(np.mean(left**2) / share_seen)
-    # Anything much larger would have stood out above the signal.
+    # The data hide a line, but not a large one: they count as noise of their own variance.
+    whole = _cut(chips - chips.mean(), pieces)
+    weight = noise_variance / (float(np.var(chips)) + 1e-300)
+    gram, correlations = gram + weight * basis @ basis.T, correlations + weight * basis @ whole.T
     largest = _AT_A_KNOWN_PLACE * np.var(chips) / np.einsum("tn,tn->t", basis, basis)
     return chips - _join(_fit(gram, correlations, noise_variance, largest).T @ basis, pieces)
+
+
+def _weak_lines_hz(seen: Real, recorded: Real, context: StageContext) -> Real | None:
+    strong, weak = (LowSpectrum(pieces, context.frame.chip_rate_hz) for pieces in (recorded, seen))
+    mains_hz = strong.mains_hz(_ABOVE_THE_SIGNAL)
+    # With only a few looks at each frequency, lines could explain any residual, and magnify it.
+    if seen.size // context.frame.frame_chips * context.frame.n_pilots < _FEWEST_LOOKS:
+        if mains_hz is None:
+            return None
+        return _with_lamp_lines(mains_hz, strong.lines_hz(mains_hz, _ABOVE_THE_SIGNAL))
+    mains_hz = mains_hz or weak.mains_hz(_ABOVE_THE_NOISE)
+    if mains_hz is None:
+        return None
+    return _with_lamp_lines(
+        mains_hz,
+        strong.lines_hz(mains_hz, _ABOVE_THE_SIGNAL),
+        weak.lines_hz(mains_hz, _AT_A_KNOWN_PLACE),
+    )
 
 
 def _with_lamp_lines(mains_hz: float, *found_hz: Real) -> Real:

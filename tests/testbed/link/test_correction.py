@@ -129,6 +129,7 @@ def test_chunks_join_without_a_seam(file, monkeypatch):
 
 def test_a_measured_calibration_mends_a_saturating_led(tmp_path):
     keys = SIM | {"sim.led_saturation_a": 0.3, "sim.noise_v_per_rthz": 2e-7}
+    keys["receiver.refine"] = False
     with choose_backend(audio(None, keys)) as backend:
         measure_bench(audio(None, keys), backend, duration_s=0.8).checked().save(tmp_path / "c")
     plain, mended = (testbed.run(audio(name, keys)) for name in (None, str(tmp_path / "c")))

@@ -67,7 +67,7 @@ def test_it_costs_next_to_nothing(recording, change):
     ("key", "change"), [("remove_flicker", "100 Hz flicker"), ("undo_highpass", "three couplings")]
 )
 def test_a_stage_can_be_switched_off(recording, key, change):
-    bench = testbed.load_bench(BENCH, {f"receiver.{key}": False})
+    bench = testbed.load_bench(BENCH, {f"receiver.{key}": False, "receiver.refine": False})
     assert received(bench, HARMLESS[change](recording)).snr_db < 30
 
 

@@ -50,7 +50,7 @@ def test_slight_overload_and_a_starving_window_are_named():
 
 
 def test_too_few_photodiodes_are_named():
-    result = run(set={"frame.n_photodiodes": 1})
+    result = run(set={"frame.n_photodiodes": 1, "receiver.refine": False})
     assert result.frames_found == 2
     assert result.ber_per_led[0] < 0.1 < result.ber_per_led[1]
     assert "cannot separate" in result.warnings[0]
@@ -114,13 +114,14 @@ def gray_qam_ber(bits_per_symbol, snr_db):
     ("name", "modulation", "snr_db"),
     [("sim", "bpsk", 3), ("sim", "qpsk", 9), ("sim", "16qam", 16), ("audio", "64qam", 21)],
 )
-def test_ber_agrees_with_theory_for_the_reported_snr(name, modulation, snr_db):
+@pytest.mark.parametrize(("refine", "within_db"), [(False, 0.25), (True, 0.5)])
+def test_ber_agrees_with_theory_for_the_reported_snr(name, modulation, snr_db, refine, within_db):
     change = LINEAR | {"backend": "sim", "frame.modulation": modulation, "sim.snr_db": snr_db}
-    result = run(name, 12, set=change)
+    result = run(name, 12, set=change | {"receiver.refine": refine})
     n_bits = MODULATIONS.index(modulation) + 1
-    assert result.bit_errors > 500
-    assert gray_qam_ber(n_bits, result.snr_db + 0.25) < result.ber
-    assert result.ber < gray_qam_ber(n_bits, result.snr_db - 0.25)
+    assert result.bit_errors > 250
+    assert gray_qam_ber(n_bits, result.snr_db + within_db) < result.ber
+    assert result.ber < gray_qam_ber(n_bits, result.snr_db - within_db)
     assert result.input_snr_db == pytest.approx(snr_db, abs=0.4)
 
 

@@ -1,0 +1,1 @@
+"""What the receiver can mend once it has a first idea of the data."""

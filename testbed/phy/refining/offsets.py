@@ -1,0 +1,62 @@
+"""The offset that wander gives to all the symbols of one column.
+
+It can pass the distance between two points. Small steps would then settle on the neighbour, so it
+is found in one: its fraction from where the symbols gather, and its whole steps from those that
+would lie outside the constellation.
+"""
+
+import math
+
+import numpy as np
+
+from drivers.base.arrays import Complex, Real
+from testbed.phy.bits.qam import Constellation
+
+_WHOLE_STEPS = np.arange(-3, 4)
+_FEWEST_ROWS = 16
+_SHARP = 6.0  # The gathering's strength, over what chance gives.
+_SCATTERED = 3.0  # The offsets' variance, over what noise gives.
+_OUTLIER_COST = 8.0  # No single symbol counts for more, since a peak may have been clipped.
+
+
+def without_offsets(symbols: Complex, n_rows: int, constellation: Constellation) -> Complex:
+    """``(led, symbol)``, where each LED's symbols fill ``n_rows`` rows, one row after the other."""
+    if n_rows < _FEWEST_ROWS:
+        return symbols
+    grid = symbols.reshape(len(symbols), n_rows, -1) / constellation.spacing
+    shifts = np.zeros((len(grid), 1, grid.shape[2]), complex)
+    for shift, columns in zip(shifts, grid, strict=True):
+        for unit, n_bits in zip((1, 1j), constellation.axis_bits, strict=True):
+            if n_bits:
+                shift += unit * _offsets((columns / unit).real, 2**n_bits)
+    centred: Complex = (grid - shifts) * constellation.spacing
+    return centred.reshape(symbols.shape)
+
+
+def _offsets(columns: Real, n_levels: int) -> Real | float:
+    """Of ``(row, column)`` on levels that are 1 apart, if there plainly are any."""
+    n_rows = len(columns)
+    angles = (2 * np.pi * (columns - np.floor(columns) - 0.5)).astype(np.float32)
+    cosine, sine = np.cos(angles).mean(axis=0), np.sin(angles).mean(axis=0)
+    strength = float(np.mean(cosine**2 + sine**2))
+    if strength * n_rows < _SHARP:
+        return 0.0
+    fractions = np.arctan2(sine, cosine) / (2 * np.pi)
+    noise = max(-math.log(strength) / (2 * np.pi) ** 2, 1e-7)
+    by_noise = (1 - min(strength, 1) ** 2 + 1e-7) / (2 * strength * n_rows * (2 * np.pi) ** 2)
+    spread = float(np.mean(fractions**2))
+
+    outermost = (n_levels - 1) / 2
+    is_scattered = spread > _SCATTERED * by_noise
+    centred = columns - fractions
+    if np.abs(centred).max() < outermost + 0.5:
+        return fractions if is_scattered else 0.0
+    rows, places = np.nonzero(np.abs(centred) > outermost - _WHOLE_STEPS[-1])
+    outside = np.abs(centred[rows, places] - _WHOLE_STEPS[:, None]) - outermost
+    costs = np.minimum(np.maximum(outside, 0) ** 2 / (2 * noise), _OUTLIER_COST)
+    totals = np.stack([np.bincount(places, cost, len(fractions)) for cost in costs])
+    candidates = fractions + _WHOLE_STEPS[:, None]
+    unlikely = np.minimum(np.abs(candidates) / math.sqrt(2 * spread + 1e-12), 2 * _OUTLIER_COST)
+    steps = _WHOLE_STEPS[np.argmin(totals + unlikely + np.abs(candidates), axis=0)]
+    offsets: Real = steps + fractions * is_scattered
+    return offsets
