@@ -60,6 +60,9 @@ def run(
     plot: options.PlotPath = None,
     max_ber: options.MaxBer = None,
     max_lost_frames: options.MaxLostFrames = None,
+    stages: Annotated[
+        bool, typer.Option("--stages", help="Show what each stage of the receiver is worth in dB.")
+    ] = False,
     dry_run: Annotated[
         bool,
         typer.Option("--dry-run", help="Print the plan, voltages and currents. Change nothing."),
@@ -81,7 +84,9 @@ def run(
             console.show(asdict(planned), dry_run_summary(planned, loaded.frame))
             return
         with progress_bar("Running") as progress:
-            result = run(loaded, frames=frames, seed=seed, via=via, progress=progress, out=out)
+            result = run(
+                loaded, frames=frames, seed=seed, via=via, progress=progress, out=out, stages=stages
+            )
         verdict.deliver(result, console)
 
 

@@ -35,6 +35,8 @@ def result_summary(result: Result, frame: FrameSettings) -> str:
         rows.append(("Clock", f"{result.clock_ppm:+.1f} ppm, {result.dropouts} dropout(s)"))
     if result.clipped_share is not None:
         rows.append(_clipped(result.clipped_share))
+    for place, (key, worth_db) in enumerate((result.stage_worth_db or {}).items()):
+        rows.append(("" if place else "Stages", f"{worth_db:+5.1f} dB from receiver.{key}"))
     return _table(rows)
 
 

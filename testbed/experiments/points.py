@@ -11,6 +11,7 @@ from testbed.link.acquire import Acquired, acquire
 from testbed.link.jobs import Progress, score_bursts
 from testbed.link.result import Result
 from testbed.link.score import Score, ScoredFrame
+from testbed.link.stage_worth import StageWorth
 from testbed.phy.receiver import Receiver
 from testbed.store.captures import write_capture
 from testbed.store.durable import sync_folder
@@ -38,13 +39,16 @@ class Measurement:
         *,
         stop_errors: int | None = None,
         progress: Progress | None = None,
+        worth: StageWorth | None = None,
     ) -> tuple[Measured, Result]:
         """Exchange the frames with an open backend. Each capture is stored, then decoded."""
         bench, self._devices = self.point.bench, plan.description
         growing = stop_errors is not None
         bursts = acquire(bench, backend, plan, repeat=self.point.repeat, growing=growing)
         with _recording(bench, self.folder, ORIGINAL) as (score, rows):
-            result = score_bursts(map(self._keep, bursts), receiver, score, progress, stop_errors)
+            result = score_bursts(
+                map(self._keep, bursts), receiver, score, progress, stop_errors, worth
+            )
         return self._measured(_decoded(result, rows)), result
 
     def failed(self, cause: str) -> Measured:

@@ -14,6 +14,7 @@ from testbed.link.acquire import acquire
 from testbed.link.jobs import Progress, one_thread, resolve, score_bursts
 from testbed.link.result import Result
 from testbed.link.score import Score
+from testbed.link.stage_worth import StageWorth
 from testbed.phy.estimation.contract import Estimator
 from testbed.store.records import Point
 from testbed.store.schema import StoreError
@@ -32,6 +33,7 @@ def run(
     estimator: Estimator | None = None,
     progress: Progress | None = None,
     out: str | os.PathLike[str] | None = None,
+    stages: bool = False,
 ) -> Result:
     """Send known frames, receive them blindly, and score them.
 
@@ -42,6 +44,7 @@ def run(
         backend: An object to use in place of the bench's backend.
         estimator: A function to use in place of ``receiver.estimator``.
         out: A new folder, in which to keep the captures and the result.
+        stages: Also decode without each of the receiver's stages, for ``stage_worth_db``.
     """
     if via is not None and backend is not None:
         raise InputError("Give either via or backend, not both.")
@@ -58,10 +61,11 @@ def run(
     request = request_for(bench, via=via is not None)
     backend.check(request)
     correction_for(bench)  # Refuses before anything is opened.
+    worth = StageWorth(bench, estimator) if stages else None
     if out is None:
         with one_thread(), backend:
             bursts = acquire(bench, backend, _plan(backend, request))
-            return score_bursts(bursts, receiver, Score(bench), progress)
+            return score_bursts(bursts, receiver, Score(bench), progress, worth=worth)
 
     point = Point(settings={}, repeat=0, bench=resolve(bench, **names))
     with writing(Path(out)) as writer:
@@ -69,7 +73,9 @@ def run(
         try:
             with one_thread(), backend:
                 plan = _plan(backend, request)
-                measured, result = measurement.take(backend, plan, receiver, progress=progress)
+                measured, result = measurement.take(
+                    backend, plan, receiver, progress=progress, worth=worth
+                )
                 writer.commit_point(point, measured)
         except VlcError as error:
             if not (isinstance(error, StoreError) or writer.finished()):

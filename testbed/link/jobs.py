@@ -25,6 +25,7 @@ from testbed.link.decode import decode
 from testbed.link.generator_settings import operating_points
 from testbed.link.result import Result
 from testbed.link.score import Score
+from testbed.link.stage_worth import StageWorth
 from testbed.phy.estimation.contract import Estimator
 from testbed.phy.receiver import Receiver
 
@@ -63,15 +64,18 @@ def score_bursts(
     score: Score,
     progress: Progress | None = None,
     stop_errors: int | None = None,
+    worth: StageWorth | None = None,
 ) -> Result:
     """Decode and score each burst, until they end or ``stop_errors`` bits were wrong."""
     for burst in bursts:
         score.expect(burst)
         part = _part(progress, burst.numbers.start, len(burst.numbers), score.bench.frames)
         score.add(decode(burst.capture, receiver, part))
+        if worth:
+            worth.add(burst)
         if stop_errors is not None and score.bit_errors >= stop_errors:
             break
-    return score.result()
+    return worth.added_to(score.result()) if worth else score.result()
 
 
 def transmit(

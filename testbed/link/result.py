@@ -25,6 +25,8 @@ class Result:
         clipped_share: Of the samples sent. ``None`` for a recording.
         condition_number: Of the estimated matrix from LEDs to photodiodes: the median across
             the band, averaged over frames. ``None`` with one LED.
+        stage_worth_db: By the key of each of the receiver's stages, the SNR that switching it
+            off would lose. ``None`` unless it was asked for.
         warnings: What needs attention. With no frame found, the first says why.
     """
 
@@ -44,6 +46,7 @@ class Result:
     net_bit_rate: float
     clipped_share: float | None
     condition_number: float | None
+    stage_worth_db: dict[str, float] | None = None
     warnings: tuple[str, ...]
     _traces: Traces = field(repr=False, compare=False)
 
