@@ -3,17 +3,17 @@
 import math
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from calibration.dsp.correlation import levelled
 from calibration.dsp.resampling import BandLimited
-from calibration.evidence import Evidence
 from calibration.record import Link
 from testbed.experiments.doctor.checkup import Finding
 from testbed.experiments.doctor.costs import Twin, changed, decibels, shortfall_db
 from testbed.experiments.doctor.examination import Examination
-from testbed.phy.air.framing import MAX_CLOCK_OFFSET
 
 _BURIED_DB, _FAINT_DB = -2.0, 3.0  # A chip's SNR. Between the two, it depends on the frames found.
+_SUSPECT_CLOCK = 2e-3
 _N_BLOCKS = 800
 _LIT = 2.5  # A block's power, over that of the silence.
 _CHECK_THE_LIGHT = (
@@ -32,13 +32,13 @@ def no_signal(seen: Examination) -> Finding | None:
         if snr_db > (_BURIED_DB if 2 * seen.run.frames_found > seen.bench.frames else _FAINT_DB):
             return None
         measured = f"Only a trace of the signal arrives, at {snr_db:.0f} dB against the noise."
-    elif seen.run.frames_found or evidence.found or seen.is_overloaded or _lit_share(evidence):
+    elif seen.run.frames_found or seen.run.dropouts or seen.is_overloaded or _lit_share(seen):
         return None
     elif evidence.rms.any():
         unit = "V" if evidence.capture.unit == "V" else "of full scale"
         measured = (
-            f"Nothing that was played is in the recording. It holds {evidence.rms.max():.2g} "
-            f"{unit}, RMS, whether the LEDs send or rest."
+            f"Nothing that was played stands out in the recording. It holds "
+            f"{evidence.rms.max():.2g} {unit}, RMS, whether the LEDs send or rest."
         )
     else:
         measured = "The recording never changes, not even by noise."
@@ -84,14 +84,14 @@ def dead_part(twin: Twin) -> Finding | None:
 def no_sync(seen: Examination) -> Finding:
     """Light arrives, no frame is found, and no other fault explains that."""
     evidence = seen.measurement.evidence
-    stretch = _lit_share(evidence) or 1.0
+    stretch = _lit_share(seen) or 1.0
     if seen.calibration:
         stretch = 1 + seen.calibration.clock_ppm * 1e-6
-    if abs(stretch - 1) > MAX_CLOCK_OFFSET and (seen.calibration or not evidence.found):
+    if abs(stretch - 1) > _SUSPECT_CLOCK:
         rate_hz = evidence.capture.sample_rate_hz
         cause = (
-            f"The probe comes back {abs(stretch - 1):.1%} too {'long' if stretch > 1 else 'short'}, "
-            "so one of the two sample rates is not what it is said to be."
+            f"The probe comes back at {stretch:.1%} of its length, so one of the two sample "
+            "rates is not what it is said to be."
         )
         advice = (
             f"The recording is labelled {rate_hz:.0f} Hz, but behaves like about "
@@ -113,11 +113,12 @@ def no_sync(seen: Examination) -> Finding:
     )
 
 
-def _lit_share(evidence: Evidence) -> float | None:
+def _lit_share(seen: Examination) -> float | None:
     """For how long the recording's level is up, over how long the probe played.
 
     It needs no likeness to the probe, so it also sees one that came back at the wrong speed.
     """
+    evidence = seen.measurement.evidence
     probe, capture = evidence.probe, evidence.capture
     if capture.shape[1] < 8 * _N_BLOCKS:
         return None
@@ -128,8 +129,11 @@ def _lit_share(evidence: Evidence) -> float | None:
     per_block = min(max(math.ceil(2 * band * capture.shape[1] / _N_BLOCKS), 8), 512)
     places = np.linspace(0, capture.shape[1] - 1, _N_BLOCKS * per_block)
     power = np.sum(signal.at(places) ** 2, axis=0).reshape(_N_BLOCKS, -1).mean(axis=1)
+    power = median_filter(power, 9, mode="mirror")  # Clicks, and the filter's at both ends.
     quiet, loud = np.percentile(power, [5, 70])
     lit = np.flatnonzero(power > max(_LIT * quiet, loud / 50))
+    if seen.measurement.plan.loops:  # The probe comes round, so its length tells nothing.
+        return 1.0 if len(lit) > _N_BLOCKS / 2 else None
     if len(lit) < 2 or len(lit) < 0.8 * np.ptp(lit):  # Voices and knocks come and go.
         return None
     lit_s = float(np.ptp(lit)) / _N_BLOCKS * capture.shape[1] / capture.sample_rate_hz

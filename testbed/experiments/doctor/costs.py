@@ -11,10 +11,13 @@ from scipy.special import ndtri
 from calibration.record import Calibration, Photodiode
 from drivers.base.settings import Settings
 from sim_backend.twin import TwinBackend
+from testbed.bench.assemble import build_receiver, request_for
 from testbed.bench.load import load_bench
 from testbed.bench.model import Bench
 from testbed.experiments.doctor.examination import Examination
-from testbed.experiments.run import run
+from testbed.link.acquire import acquire
+from testbed.link.jobs import score_bursts
+from testbed.link.score import Score
 
 NO_FRAME_SNR_DB = -4.0  # Where the headers give out.
 LEAST_COST_DB = 1.0  # A fault that costs less is named only if it is plainly there.
@@ -78,9 +81,11 @@ class Twin:
 
     def error_power(self, calibration: Calibration, keys: dict[str, Any] | None = None) -> float:
         """Of the equalised symbols, over their power."""
-        # What the twin would warn of is no news about the bench.
-        backend = TwinBackend(changed(calibration, peak=1.0))
-        return error_power(run(load_bench(self._bench, keys), backend=backend).snr_db)
+        bench = load_bench(self._bench, keys)
+        # A probe that was quiet on purpose is nothing for the twin to warn of.
+        with TwinBackend(changed(calibration, peak=1.0)) as backend:
+            bursts = acquire(bench, backend, backend.plan(request_for(bench)))
+            return error_power(score_bursts(bursts, build_receiver(bench), Score(bench)).snr_db)
 
     def cost_db(
         self, mended: Calibration, keys: dict[str, Any] | None = None, *, may_lack: bool = False

@@ -22,7 +22,7 @@ from testbed.phy.air.clipping import expected_clipped_share
 _PLAIN_DISTORTION_DB = -30.0
 _PLAIN_FLICKER_DB = -26.0
 _BACK_OFF_DB = 4
-_MUCH_CLIPPING = 0.01
+_MUCH_CLIPPING = 0.05  # The paper's 7 dB bias clips 4.5%, on purpose.
 
 
 def nonlinearity(seen: Examination, twin: Twin) -> Finding | None:
@@ -83,7 +83,6 @@ def _hard_limit(curve: Curve) -> float | None:
 
 
 def clipping(seen: Examination, twin: Twin) -> Finding | None:
-    """The paper clips on purpose, so this is named only where a higher bias clearly does better."""
     waveform = seen.bench.waveform
     if (share := expected_clipped_share(waveform)) < _MUCH_CLIPPING:
         return None
@@ -104,8 +103,8 @@ def flicker(seen: Examination, twin: Twin) -> Finding | None:
         tuple(line for line in each.lines if line.frequency_hz < top_hz)
         for each in twin.calibration.photodiodes
     ]
-    shares = [sum(line.amplitude**2 / 2 for line in lines) for lines in in_band]
-    shares = shares / seen.signal_rms**2
+    powers = np.array([sum(line.amplitude**2 / 2 for line in lines) for lines in in_band])
+    shares = powers / seen.signal_rms**2
     row = int(np.argmax(shares))
     level_db, first = decibels(math.sqrt(shares[row])), flicker_line(in_band[row])
     is_plain = level_db > _PLAIN_FLICKER_DB and first is not None

@@ -24,7 +24,7 @@ from testbed.link.score import Score, ScoredFrame
 _log = logging.getLogger(__name__)
 
 _RUN_CHIPS = 110_000
-_RUN_S = 4.0
+_RUN_S, _PROBE_S = 4.0, 6.0
 _RUN_WARNS_OF_OVERLOAD = "The input is overloaded"
 _QUIETEST_PEAK = 0.01
 _LEAST_NOISE_SHARE = 1e-6  # The receiver does no better.
@@ -70,7 +70,8 @@ class Examination:
     def noise_shares(self) -> Real:
         """The power of the noise at rest, over the signal's."""
         noise_rms = np.maximum(self.fitted.silent_noise_rms, self.steps_rms)
-        return np.maximum((noise_rms / self.signal_rms) ** 2, _LEAST_NOISE_SHARE)
+        shares: Real = np.maximum((noise_rms / self.signal_rms) ** 2, _LEAST_NOISE_SHARE)
+        return shares
 
     def could_matter(self, share: float) -> bool:
         """Whether an impairment with this power, over the signal's, is worth a run of the twin."""
@@ -95,9 +96,9 @@ def examine(bench: Bench, backend: Backend, via: str | None) -> Examination:
 
     is_overloaded = any(_RUN_WARNS_OF_OVERLOAD in warning for warning in run.warnings)
     peak = _peak_that_fits(bench, levels) if is_overloaded else 1.0
-    measurement = measure_bench(bench, backend, via=via, peak=peak)
+    measurement = measure_bench(bench, backend, via=via, peak=peak, duration_s=_PROBE_S)
     if isinstance(measurement.fault, OverloadError):
-        measurement = measure_bench(bench, backend, via=via, peak=peak / 4)
+        measurement = measure_bench(bench, backend, via=via, peak=peak / 4, duration_s=_PROBE_S)
     calibration = measurement.calibration
     return Examination(
         bench=bench,

@@ -22,19 +22,22 @@ def find_faults(seen: Examination) -> list[Finding]:
         findings = list(filter(None, found))
         return findings or ([] if seen.run.frames_found else [absence.no_sync(seen)])
 
+    if gain.loses_lock(seen):  # Nothing else that was fitted can be trusted.
+        return [recorder.slips(seen)]
     steering = gain.steering(seen)
     has_dropouts = _has_dropouts(seen, is_steady=not steering and gain.swing(seen) < _STEADY)
     twin = Twin(seen, seen.calibration, is_whole=not (steering or has_dropouts))
     if dead := absence.dead_part(twin):
         return [dead]
+    prefix = response.short_prefix(seen, twin)
     found = [
         recorder.overload(seen, twin),
         recorder.dropouts(seen, twin) if has_dropouts else None,
         gain.steered(*steering, seen, twin) if steering else gain.gain_varies(seen, twin),
         distortion.nonlinearity(seen, twin),
         distortion.flicker(seen, twin),
-        response.bandwidth(seen, twin),
-        response.short_prefix(seen, twin),
+        response.bandwidth(seen, twin, is_prefix_short=prefix is not None),
+        prefix,
         response.coupling(seen, twin),
         mixing.crosstalk(seen, twin),
         mixing.swapped_channels(seen, twin),

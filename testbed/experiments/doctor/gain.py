@@ -20,6 +20,7 @@ from testbed.experiments.doctor.examination import Examination
 
 _STEERED_DB = 1.5  # Between the gains at the quiet and at the loud level.
 _PLAIN_SWING = 0.05
+_COLLAPSED = 2.5  # The highest gain over the lowest.
 _SLOWEST_LAMP_HZ = 45.0
 _GATED = 3.0  # The noise under a quiet signal, over that of the silence.
 _FINEST_RESIDUAL = 1e-3  # Of the signal. Below it, what is left may be the fit's own error.
@@ -92,6 +93,20 @@ def _near_its_peak(link: Link, reach: int) -> Link:
     distance = np.abs(np.arange(len(impulse)) - np.argmax(np.abs(impulse)))
     window = np.cos(np.pi / 2 * np.minimum(distance / (reach + 1), 1)) ** 2
     return changed(link, impulse=tuple((impulse * window).tolist()))
+
+
+def loses_lock(seen: Examination) -> bool:
+    """The fitted gain collapses while the recording stays as loud: it is the timing that slips."""
+    row = int(np.argmax(seen.signal_rms))
+    if _spread(seen, row, "level") < _COLLAPSED:
+        return False
+    heard = seen.fitted.aligned[row, seen.measurement.evidence.probe.sections["level"]]
+    low, high = np.percentile(
+        [np.diff(piece).std() for piece in np.array_split(heard, 256)], [2, 98]
+    )
+    fitted = seen.fitted
+    is_lost = fitted.playing_noise_rms[row] > 3 * fitted.silent_noise_rms[row]
+    return bool(is_lost and high < math.sqrt(_COLLAPSED) * low)
 
 
 def swing(seen: Examination) -> float:

@@ -15,12 +15,15 @@ from testbed.experiments.doctor.costs import (
     error_power,
     scaled,
     shortfall_db,
-    with_photodiodes,
 )
 from testbed.experiments.doctor.examination import Examination
 
 _CREST = 4.5  # A Gaussian signal passes so many times its RMS once in 150,000 samples.
 _FILL = 0.7  # Of the input's range, which leaves 3 dB to spare.
+_KEEP_UP = (
+    "Close other programs, switch off power saving, and plug the recorder straight into the "
+    "computer. Give it a larger buffer or a lower sample rate."
+)
 
 
 def overload(seen: Examination, twin: Twin | None) -> Finding | None:
@@ -72,12 +75,18 @@ def quantisation(seen: Examination, twin: Twin) -> Finding | None:
         return None
     nyquist_hz = twin.calibration.recorder_rate_hz / 2
 
-    def finer(photodiode: Photodiode) -> Photodiode:
-        left = np.square(photodiode.noise.per_rthz) - photodiode.step**2 / 12 / nyquist_hz
-        noise = changed(photodiode.noise, per_rthz=tuple(np.sqrt(np.maximum(left, 0)).tolist()))
+    # Noise under a step vanishes in the silence. It shows while the signal plays.
+    hidden = (seen.fitted.playing_noise_rms / np.maximum(seen.steps_rms, 1e-30)) ** 2 - 1
+
+    def finer(photodiode: Photodiode, hidden_share: float) -> Photodiode:
+        rounding = photodiode.step**2 / 12 / nyquist_hz
+        left = np.square(photodiode.noise.per_rthz) - rounding
+        left = np.maximum(left, np.clip(hidden_share, 0, 1) * rounding)
+        noise = changed(photodiode.noise, per_rthz=tuple(np.sqrt(left).tolist()))
         return changed(photodiode, step=0.0, noise=noise)
 
-    cost_db = twin.cost_db(with_photodiodes(twin.calibration, finer))
+    mended = tuple(map(finer, twin.calibration.photodiodes, hidden))
+    cost_db = twin.cost_db(changed(twin.calibration, photodiodes=mended))
     if cost_db < LEAST_COST_DB:
         return None
     room_db = math.floor(decibels(_factor_that_fits(seen, row)))
@@ -97,7 +106,7 @@ def quantisation(seen: Examination, twin: Twin) -> Finding | None:
 
 
 def dropouts(seen: Examination, twin: Twin | None) -> Finding:
-    """``run`` leaves lost frames out of its SNR. Here they count, with an error of all they held."""
+    """``run`` leaves lost frames out of its SNR. Here each counts as a frame at 0 dB."""
     run, frame, evidence = seen.run, seen.bench.frame, seen.measurement.evidence
     frame_s = frame.frame_chips / frame.chip_rate_hz
     probe_s = evidence.probe.playing.stop / evidence.probe.sample_rate_hz
@@ -106,7 +115,7 @@ def dropouts(seen: Examination, twin: Twin | None) -> Finding:
     lost = 1 - run.frames_found / seen.bench.frames
     lost = lost or -math.expm1(-n_dropouts * frame_s / watched_s)
     sound = [error_power(snr_db) for snr_db in seen.frame_snrs_db]
-    if twin and len(sound) < seen.bench.frames / 2:
+    if twin:  # Small slips may spoil every frame that is found.
         sound.append(twin.noise_limit)
     method: Method = "shortfall"
     cost_db = shortfall_db(seen.bench, None)
@@ -122,9 +131,16 @@ def dropouts(seen: Examination, twin: Twin | None) -> Finding:
             f"{format_quantity(float(f'{watched_s:.2g}'), 's')}, and {run.frames_lost} of "
             f"{seen.bench.frames} frames were lost."
         ),
-        advice=(
-            "Close other programs, switch off power saving, and plug the recorder straight into "
-            "the computer. Give it a larger buffer or a lower sample rate. A smaller "
-            "frame.n_doppler loses less with each dropout."
-        ),
+        advice=f"{_KEEP_UP} A smaller frame.n_doppler loses less with each dropout.",
+    )
+
+
+def slips(seen: Examination) -> Finding:
+    """Dropouts so small and so frequent that they pass for a clock offset."""
+    return Finding(
+        code="dropouts",
+        cost_db=max(10 * math.log10(error_power(seen.run.snr_db) / seen.noise_shares.max()), 0),
+        cost_method="noise-limit",
+        measured="The recording's timing keeps slipping, too often to count.",
+        advice=f"Set both devices to one sample rate. {_KEEP_UP}",
     )

@@ -1,12 +1,13 @@
 """Faults of the frequency response: too narrow at either end, or too long for the prefix."""
 
 import math
+from typing import TypeVar
 
 import numpy as np
 from scipy import fft
 
 from calibration.dsp.resampling import BandLimited, cosine_edge
-from calibration.record import Calibration, Link, Photodiode
+from calibration.record import Calibration, Led, Link, Photodiode
 from drivers.base.arrays import Real
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
@@ -21,19 +22,27 @@ from testbed.experiments.doctor.costs import (
 from testbed.experiments.doctor.examination import Examination
 from testbed.phy.settings import FrameSettings
 
-_SLIGHT_DROOP_DB, _PLAIN_DROOP_DB = 1.5, 4.0
+_SLIGHT_DROOP_DB, _PLAIN_DROOP_DB, _BEYOND_ECHOES_DB = 1.5, 4.0, 12.0
 _HARMLESS_CORNER = 0.002  # Of the chip rate.
 _LEAST_SPILL = 10**-4.5  # The ringing of a sound converter's own filter stays below it.
 _PHASES = 8
+_RIPPLE = 1.12  # A roll-off's power never rises by this from one band to the next.
+
+_Coupled = TypeVar("_Coupled", Led, Photodiode)
 
 
-def bandwidth(seen: Examination, twin: Twin) -> Finding | None:
+def bandwidth(seen: Examination, twin: Twin, *, is_prefix_short: bool) -> Finding | None:
     """Judged on wide bands up to half the chip rate, so echoes and a converter's edge stay out."""
     calibration, frame = twin.calibration, seen.bench.frame
     links = [max(each.links, key=lambda link: abs(link.gain)) for each in calibration.photodiodes]
     half_rate = frame.chip_rate_hz / 2 / calibration.sample_rate_hz
     droop_db, link = max(((_droop_db(each, half_rate), each) for each in links), key=lambda p: p[0])
     if droop_db < _SLIGHT_DROOP_DB:
+        return None
+    # A flat path has no echoes either, so it would take the credit for mending the prefix.
+    bands = _band_powers(link, half_rate, 16)
+    is_rolloff = droop_db > _PLAIN_DROOP_DB and np.all(bands[1:] < _RIPPLE * bands[:-1])
+    if is_prefix_short and not is_rolloff and droop_db < _BEYOND_ECHOES_DB:
         return None
     reach = math.ceil(frame.reach_chips / 2 / half_rate)
 
@@ -49,26 +58,26 @@ def bandwidth(seen: Examination, twin: Twin) -> Finding | None:
         code="bandwidth",
         cost_db=cost_db,
         measured=(
-            f"The top quarter of the band arrives {droop_db:.0f} dB weaker than the bottom one. "
-            + (
-                f"The path is 3 dB down at {_hertz(corner_hz)}, and the "
-                if link.bandwidth_hz
-                else "The "
-            )
-            + f"signal reaches {_hertz(frame.bandwidth_hz)}."
+            f"The top quarter of the band, which ends at {_hertz(frame.bandwidth_hz)}, arrives "
+            f"{droop_db:.0f} dB weaker than the bottom one."
+            + (f" The path is 3 dB down at {_hertz(corner_hz)}." if link.bandwidth_hz else "")
         ),
         advice=(
-            f"Set frame.chip_rate_hz = {slower_hz:.0f}, or make the path faster: less gain in the "
-            "photodiode's amplifier, a smaller photodiode, or a blue filter for a white LED."
+            "Make the path faster: less gain in the photodiode's amplifier, a smaller photodiode, "
+            f"or a blue filter for a white LED. Or set frame.chip_rate_hz = {slower_hz:.0f}."
         ),
     )
 
 
 def _droop_db(link: Link, half_rate: float) -> float:
+    bottom, *_, top = _band_powers(link, half_rate, 4)
+    return decibels(math.sqrt(bottom / top))
+
+
+def _band_powers(link: Link, half_rate: float, n_bands: int) -> Real:
     n_fft = max(len(link.impulse), math.ceil(256 / half_rate))
     power = np.abs(fft.rfft(link.impulse, n_fft)[: int(half_rate * n_fft)]) ** 2 + 1e-300
-    bottom, *_, top = np.array_split(power, 4)
-    return decibels(math.sqrt(bottom.mean() / top.mean()))
+    return np.array([band.mean() for band in np.array_split(power, n_bands)])
 
 
 def _flat(link: Link, reach: int) -> Link:
@@ -88,13 +97,12 @@ def coupling(seen: Examination, twin: Twin) -> Finding | None:
     corner_hz = max(part.coupling_hz for part in (*calibration.leds, *calibration.photodiodes))
     if corner_hz < harmless_hz:
         return None
-    lower = {
-        name: tuple(
-            changed(part, coupling_hz=min(part.coupling_hz, harmless_hz / 4)) for part in parts
-        )
-        for name, parts in (("leds", calibration.leds), ("photodiodes", calibration.photodiodes))
-    }
-    if (cost_db := twin.cost_db(changed(calibration, **lower))) < LEAST_COST_DB:
+
+    def lowered(part: _Coupled) -> _Coupled:
+        return changed(part, coupling_hz=min(part.coupling_hz, harmless_hz / 4))
+
+    mended = changed(calibration, leds=tuple(map(lowered, calibration.leds)))
+    if (cost_db := twin.cost_db(with_photodiodes(mended, lowered))) < LEAST_COST_DB:
         return None
     return Finding(
         code="ac-coupling",
@@ -162,7 +170,8 @@ def _spills(calibration: Calibration, frame: FrameSettings) -> Real:
         profile += powers[np.argmax(powers.sum(axis=1))]  # The phase that the receiver takes.
     sums = np.cumsum([0, *profile]) / (profile.sum() + 1e-300)
     held = [np.max(sums[length:] - sums[:-length]) for length in range(1, n_chips + 1)]
-    return np.maximum(1 - np.array([0, *held]), 0)
+    spills: Real = np.maximum(1 - np.array([0, *held]), 0)
+    return spills
 
 
 def _hertz(frequency_hz: float) -> str:
