@@ -10,7 +10,7 @@ from calibration.alignment import Alignment
 from calibration.evidence import Evidence, Fitted
 from calibration.fits.clock import fit_clock
 from calibration.fits.coupling import fit_couplings
-from calibration.fits.curve import distortion_db, fit_curves
+from calibration.fits.curve import distortion_db, fit_curves, fit_cutoff
 from calibration.fits.gain import BlockGains, find_gaps, fit_gain, gain_tones, section_gains
 from calibration.fits.lines import FEWEST_CYCLES, fit_lines, flicker_line
 from calibration.fits.noise import band_rms, noise_spectra, silent_section, unexplained_db
@@ -58,6 +58,8 @@ def identify(
         fit_gain(model)
         clock_errors = fit_clock(model)
         model.reweigh()
+        if round_ == 1:
+            fit_cutoff(model)
         fit_curves(model)
         fit_response(model)
         if round_:
@@ -147,6 +149,7 @@ def _describe(
         sample_rate_hz=rate_hz,
         recorder_rate_hz=capture.sample_rate_hz,
         top_hz=model.top * rate_hz,
+        player_cutoff_hz=model.cutoff and model.cutoff * rate_hz,
         level=probe.levels["level"],
         peak=probe.peak,
         unit=capture.unit,

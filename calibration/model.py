@@ -24,6 +24,7 @@ class PathModel:
 
     Attributes:
         drift: The share by which the clocks' ratio changes in a sample.
+        cutoff: Of the player's filter, as far as the curves show it.
         lags: The whole samples by which each LED's taps are shifted.
         led_corners, photodiode_corners: Of the couplings.
         distortion: ``(led, bin)``: the spectrum of what each curve adds.
@@ -41,6 +42,7 @@ class PathModel:
         self.frequencies: Real = fft.rfftfreq(self.n)
         self.positions, self.ratio = alignment.positions, alignment.ratio
         self.drift = 0.0
+        self.cutoff: float | None = None
         self.sent: Complex = fft.rfft(probe.samples)
         self.lags = np.zeros(n_leds, dtype=int)
         self.led_corners, self.photodiode_corners = np.zeros(n_leds), np.zeros(len(recorded))
@@ -97,7 +99,7 @@ class PathModel:
         """Bring ``distortion`` up to date with the curves and the LEDs' couplings."""
         factor = oversampling(self.probe.band)
         for led, (spectrum, curve) in enumerate(zip(self.coupled(), self.curves, strict=True)):
-            drive = oversampled(spectrum, self.n, factor)
+            drive = oversampled(spectrum, self.n, factor, self.cutoff)
             self.distortion[led] = fft.rfft(curve.at(drive) - drive)[: len(spectrum)] / factor
 
     def responses(self, photodiode: int, n: int | None = None) -> Complex:

@@ -193,6 +193,8 @@ class Calibration(Settings):
     recorder_rate_hz: _Rate
     top_hz: _Rate
     """The highest frequency that was measured."""
+    player_cutoff_hz: _Rate | None = None
+    """The distortion comes from the drive below this. The links hold the filter's other effects."""
     level: _Size
     """The RMS drive at which the bench's own signal was imitated."""
     peak: _Size = 1.0

@@ -5,9 +5,11 @@ import math
 import numpy as np
 from scipy import fft
 
+from calibration.dsp.resampling import cosine_edge
 from drivers.base.arrays import Complex, Real
 
 _SAMPLES_PER_CYCLE = 6.4  # So that a curve's harmonics do not fold back into the signal's band.
+_HALF_EDGE = 0.02
 
 
 def high_pass(frequencies: Real, corner: float) -> Complex:
@@ -27,6 +29,10 @@ def oversampling(band: float) -> int:
     return max(math.ceil(_SAMPLES_PER_CYCLE * band - 1e-6), 1)
 
 
-def oversampled(spectrum: Complex, n_samples: int, factor: int) -> Real:
+def oversampled(spectrum: Complex, n_samples: int, factor: int, cutoff: float | None) -> Real:
+    """What reaches a curve, behind the player's own filter if that halves it at ``cutoff``."""
+    if cutoff:
+        edges = {"passband": cutoff - _HALF_EDGE, "stopband": cutoff + _HALF_EDGE}
+        spectrum = spectrum * cosine_edge(fft.rfftfreq(n_samples), **edges) ** 2
     signal: Real = fft.irfft(spectrum, factor * n_samples) * factor
     return signal

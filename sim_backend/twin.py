@@ -25,6 +25,7 @@ _MAX_SAMPLES = 1 << 24  # For all channels together, as recorded.
 _MOST_DELAY = 4096
 _SETTLING = 12  # Time constants, after which a coupling's tail is 100 dB down.
 _MOST_STRETCH = 1.4  # Of the measured swing. The curve's table ends there.
+_MOST_OVERSAMPLING = 4  # The recorder's rate over the player's.
 _AUTO_RANGE_MARGIN = 1.4
 
 
@@ -42,7 +43,8 @@ class TwinBackend(Backend):
         self, calibration: Calibration, lab: LabSettings | None = None, snr_db: float | None = None
     ) -> None:
         super().__init__()
-        self.calibration, self._lab, self._snr_db = calibration, lab or LabSettings(), snr_db
+        self.calibration = _with_modest_recorder(calibration)
+        self._lab, self._snr_db = lab or LabSettings(), snr_db
         self._warned: set[str] = set()
 
     def check(self, request: Request) -> None:
@@ -160,15 +162,16 @@ class TwinBackend(Backend):
         """``(led, bin)``: the change from the light at the bias."""
         rate_hz = self.calibration.sample_rate_hz
         factor = oversampling(request.bandwidth_hz / rate_hz)
+        cutoff = (self.calibration.player_cutoff_hz or 0) / rate_hz
         light: Complex = fft.rfft(played.astype(np.float64), n)
         for index, (shift, scale) in enumerate(self._drives(request)):
             led = self.calibration.leds[index]
             coupled = light[index] * high_pass(fft.rfftfreq(n, 1 / rate_hz), led.coupling_hz)
-            drive = shift + scale * oversampled(coupled, n, factor)
+            drive = whole = shift + scale * oversampled(coupled, n, factor, cutoff)
             if led.swing_a and (led.bias_a or 0) >= led.swing_a:  # It was never seen to go dark.
                 drive = np.maximum(drive, -(led.bias_a or 0) / led.swing_a)
-            change = led.curve.at(drive) - led.curve.at(np.array([shift]))
-            light[index] = fft.rfft(change)[: light.shape[1]] / factor
+            bend = led.curve.at(drive) - whole - (led.curve.at(np.array([shift])) - shift)
+            light[index] = scale * coupled + fft.rfft(bend)[: light.shape[1]] / factor
         return light
 
     def _signal(self, photodiode: Photodiode, light: Complex, n: int, seed: int) -> BandLimited:
@@ -204,6 +207,19 @@ class TwinBackend(Backend):
             variance = variance + rms**2 * share * nyquist_hz / request.bandwidth_hz
         noise: Real = fft.irfft(fft.rfft(white, n) * np.sqrt(variance), n)[: len(white)]
         return noise
+
+
+def _with_modest_recorder(measured: Calibration) -> Calibration:
+    """A scope may run far faster than is of use. A slower one with finer steps is as noisy."""
+    slower = _MOST_OVERSAMPLING * measured.sample_rate_hz / measured.recorder_rate_hz
+    if slower >= 1:
+        return measured
+    photodiodes = tuple(
+        each.model_copy(update={"step": each.step * math.sqrt(slower)})
+        for each in measured.photodiodes
+    )
+    rate_hz = _MOST_OVERSAMPLING * measured.sample_rate_hz
+    return measured.model_copy(update={"recorder_rate_hz": rate_hz, "photodiodes": photodiodes})
 
 
 def _positions(measured: Calibration, n_played: int) -> Real:

@@ -14,6 +14,7 @@ _PROOF = 20.0  # By how many variances a term must lower the squared error.
 _LEAST_SUPPORT = 100  # Samples beyond a kink.
 _SMALLEST_SHARE = 1e-9  # Of the signal's power. No term is worth having for less.
 _LOWEST_SHARE = 1 / 200  # Of the frame's band. Below it, the couplings remember too long.
+_CUTOFFS = (0.42, 0.44, 0.46, 0.48)  # Of the sample rate.
 _SECTIONS = ("level", "quiet", "loud")
 
 
@@ -22,11 +23,25 @@ def fit_curves(model: PathModel) -> None:
     noise = np.mean((model.mask * residual) ** 2, axis=1, keepdims=True) + 1e-300
     clearest = np.argmax(np.sum(model.taps**2, axis=2) / noise, axis=0)
     for led, photodiode in enumerate(clearest.tolist()):
-        drive = oversampled(coupled[led], model.n, oversampling(model.probe.band))
+        drive = oversampled(coupled[led], model.n, oversampling(model.probe.band), model.cutoff)
         model.curves[led], slope = _fit(model, led, photodiode, drive, residual[photodiode])
         model.taps[:, led] *= slope
     model.distort()
     model.predict()
+
+
+def fit_cutoff(model: PathModel) -> None:
+    """The player's filter shapes the peaks that reach a curve, if the signal comes close to it."""
+    if model.probe.band < _CUTOFFS[0] / 2 or not model.distortion.any():
+        return
+
+    def error_with(cutoff: float | None) -> float:
+        model.cutoff = cutoff
+        model.distort()
+        model.predict()
+        return float(np.sum(model.whitened(model.residual)[:, model.probe.sections["loud"]] ** 2))
+
+    error_with(min((None, *_CUTOFFS), key=error_with))
 
 
 def distortion_db(curve: Curve, level: float, peak: float) -> float | None:
