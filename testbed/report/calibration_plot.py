@@ -110,7 +110,8 @@ def _draw_drives(axes: "Axes", found: Calibration) -> None:
     trials, best = found.drive_trials, found.best_drive
     assert best is not None
     places_ma = 1e3 * np.array([(each.bias_a[0], each.swing_a[0]) for each in (*trials, best)])
-    dots = axes.scatter(*places_ma[:-1].T, c=[trial.snr_db for trial in trials], s=70)
+    bias_ma, swing_ma = places_ma[:-1].T
+    dots = axes.scatter(bias_ma, swing_ma, c=[trial.snr_db for trial in trials], s=70)
     axes.figure.colorbar(dots, ax=axes, label="SNR (dB)")
     for place, marker, label in ((0, "s", "The bench's"), (-1, "o", "Best")):
         axes.plot(*places_ma[place], marker, ms=14, mfc="none", mec="black", label=label)
