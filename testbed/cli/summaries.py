@@ -26,10 +26,14 @@ def result_summary(result: Result, frame: FrameSettings) -> str:
         ber = (
             f"BER {result.ber:.2e}"
             if result.bit_errors
-            else f"BER 0 (below {3 / result.bits:.1e} with 95% confidence)"
+            else f"BER 0 (below {ber_bound(result.bits, frame):.1e} with 95% confidence)"
         )
         snr = f"{result.snr_db:.1f} dB after equalising, {result.input_snr_db:.1f} dB at the input"
-        rows += [("Errors", f"{result.bit_errors:,} in {result.bits:,} bits, {ber}"), ("SNR", snr)]
+        rows.append(("Errors", f"{result.bit_errors:,} in {result.bits:,} bits, {ber}"))
+        if result.frames_failed is not None:
+            raw = f"BER {result.raw_ber:.2e} before it"
+            rows.append(("Decoding", f"{result.frames_failed} frame(s) failed the CRC, {raw}"))
+        rows.append(("SNR", snr))
         if frame.n_leds > 1:
             rows.append(("Each LED", ", ".join(f"{db:.1f} dB" for db in result.snr_db_per_led)))
         rows.append(("Clock", f"{result.clock_ppm:+.1f} ppm, {result.dropouts} dropout(s)"))
@@ -38,6 +42,11 @@ def result_summary(result: Result, frame: FrameSettings) -> str:
     for place, (key, worth_db) in enumerate((result.stage_worth_db or {}).items()):
         rows.append(("" if place else "Stages", f"{worth_db:+5.1f} dB from receiver.{key}"))
     return _table(rows)
+
+
+def ber_bound(n_bits: int, frame: FrameSettings) -> float:
+    """With no error in so many bits."""
+    return min(3 * frame.errors_per_failure / n_bits, 1)
 
 
 def transmission_summary(sent: Transmission, frame: FrameSettings, path: Path) -> str:
@@ -136,9 +145,10 @@ def devices_summary(devices: Sequence[Device]) -> str:
 
 
 def _link(frame: FrameSettings) -> str:
+    code = "" if frame.code == "none" else f" with code {frame.code}"
     return (
-        f"{frame.n_leds} LED(s) to {frame.n_photodiodes} photodiode(s), {frame.modulation} at "
-        f"{format_quantity(frame.chip_rate_hz, 'chip/s')}, "
+        f"{frame.n_leds} LED(s) to {frame.n_photodiodes} photodiode(s), {frame.modulation}{code} "
+        f"at {format_quantity(frame.chip_rate_hz, 'chip/s')}, "
         f"{format_quantity(frame.net_bit_rate, 'bit/s')} net"
     )
 

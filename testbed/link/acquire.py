@@ -40,7 +40,7 @@ class Acquired:
 
 def known_burst(bench: Bench, numbers: range) -> Burst:
     """Those of the bench's test frames that have these numbers."""
-    payload = partial(known_bits, bench.seed, n_bits=bench.frame.bits_per_frame)
+    payload = partial(known_bits, bench.seed, n_bits=bench.frame.payload_bits)
     return Burst(
         bench.frame,
         bench.waveform,

@@ -126,7 +126,7 @@ def transmit(
         sample_rate_hz=rate_hz,
         channel_count=frame.n_leds,
         frames_sent=bench.frames,
-        bits=bench.frames * frame.bits_per_frame,
+        bits=bench.frames * frame.payload_bits,
         net_bit_rate=frame.net_bit_rate,
         clipped_share=n_clipped / (n_samples * frame.n_leds),
         sample_count=n_samples,

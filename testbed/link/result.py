@@ -14,14 +14,16 @@ class Result:
     Attributes:
         frames_sent: For a recording, what its headers announce.
         frames_found: Whole frames. One that appears twice counts once.
-        bits: In the frames found, as are the errors and the SNRs.
-        ber: After decoding.
-        raw_ber: Before decoding; the same while there is no code.
+        frames_failed: Found, but with a wrong CRC. ``None`` where frames have none.
+        bits: The payload of the frames found. The errors and the SNRs are of those frames too.
+        ber: After decoding, as are ``bits`` and ``bit_errors``.
+        raw_ber: Before decoding, as are ``ser`` and ``ber_per_led``.
+        ser: The share of symbols with a wrong bit.
         snr_db: Of the equalised symbols, against those that were sent.
         input_snr_db: Of a chip at the photodiodes, whatever the estimator.
         clock_ppm: How much faster the recorder's clock ran.
         dropouts: Places at which samples were lost or added.
-        net_bit_rate: Counts marks, prefixes and pilots, but not the lead-in and the tail.
+        net_bit_rate: Counts marks, prefixes, pilots and coding, but not the lead-in and the tail.
         clipped_share: Of the samples sent. ``None`` for a recording.
         condition_number: Of the estimated matrix from LEDs to photodiodes: the median across
             the band, averaged over frames. ``None`` with one LED.
@@ -33,10 +35,12 @@ class Result:
     frames_sent: int | None
     frames_found: int
     frames_lost: int | None
+    frames_failed: int | None
     bits: int
     bit_errors: int
     ber: float | None
     raw_ber: float | None
+    ser: float | None
     snr_db: float | None
     input_snr_db: float | None
     ber_per_led: tuple[float, ...]

@@ -10,6 +10,7 @@ from pydantic import Field, PlainValidator, field_validator, model_validator
 from drivers.base.settings import Settings
 from drivers.base.units import Count, Decibels, Hertz, Number, Seconds
 from testbed.phy.air.header import FIELD_BITS, HEADER_CHIPS
+from testbed.phy.bits.codes import code_named, errors_per_failure, payload_bits
 from testbed.phy.bits.qam import MODULATIONS, Constellation
 from testbed.phy.schemes.windows import WINDOWS
 
@@ -39,6 +40,8 @@ class FrameSettings(Settings):
     """How symbols become chips."""
     modulation: str = "bpsk"
     """bpsk, qpsk, or 8qam, 16qam, 32qam ... 4096qam."""
+    code: Annotated[str, PlainValidator(code_named)] = "none"
+    """none, crc (finds errors), or an LDPC rate: 1/2, 2/3, 3/4, 5/6, 0.9, 0.95, 0.97, 0.985."""
     n_leds: Count = Field(2, ge=1, le=32)
     """Nt. Each LED sends its own data."""
     n_photodiodes: Count = Field(2, ge=1, le=32)
@@ -112,6 +115,11 @@ class FrameSettings(Settings):
                 f"A frame would hold {n_chips} chips over all channels, and the limit is "
                 f"{MAX_FRAME_CHIPS}. Lower frame.n_delay or frame.n_doppler."
             )
+        if not self.payload_bits:
+            raise ValueError(
+                f'A frame of {self.bits_per_frame} bits is too small for frame.code = "{self.code}"'
+                ". Raise frame.n_delay or frame.n_doppler."
+            )
         return self
 
     @property
@@ -146,11 +154,21 @@ class FrameSettings(Settings):
 
     @property
     def bits_per_frame(self) -> int:
+        """On the air, with the code's and the CRC's."""
         return self.n_leds * self.n_delay * self.n_data * self.constellation.bits_per_symbol
 
     @property
+    def payload_bits(self) -> int:
+        return payload_bits(self.code, self.bits_per_frame)
+
+    @property
+    def errors_per_failure(self) -> float:
+        """How many errors come together after decoding. It widens a bound on the BER."""
+        return errors_per_failure(self.code, self.bits_per_frame)
+
+    @property
     def net_bit_rate(self) -> float:
-        return self.bits_per_frame * self.chip_rate_hz / self.frame_chips
+        return self.payload_bits * self.chip_rate_hz / self.frame_chips
 
     @property
     def bandwidth_hz(self) -> float:
@@ -163,7 +181,8 @@ class FrameSettings(Settings):
         window = self.tx_window
         shape = window if isinstance(window, str) else ",".join(f"{w:.6f}" for w in window)
         words = (self.scheme, self.modulation, *map(str, sizes), f"{self.pilot_power:.6f}", shape)
-        return zlib.crc32(" ".join(words).encode("ascii")) % (1 << FIELD_BITS["layout"])
+        text = " ".join(words if self.code == "none" else (*words, self.code))
+        return zlib.crc32(text.encode("ascii")) % (1 << FIELD_BITS["layout"])
 
 
 class WaveformSettings(Settings):

@@ -8,11 +8,12 @@ import numpy as np
 
 from drivers.base.arrays import Bits, Real, Samples
 from testbed.phy.air.drive import NO_CORRECTION, Correction, drive_at
-from testbed.phy.air.header import Header, header_chips
+from testbed.phy.air.header import Header, PayloadKind, header_chips
 from testbed.phy.air.preamble import preamble_chips
 from testbed.phy.air.prefix import serialise
 from testbed.phy.air.shaping import pulse_reach_chips
 from testbed.phy.bits.sequences import fixed_chips
+from testbed.phy.payload import coding_for, symbols_of
 from testbed.phy.schemes.registry import modulator_for
 from testbed.phy.settings import FrameSettings, WaveformSettings
 
@@ -30,7 +31,7 @@ class Burst:
     Args:
         numbers: The frames in this burst.
         total: The frames in the whole run.
-        payload: Gives a frame's bits from its number.
+        payload: Gives a frame's bits, before coding, from its number.
     """
 
     def __init__(
@@ -41,10 +42,11 @@ class Burst:
         numbers: range,
         total: int,
         payload: Callable[[int], Bits],
+        kind: PayloadKind = PayloadKind.KNOWN_BITS,
         correction: Correction = NO_CORRECTION,
     ) -> None:
         self._frame, self._waveform, self._correction = frame, waveform, correction
-        self._numbers, self._total, self._payload = numbers, total, payload
+        self._numbers, self._total, self._payload, self._kind = numbers, total, payload, kind
         self._lead_chips = _filler_chips(waveform.lead_in_s, frame)
         self.n_chips = burst_chips(frame, waveform, len(numbers))
 
@@ -74,16 +76,21 @@ class Burst:
     def _frame_builder(self) -> Callable[[int], Real]:
         frame = self._frame
         modulator, preamble = modulator_for(frame), preamble_chips(frame)
+        coding = coding_for(frame, self._kind)
 
         def build(number: int) -> Real:
             closing = number == self._numbers.stop
             header = Header(
-                layout=frame.fingerprint, number=number, total=self._total, closing=closing
+                layout=frame.fingerprint,
+                number=number,
+                total=self._total,
+                closing=closing,
+                kind=self._kind,
             )
             parts = [preamble, header_chips(header, frame.n_leds)]
             if not closing:
-                symbols = frame.constellation.modulate(self._payload(number))
-                blocks = modulator.modulate(symbols.reshape(frame.n_leds, -1))
+                bits = coding.encode(self._payload(number), number)
+                blocks = modulator.modulate(symbols_of(bits, frame))
                 parts.append(
                     serialise(blocks, frame.prefix_chips) / math.sqrt(modulator.chip_power)
                 )

@@ -19,6 +19,7 @@ HEADER_CHIPS = convolutional.coded_length(8 * _FIELD_BYTES + 16)
 
 class PayloadKind(IntEnum):
     KNOWN_BITS = 0
+    FILE = 1
 
 
 @dataclass(frozen=True, kw_only=True)
