@@ -12,6 +12,7 @@ A key with ``error`` in its name is one standard deviation of its neighbour, fro
 
 import json
 import math
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -279,8 +280,9 @@ class Calibration(Settings):
             if description is not None and identity not in description
         ]
 
-    def save(self, path: Path, *, overwrite: bool = False) -> None:
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write it as JSON, whole or not at all."""
+        path = Path(path)
         check_free(path, overwrite=overwrite)
         text = json.dumps(self.model_dump(), indent=2, allow_nan=False)
         # A list of numbers takes one line. Text holds no raw line break, so it cannot match.
@@ -289,10 +291,10 @@ class Calibration(Settings):
             scratch.write_text(text + "\n", encoding="utf-8")
 
     @classmethod
-    def load(cls, path: Path) -> Self:
+    def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a file that ``save`` wrote, in this release or an earlier one."""
         again = "Make one with `vlc-testbed calibrate BENCH --out FILE`."
-        text = read_text(path, max_bytes=_MAX_FILE_BYTES)
+        text = read_text(Path(path), max_bytes=_MAX_FILE_BYTES)
         try:
             values = json.loads(text)
         except (ValueError, RecursionError) as error:
