@@ -11,6 +11,7 @@ from drivers.base.arrays import Real
 _WIDEST_LINE = 16  # In cosines. Wider bands are tried only at the low end.
 _LOW_BANDS = 4
 _AT_THE_LOW_END = 0.002  # That chance for the lowest band, where slow things are expected.
+_UNEVEN_FLOOR = 3.0  # A path's roll-off can lift the floor's low end by so much.
 _MEDIAN_SQUARE = 0.455  # Of a unit Gaussian.
 
 
@@ -32,7 +33,7 @@ def from_cosines(cosines: Real, n_values: int) -> Real:
     return values[..., :n_values]
 
 
-def outstanding_shares(cosines: Real, *, false_alarms: float = 0.02) -> Real:
+def outstanding_shares(cosines: Real, *, false_alarms: float = 1e-4) -> Real:
     """For each cosine, the share that is not the floor: a Wiener filter, where there is proof.
 
     Args:
@@ -51,6 +52,7 @@ def outstanding_shares(cosines: Real, *, false_alarms: float = 0.02) -> Real:
         excess = bands.mean(axis=1)
         found = excess > _by_chance(width, false_alarms / n_bands)
         found[0] = excess[0] > _by_chance(width, _AT_THE_LOW_END)
+        found &= excess > _UNEVEN_FLOOR
         shares[found] = np.maximum(shares[found], 1 - 1 / excess[found, None])
         bands[found] = 1  # So that a line does not carry a wider band with it.
     return kept

@@ -186,7 +186,7 @@ class FrameSettings(Settings):
 
 
 class WaveformSettings(Settings):
-    """From chips to the LEDs' drive. The receiver needs none of it."""
+    """From chips to the LEDs' drive. The receiver uses it only to undo clipping."""
 
     bias_db: Decibels = Field(7.0, ge=0.1, le=60)
     """The paper's DC bias. The lower clip is sqrt(10^(dB/10) - 1) times the RMS below the bias."""

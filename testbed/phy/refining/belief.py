@@ -69,6 +69,11 @@ def _as_scattered(symbols: SoftSymbols, constellation: Constellation) -> Real:
     )
     assumed = variances.mean(axis=1)
     is_sharp = peaks.mean(axis=1) > 2 * doubt
-    measured = np.clip(assumed, lowest, np.where(is_sharp, highest, np.inf))
+    # Where the noise blurs the levels, it shows in the symbols' power instead.
+    powers = np.abs(symbols.values) ** 2
+    surplus = (
+        powers.mean(axis=1) - 1 - 2 * _SIGMAS * powers.std(axis=1) / math.sqrt(powers.shape[1])
+    )
+    measured = np.maximum(np.clip(assumed, lowest, np.where(is_sharp, highest, np.inf)), surplus)
     scaled: Real = variances * (np.maximum(measured, _TINY) / assumed)[:, None]
     return scaled

@@ -57,8 +57,11 @@ class Canceller:
         design = self._without_offsets(np.stack(quiet, axis=1))
         target = self._without_offsets(self._demodulator.residual(blocks))
         weights = 1 / np.sqrt(np.mean(target**2, axis=1, keepdims=True) + 1e-300)
+        n_each = self._demodulator.residual_dimensions - len(self._demodulator.offset_span)
         shares = sparse_fit(
-            (design * weights).reshape(n_terms * n_leds, -1), (target * weights).ravel()
+            (design * weights).reshape(n_terms * n_leds, -1),
+            (target * weights).ravel(),
+            n_each * len(target),
         )
         return None if shares is None else shares.reshape(n_terms, n_leds).astype(np.float32)
 

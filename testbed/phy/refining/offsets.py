@@ -16,6 +16,7 @@ _WHOLE_STEPS = np.arange(-3, 4)
 _FEWEST_ROWS = 16
 _SHARP = 6.0  # The gathering's strength, over what chance gives.
 _SCATTERED = 3.0  # The offsets' variance, over what noise gives.
+_WORTH_MENDING = 0.2  # Their variance, over the noise's.
 _OUTLIER_COST = 8.0  # No single symbol counts for more, since a peak may have been clipped.
 
 
@@ -47,7 +48,7 @@ def _offsets(columns: Real, n_levels: int) -> Real | float:
     spread = float(np.mean(fractions**2))
 
     outermost = (n_levels - 1) / 2
-    is_scattered = spread > _SCATTERED * by_noise
+    is_scattered = spread > max(_SCATTERED * by_noise, _WORTH_MENDING * noise)
     centred = columns - fractions
     if np.abs(centred).max() < outermost + 0.5:
         return fractions if is_scattered else 0.0

@@ -65,6 +65,10 @@ class Demodulator(Protocol):
     def offset_span(self) -> Real:
         """Orthonormal rows: the residuals of offsets that are constant within each block."""
 
+    @property
+    def residual_dimensions(self) -> int:
+        """How many independent values one frame's residual holds at one photodiode."""
+
     def channel(self, gains: Complex) -> Channel:
         """That of ``Demodulated.gains``."""
 

@@ -41,7 +41,7 @@ class OtfsDemodulator:
         return OtfsChannel(self.grid, self.model, gains, self._quiet_columns, self._residual)
 
     def noise_variance(self, blocks: Real) -> Real:
-        noise = np.sum(self.residual(blocks) ** 2, axis=-1) / self._residual_dimensions
+        noise = np.sum(self.residual(blocks) ** 2, axis=-1) / self.residual_dimensions
         power = np.var(blocks, axis=(1, 2))
         least = _LEAST_NOISE * np.where(power > 0, power, 1) / self.grid.chip_power
         floored: Real = np.maximum(noise, least)
@@ -140,7 +140,7 @@ class OtfsDemodulator:
         return span
 
     @property
-    def _residual_dimensions(self) -> int:
+    def residual_dimensions(self) -> int:
         n_pilots, n_fitted = self._pilot_span.shape
         return 2 * int(n_pilots - n_fitted) + 2 * self.model.n_delay - 1
 

@@ -3,8 +3,8 @@
 The inverse of up to three high-pass poles is ``1 + a / s + b / s^2 + c / s^3``: the chips plus
 their running integrals. That is linear in ``a``, ``b`` and ``c``, so least squares on the residual
 finds them. Like a Wiener inverse it must give up where only noise is left, so the slowest part is
-taken out again. Doing that with a spline, not a filter, also takes out the coupling's unknown
-state at the start of the stretch, and any slow drift.
+taken out again: a cubic for the coupling's unknown state at the start of the stretch, and then
+those slow cosines that stand far above the signal.
 """
 
 import math
@@ -28,11 +28,11 @@ _POLE_COST = 9.0  # In noise variances: what a pole must explain to be kept.
 _BAND_SHARE = 1 / 32  # Wander lies below this.
 _FALSE_ALARMS = 1e-6
 _WORTH_CUTTING = 0.85  # Pilots and data alone can reach a few times the floor.
+_TOOK_SIGNAL = 3.0  # A cut that raises the residual by so much is undone.
 _MUCH_WANDER = 10.0  # In cosines. So much would have misled the first fit.
 _STRONG_TONE = 0.98
-_CLOSEST_KNOTS = 64
-_TRIAL_CHIPS = 1 << 16  # Wander is searched for in this much.
-_PAST_THE_BEST = 1.3  # Once the residual has grown by this, closer knots only eat more signal.
+_SHORT_CHIPS = 1 << 16
+_PAST_THE_BEST = 1.3  # Once the residual has grown by this, a higher cut only eats more signal.
 _WEIGHTING_ROUNDS = 4
 
 
@@ -51,23 +51,18 @@ class _Fit:
 
 def undo_highpass(chips: Real, context: StageContext) -> Real:
     """The inverse that leaves the least residual, cut where it brings more wander than signal."""
-    n_frames, closing_chips = divmod(len(chips), context.frame.frame_chips)
-    n_tried = min(max(_TRIAL_CHIPS // context.frame.frame_chips, 2), n_frames)
     whole = _with_integrals(chips)
     terms = without_spline(whole, len(chips))
     fit = _fit(terms, context)
     uncoupled, cut = _without_wander(fit.weights @ terms, context)
-    # A fit can also hide one strong tone, by placing a notch on it.
-    if np.sum(cut) > _MUCH_WANDER or _without_wander(terms[0], context)[1].max() > _STRONG_TONE:
-        trial = terms[:, : n_tried * context.frame.frame_chips + closing_chips]
-        cut = _without_wander(_despite_wander(trial, context).weights @ terms, context)[1]
-        terms -= from_cosines(cosines_of(terms, _BAND_SHARE) * cut, len(chips))
-        fit = _fit(terms, context)
-        uncoupled = fit.weights @ terms
+    # A fit that wander has misled may show little of it.
+    if np.sum(cut) > _MUCH_WANDER or _cut(terms[0], context)[1].max() > _STRONG_TONE:
+        fit = _despite_wander(terms, context)
+        return _without_wander(fit.weights @ terms, context)[0]
 
-    if n_tried == n_frames:
-        # A spline takes a little of the signal too, which tells over a short stretch. There the
-        # unknown state is all that needs removing: a polynomial, which the residual can fit.
+    if len(chips) // context.frame.frame_chips <= max(_SHORT_CHIPS // context.frame.frame_chips, 2):
+        # A cubic takes a little of the signal too, which tells over a short stretch. There the
+        # residual can fit the unknown state instead.
         slow = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(chips)), _N_POLES).T[1:]
         with_state = np.vstack([whole, slow])
         other = _fit(with_state, context)
@@ -89,23 +84,40 @@ def _with_integrals(chips: Real) -> Real:
 
 
 def _despite_wander(terms: Real, context: StageContext) -> _Fit:
-    """Strong wander misleads the fit, so ever closer knots are tried."""
-    best = None
-    for halvings in range(0, (terms.shape[1] // _CLOSEST_KNOTS).bit_length() or 1, 2):
-        fit = _fit(without_spline(terms, terms.shape[1] >> halvings), context)
-        if best is None or fit.within_blocks < best.within_blocks:
-            best = fit
-        elif fit.within_blocks > _PAST_THE_BEST * best.within_blocks:
+    """Strong wander misleads the fit, so it is tried above ever higher cuts.
+
+    A third pole would show only below them.
+    """
+    cosines = cosines_of(terms, _BAND_SHARE)
+    fits: list[_Fit] = []
+    for doublings in range(
+        min(3, cosines.shape[1].bit_length() - 1), cosines.shape[1].bit_length()
+    ):
+        slow = from_cosines(cosines[:, : 1 << doublings], terms.shape[1])
+        fits.append(_fit(terms - slow, context, most_poles=2))
+        if fits[-1].within_blocks > _PAST_THE_BEST * min(fit.within_blocks for fit in fits):
             break
-    assert best is not None
-    return best
+    return min(fits, key=lambda fit: fit.within_blocks)
 
 
 def _without_wander(chips: Real, context: StageContext) -> tuple[Real, Real]:
-    """Also gives the share of each slow cosine that was cut, for standing far above the signal.
+    """Also gives the share of each slow cosine that was cut.
 
-    The residual cannot judge this, since it sees only a few of their shapes. Marks and
-    pilots repeat, so the signal has lines of its own at multiples of the frame rate.
+    The residual sees only a few shapes of wander, so it cannot find it. But it does show when a
+    cut has taken signal that stood out by chance.
+    """
+    cosines, cut = _cut(chips, context)
+    if not cut.any():
+        return chips, cut
+    steady = chips - from_cosines(cosines * cut, len(chips))
+    before, after = (np.sum(context.residual(tried) ** 2) for tried in (chips, steady))
+    return (chips, np.zeros_like(cut)) if after > _TOOK_SIGNAL * before else (steady, cut)
+
+
+def _cut(chips: Real, context: StageContext) -> tuple[Real, Real]:
+    """The slow cosines, and the share of each that stands far above the signal.
+
+    Marks and pilots repeat, so the signal has lines of its own at multiples of the frame rate.
     """
     frame, cosines = context.frame, cosines_of(chips, _BAND_SHARE)
     spacing = 2 * transform_length(len(chips)) / frame.frame_chips
@@ -113,11 +125,10 @@ def _without_wander(chips: Real, context: StageContext) -> tuple[Real, Real]:
     repeating = 2 * frame.n_pilots / frame.n_doppler + frame.mark_chips / frame.frame_chips
     by_the_frames = 1 + 2 * repeating * spacing / (1 + distance**2)
     shares = outstanding_shares(cosines / np.sqrt(by_the_frames), false_alarms=_FALSE_ALARMS)
-    cut = np.where(shares > _WORTH_CUTTING, shares, 0)
-    return (chips - from_cosines(cosines * cut, len(chips)) if cut.any() else chips), cut
+    return cosines, np.where(shares > _WORTH_CUTTING, shares, 0)
 
 
-def _fit(terms: Real, context: StageContext) -> _Fit:
+def _fit(terms: Real, context: StageContext, most_poles: int = _N_POLES) -> _Fit:
     """Three kinds of evidence, each weighted by its own noise.
 
     The residual within blocks holds plain noise. The blocks' offsets say far more, but they also
@@ -133,22 +144,29 @@ def _fit(terms: Real, context: StageContext) -> _Fit:
     for _ in range(_WEIGHTING_ROUNDS):
         noise = float(np.sum((weights @ rest) ** 2)) / n_within + 1e-300
         wander = max(float(np.sum((weights @ offsets) ** 2)) / n_offsets, noise)
-        weights = _fewest_poles(within + between * (noise / wander) + whole * noise, noise)
+        weights = _fewest_poles(
+            within + between * (noise / wander) + whole * noise, noise, most_poles
+        )
     inside = float(np.sum((weights @ rest) ** 2))
     return _Fit(weights, inside + float(np.sum((weights @ offsets) ** 2)), inside)
 
 
-def _fewest_poles(gram: Real, noise_variance: float) -> Real:
+def _fewest_poles(gram: Real, noise_variance: float, most_poles: int) -> Real:
     """A pole that is not there only adds wander."""
     others = list(range(_N_POLES + 1, len(gram)))
     best: Real = np.zeros(0)
     least = math.inf
-    for n_poles in range(_N_POLES + 1):
+    for n_poles in range(most_poles + 1):
         weights = _least(gram, [*range(1, n_poles + 1), *others])
         cost = float(weights @ gram @ weights) + _POLE_COST * n_poles * noise_variance
-        if cost < least:
+        if cost < least and _is_a_coupling(*weights[1 : _N_POLES + 1]):
             best, least = weights, cost
     return best
+
+
+def _is_a_coupling(a: float, b: float, c: float) -> bool:
+    """Stable, and not sharply resonant. Any other fit is chasing echoes or a tone."""
+    return a >= 0 and 0 <= b <= 2 * a * a and 0 <= c <= a * b
 
 
 def _least(gram: Real, free: list[int]) -> Real:
