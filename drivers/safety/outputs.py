@@ -3,6 +3,9 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 
+import numpy as np
+
+from drivers.base.arrays import Samples
 from drivers.base.units import format_quantity
 from drivers.instruments.contracts import Generator, Supply
 from drivers.safety.operating_point import OperatingPoint
@@ -21,7 +24,8 @@ class Outputs:
     """A generator, and the supplies by LED number. It remembers what it has brought up.
 
     A generator takes a new waveform only with its output off. A bias that comes from the generator
-    therefore goes down for each upload, while a supply's stays on.
+    therefore goes down for each upload, while a supply's stays on. A waveform that is played again
+    is not uploaded again.
     """
 
     def __init__(self, generator: Generator, ramp_s: float) -> None:
@@ -31,6 +35,9 @@ class Outputs:
         self._points: Sequence[OperatingPoint] = ()
         self._bias_a: dict[int, float] = {}
         self._playing: list[OperatingPoint] = []  # Those whose generator output is on.
+        self._loaded: tuple[Samples, float] | None = None
+        self._amplitudes_vpp: dict[int, float] = {}
+        self._rates_hz: dict[str, float] = {}
 
     def start(
         self,
@@ -46,6 +53,10 @@ class Outputs:
         """
         for point, samples in zip(points, waveform.samples, strict=True):
             point.check(float(samples.mean(dtype=float)))
+        if list(points) == list(self._points) and self._holds(waveform):
+            self.check_supplies()
+            return self._play()
+        self._loaded = None
         if list(points) != list(self._points):
             self.wind_down()
             self._supplies = supplies
@@ -75,6 +86,18 @@ class Outputs:
             self._switch_generator_on(point)
         self._ramp(points, up=True, watch=watch)
         self.check_supplies()
+        self._loaded = waveform.samples.copy(), waveform.sample_rate_hz
+        self._amplitudes_vpp, self._rates_hz = amplitudes_vpp, readback
+        return self._play()
+
+    def _holds(self, waveform: Waveform) -> bool:
+        if self._loaded is None:
+            return False
+        samples, rate_hz = self._loaded
+        return rate_hz == waveform.sample_rate_hz and np.array_equal(samples, waveform.samples)
+
+    def _play(self) -> dict[str, float]:
+        points, amplitudes_vpp, readback = self._points, self._amplitudes_vpp, dict(self._rates_hz)
         for point in points:
             if point not in self._playing:
                 self._switch_generator_on(point)

@@ -12,7 +12,7 @@ from sim_backend.instruments.models import GENERATORS, SCOPES
 from testbed.bench.assemble import request_for
 from testbed.bench.load import parse_assignment
 from testbed.link.bench_control import dry_run
-from tests.links import assert_clean
+from tests.links import assert_clean, played
 from tests.virtual_benches import (
     LIMITS,
     SMALL,
@@ -35,6 +35,22 @@ def test_the_built_in_bench():
     assert result.snr_db > 19
     assert result.clock_ppm == pytest.approx(25, abs=1)
     assert result.warnings == ()
+    assert_safe_and_dark(backend)
+
+
+def test_a_waveform_that_is_played_again_keeps_its_bias():
+    bench, was_dark = one_led("resistor"), []
+    backend = watched(bench, lambda *_: was_dark.append(backend.instruments.leds[0].is_dark))
+    with backend:
+        plan = backend.plan(request_for(bench))
+        samples = played(bench, plan.sample_rate_hz).astype(np.float32)
+        went_dark = []
+        for seed, sign in enumerate((1, 1, -1)):
+            was_dark.clear()
+            waveform = testbed.Waveform(samples=sign * samples, sample_rate_hz=plan.sample_rate_hz)
+            assert_clean(testbed.receive(bench, backend.exchange(plan, waveform, seed=seed)), 2)
+            went_dark.append(any(was_dark))
+    assert went_dark == [True, False, True]
     assert_safe_and_dark(backend)
 
 
