@@ -10,7 +10,7 @@ import pytest
 import testbed
 
 STORED = Path(__file__).parents[2] / "stored/run-v1"
-ERRORS = {(0, 8.0): 21, (0, 25.0): 0, (1, 8.0): 30, (1, 25.0): 0}  # By replay and SNR.
+ERRORS = {(0, 8.0): 3, (0, 25.0): 0, (1, 8.0): 4, (1, 25.0): 0}  # By replay and SNR.
 
 
 @pytest.fixture
