@@ -46,6 +46,7 @@ _HOMES = {
     "testbed.link.bench_control": ("off",),
     "testbed.link.jobs": ("Transmission", "receive", "transmit"),
     "testbed.link.result": ("Result",),
+    "testbed.link.transfer.file_score": ("FileResult",),
     "testbed.phy.estimation.contract": ("Estimate", "Observation", "SoftSymbols"),
     "testbed.report.link_plot": ("plot",),
     "testbed.report.run_report.write": ("write_report",),
@@ -90,6 +91,7 @@ if _TYPE_CHECKING:
     from testbed.link.jobs import receive as receive
     from testbed.link.jobs import transmit as transmit
     from testbed.link.result import Result as Result
+    from testbed.link.transfer.file_score import FileResult as FileResult
     from testbed.phy.estimation.contract import Estimate as Estimate
     from testbed.phy.estimation.contract import Observation as Observation
     from testbed.phy.estimation.contract import SoftSymbols as SoftSymbols

@@ -40,7 +40,8 @@ class _Verdict:
         from testbed.report.link_plot import plot
 
         console.show(result.to_dict(), result_summary(result, result._traces.bench.frame))
-        for warning in result.warnings[0 if result.frames_found else 1 :]:
+        has_failed = not result.frames_found or not getattr(result, "complete", True)
+        for warning in result.warnings[has_failed:]:  # The first is then the error.
             _log.warning("%s", warning)
         if self.plot_path:
             plot(result, self.plot_path)
@@ -101,6 +102,10 @@ def transmit(
         ),
     ],
     frames: options.Frames = None,
+    send: Annotated[
+        Path | None,
+        typer.Option("--send", metavar="FILE", help="Carry this file in place of test frames."),
+    ] = None,
     assignments: options.Assignments = None,
     seed: options.Seed = None,
     via: options.Via = None,
@@ -115,7 +120,9 @@ def transmit(
         loaded = options.bench_from(bench, assignments)
         note_idle(via, "transmit")
         with progress_bar("Writing") as progress:
-            sent = jobs.transmit(loaded, out, frames=frames, seed=seed, progress=progress)
+            sent = jobs.transmit(
+                loaded, out, frames=frames, seed=seed, progress=progress, send=send
+            )
         console.show(asdict(sent), transmission_summary(sent, loaded.frame, out))
         for warning in sent.warnings:
             _log.warning("%s", warning)
@@ -126,6 +133,13 @@ def receive(
     captures: Annotated[
         list[Path], typer.Argument(metavar="CAPTURE...", help="Recordings of one transmission.")
     ],
+    save: Annotated[
+        Path | None,
+        typer.Option("--save", metavar="FILE", help="Keep the file that the recordings carry."),
+    ] = None,
+    force: Annotated[
+        bool, typer.Option("--force", help="Let --save replace another file of that name.")
+    ] = False,
     rate: options.Rate = None,
     channels: options.Channels = None,
     variable: options.Variable = None,
@@ -138,7 +152,7 @@ def receive(
     as_json: options.AsJson = False,
     debug: options.Debug = False,
 ) -> None:
-    """Decode a recording, and score it against the frames of --seed."""
+    """Decode a recording, and save its file or score it against the frames of --seed."""
     with command(as_json=as_json, debug=debug) as console:
         from testbed.link import jobs
 
@@ -147,7 +161,9 @@ def receive(
         choices = asdict(options.choices_from(rate, channels, variable))
         note_idle(via, "receive")
         with progress_bar("Decoding") as progress:
-            result = jobs.receive(loaded, *captures, seed=seed, progress=progress, **choices)
+            result = jobs.receive(
+                loaded, *captures, seed=seed, progress=progress, save=save, force=force, **choices
+            )
         verdict.deliver(result, console)
 
 

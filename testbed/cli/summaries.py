@@ -8,6 +8,7 @@ from drivers.base.units import format_quantity
 from testbed.link.bench_control import DryRun
 from testbed.link.jobs import Transmission
 from testbed.link.result import Result
+from testbed.link.transfer.file_score import FileResult
 from testbed.phy.settings import FrameSettings
 
 
@@ -22,19 +23,14 @@ def result_summary(result: Result, frame: FrameSettings) -> str:
                 f"{result.frames_found} of {result.frames_sent} found, {result.frames_lost} lost",
             )
         )
-    if result.ber is not None:
-        ber = (
-            f"BER {result.ber:.2e}"
-            if result.bit_errors
-            else f"BER 0 (below {ber_bound(result.bits, frame):.1e} with 95% confidence)"
-        )
-        snr = f"{result.snr_db:.1f} dB after equalising, {result.input_snr_db:.1f} dB at the input"
-        rows.append(("Errors", f"{result.bit_errors:,} in {result.bits:,} bits, {ber}"))
-        if result.frames_failed is not None:
-            raw = f"BER {result.raw_ber:.2e} before it"
-            rows.append(("Decoding", f"{result.frames_failed} frame(s) failed the CRC, {raw}"))
-        rows.append(("SNR", snr))
-        if frame.n_leds > 1:
+    if isinstance(result, FileResult) and result.bytes is not None:
+        state = "complete, with the right SHA-256" if result.complete else "INCOMPLETE"
+        rows.append(("File", f"{result.bytes:,} bytes, {state}"))
+    if result.frames_found:
+        rows += _error_rows(result)
+        snr = "" if result.snr_db is None else f"{result.snr_db:.1f} dB after equalising, "
+        rows.append(("SNR", f"{snr}{result.input_snr_db:.1f} dB at the input"))
+        if len(result.snr_db_per_led) > 1:
             rows.append(("Each LED", ", ".join(f"{db:.1f} dB" for db in result.snr_db_per_led)))
         rows.append(("Clock", f"{result.clock_ppm:+.1f} ppm, {result.dropouts} dropout(s)"))
     if result.clipped_share is not None:
@@ -44,9 +40,19 @@ def result_summary(result: Result, frame: FrameSettings) -> str:
     return _table(rows)
 
 
-def ber_bound(n_bits: int, frame: FrameSettings) -> float:
-    """With no error in so many bits."""
-    return min(3 * frame.errors_per_failure / n_bits, 1)
+def _error_rows(result: Result) -> list[tuple[str, str]]:
+    rows = []
+    if result.ber is not None:
+        ber = (
+            f"BER {result.ber:.2e}"
+            if result.bit_errors
+            else f"BER 0 (below {result.ber_bound:.1e} with 95% confidence)"
+        )
+        rows.append(("Errors", f"{result.bit_errors:,} in {result.bits:,} bits, {ber}"))
+    if result.frames_failed is not None:
+        raw = "" if result.raw_ber is None else f", raw BER {result.raw_ber:.3g}"
+        rows.append(("Decoding", f"{result.frames_failed} frame(s) failed the CRC{raw}"))
+    return rows
 
 
 def transmission_summary(sent: Transmission, frame: FrameSettings, path: Path) -> str:
@@ -56,6 +62,9 @@ def transmission_summary(sent: Transmission, frame: FrameSettings, path: Path) -
     )
     frames = f"{sent.frames_sent}, with {sent.bits:,} bits"
     rows = [("Wrote", file), ("Link", _link(frame)), ("Frames", frames)]
+    if sent.bytes is not None:
+        goodput = format_quantity(8 * sent.bytes / sent.duration_s, "bit/s")
+        rows.append(("File", f"{sent.bytes:,} bytes, {goodput} over the whole waveform"))
     return _table([*rows, _clipped(sent.clipped_share), *_generator_rows(sent)])
 
 

@@ -6,6 +6,7 @@ from dataclasses import fields
 from typing import Any
 
 from testbed.bench.keys import flattened
+from testbed.experiments.intervals import independent_bits
 from testbed.experiments.tally import label_of, shown
 from testbed.link.result import Result
 from testbed.store.reader import StoredRun
@@ -65,5 +66,6 @@ def _figures(point: Mapping[str, Any]) -> list[str]:
     frames = f"{point['frames_found']}/{point['frames_sent']}"
     if point["ber"] is None:
         return [frames, "", "", ""]
-    ber = f"{point['ber']:.2e}" if point["bit_errors"] else f"< {3 / point['bits']:.1e}"
+    bound = 3 / independent_bits(point)
+    ber = f"{point['ber']:.2e}" if point["bit_errors"] else f"< {bound:.1e}"
     return [frames, f"{point['bit_errors']:,}", ber, f"{point['snr_db']:.1f} dB"]

@@ -1,7 +1,9 @@
 """95% confidence intervals taken over frames, since each frame has its own channel."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv, stdtrit
@@ -37,6 +39,12 @@ def mean_in_db(ratios: Real) -> Interval:
 def no_error_bound(n_trials: float) -> Interval:
     """The rate at which so many independent trials would all succeed one time in twenty."""
     return Interval(0.0, 0.0, 1 - math.pow(0.05, 1 / n_trials))
+
+
+def independent_bits(result: Mapping[str, Any]) -> float:
+    """What a result's bits count for in a bound. A code's errors come together, so fewer."""
+    bound = result.get("ber_bound")
+    return float(3 / bound if bound else result["bits"])
 
 
 def error_rate(errors: Integers, trials_in_a_frame: int) -> Interval:

@@ -41,8 +41,12 @@ class Comparison:
         return int(wrong.sum()), -decibels(doubling * float(np.mean(np.abs(errors) ** 2)))
 
     @property
+    def bit_errors(self) -> int:
+        return int(self._bit_errors.sum())
+
+    @property
     def ber(self) -> float | None:
-        return int(self._bit_errors.sum()) / self._n_bits if self._n_frames else None
+        return self.bit_errors / self._n_bits if self._n_frames else None
 
     @property
     def ser(self) -> float | None:

@@ -99,7 +99,6 @@ class Diagnosis:
 
     def _why_symbols_fail(self, result: Result) -> str | None:
         frame = self._bench.frame
-        assert result.ber is not None
         assert result.input_snr_db is not None
         window = window_weights(frame.tx_window, frame.n_delay)
         if frame.n_leds > frame.n_photodiodes:
@@ -107,7 +106,7 @@ class Diagnosis:
                 f"{frame.n_photodiodes} photodiode(s) cannot separate {frame.n_leds} LEDs. "
                 "Expect errors, or raise frame.n_photodiodes."
             )
-        if result.ber > 0.45 and result.input_snr_db > _CLEAN_SNR_DB:
+        if (result.ber or 0) > 0.45 and result.input_snr_db > _CLEAN_SNR_DB:
             return (
                 "The signal is clean, yet half the bits differ from those of seed "
                 f"{self._bench.seed}. Use the same --seed as the transmitter."
@@ -117,7 +116,7 @@ class Diagnosis:
                 "frame.tx_window nearly silences some delay rows. Their symbols cause most errors "
                 "and pull the SNR far down. A flatter window, such as hamming, avoids that."
             )
-        loss_db = result.input_snr_db - min(result.snr_db_per_led)
+        loss_db = result.input_snr_db - min(result.snr_db_per_led, default=result.input_snr_db)
         if frame.n_leds > 1 and result.bit_errors and loss_db > _SEPARATION_LOSS_DB:
             return (
                 f"LED {np.argmin(result.snr_db_per_led) + 1} comes out {loss_db:.0f} dB below the "

@@ -26,8 +26,12 @@ from testbed.link.generator_settings import operating_points
 from testbed.link.result import Result
 from testbed.link.score import Score
 from testbed.link.stage_worth import StageWorth
+from testbed.link.transfer.file_score import FileScore
+from testbed.link.transfer.sending import file_burst, read_to_send
+from testbed.link.transfer.target import Target
+from testbed.phy.air.header import PayloadKind
 from testbed.phy.estimation.contract import Estimator
-from testbed.phy.receiver import Receiver
+from testbed.phy.receiver import ReceivedFrame, Receiver
 
 Progress: TypeAlias = Callable[[float], None]
 """Is told the share of the work that is done, from 0 to 1."""
@@ -41,6 +45,7 @@ class Transmission:
         lowest, highest: Each channel's extreme samples, where ±1 is the swing.
         leds: Each LED's generator settings and worst case, as in a dry run. Empty if the bench
             lacks ``missing_keys``.
+        bytes: Of the file that it carries. ``None`` for test frames.
     """
 
     duration_s: float
@@ -56,6 +61,7 @@ class Transmission:
     leds: tuple[dict[str, str | float], ...]
     missing_keys: tuple[str, ...]
     warnings: tuple[str, ...] = ()
+    bytes: int | None = None
 
 
 def score_bursts(
@@ -85,15 +91,21 @@ def transmit(
     frames: int | None = None,
     seed: int | None = None,
     progress: Progress | None = None,
+    send: str | os.PathLike[str] | None = None,
 ) -> Transmission:
-    """Write the known frames to a file, one channel for each LED, as a single burst.
+    """Write the known frames, or the file ``send``, as one burst with a channel for each LED.
 
     The name's ending chooses WAV, CSV, MAT, NPY or SigMF.
     """
     bench = resolve(bench, frames=frames, seed=seed)
     frame, rate_hz = bench.frame, file_rate_hz(bench)
     check_sample_rate(rate_hz, frame.bandwidth_hz, "the file (waveform.sample_rate_hz)")
-    burst = known_burst(bench, range(bench.frames))
+    if send is not None and frames is not None:
+        raise InputError("The file to send decides how many frames there are. Leave --frames out.")
+    content = None if send is None else read_to_send(Path(send), Path(path))
+    burst = (
+        known_burst(bench, range(bench.frames)) if content is None else file_burst(bench, content)
+    )
     n_samples = burst.n_samples(rate_hz)
     n_clipped = 0
     points, missing_keys = operating_points(bench)
@@ -125,9 +137,9 @@ def transmit(
         duration_s=n_samples / rate_hz,
         sample_rate_hz=rate_hz,
         channel_count=frame.n_leds,
-        frames_sent=bench.frames,
-        bits=bench.frames * frame.payload_bits,
-        net_bit_rate=frame.net_bit_rate,
+        frames_sent=burst.n_frames,
+        bits=burst.n_frames * burst.payload_bits,
+        net_bit_rate=burst.payload_bits * frame.chip_rate_hz / frame.frame_chips,
         clipped_share=n_clipped / (n_samples * frame.n_leds),
         sample_count=n_samples,
         lowest=tuple(lowest.tolist()),
@@ -135,6 +147,7 @@ def transmit(
         leds=tuple(point.report() for point in points),
         missing_keys=tuple(missing_keys),
         warnings=correction_warnings(bench, None),
+        bytes=None if content is None else len(content),
     )
 
 
@@ -147,15 +160,20 @@ def receive(
     rate_hz: float | None = None,
     channels: Sequence[int] = (),
     variables: Sequence[str] | str = (),
+    save: str | os.PathLike[str] | None = None,
+    force: bool = False,
 ) -> Result:
     """Decode recordings of one transmission, and score them against the frames of ``seed``.
 
-    A generator loops its waveform, so frames may repeat. Each counts once.
+    A generator loops its waveform, so frames may repeat. Each counts once. With ``save``, or if
+    the recordings carry a file, the result is a ``FileResult``.
 
     Args:
         rate_hz: The files' sample rate, in place of their own.
         channels: Those to use of each file, counted from 1.
         variables: The arrays that hold the samples in a MAT, NumPy or HDF5 file.
+        save: Where the file goes once it is complete. Until then its pieces are kept beside that.
+        force: Replace another file of that name.
     """
     names = (variables,) if isinstance(variables, str) else tuple(variables)
     choices = Choices(rate_hz=rate_hz, channels=tuple(channels), variables=names)
@@ -166,13 +184,19 @@ def receive(
     opened = [capture for capture in captures if isinstance(capture, Capture)]
     if opened and choices != Choices():
         raise InputError("rate_hz, channels and variables are for files, not for Capture objects.")
+    target = None if save is None else Target(Path(save), force=force, recordings=paths)
     opened = opened or open_captures(paths, bench.frame.n_photodiodes, choices)
     receiver = build_receiver(bench, estimator)
-    score = Score(bench)
+    score, file_score = Score(bench), FileScore(bench, target)
     with one_thread():
         for index, capture in enumerate(opened):
-            score.add(decode(capture, receiver, _part(progress, index, 1, len(opened))))
-    return score.result()
+            for item in decode(capture, receiver, _part(progress, index, 1, len(opened))):
+                if not isinstance(item, ReceivedFrame):
+                    score.add([item])
+                    file_score.add([item])
+                else:
+                    (file_score if item.header.kind == PayloadKind.FILE else score).add([item])
+    return file_score.finish(score.result()) if target or file_score.has_frames else score.result()
 
 
 def resolve(bench: BenchSource, **overrides: object) -> Bench:

@@ -17,6 +17,7 @@ class Result:
         frames_failed: Found, but with a wrong CRC. ``None`` where frames have none.
         bits: The payload of the frames found. The errors and the SNRs are of those frames too.
         ber: After decoding, as are ``bits`` and ``bit_errors``.
+        ber_bound: With no error, what ``ber`` is below with 95% confidence.
         raw_ber: Before decoding, as are ``ser`` and ``ber_per_led``.
         ser: The share of symbols with a wrong bit.
         snr_db: Of the equalised symbols, against those that were sent.
@@ -37,8 +38,9 @@ class Result:
     frames_lost: int | None
     frames_failed: int | None
     bits: int
-    bit_errors: int
+    bit_errors: int | None
     ber: float | None
+    ber_bound: float | None
     raw_ber: float | None
     ser: float | None
     snr_db: float | None
@@ -57,13 +59,18 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON."""
         values = {f.name: getattr(self, f.name) for f in fields(self) if f.repr}
-        return {key: list(v) if isinstance(v, tuple) else v for key, v in values.items()}
+        return {key: _listed(value) for key, value in values.items()}
 
     def check(self, *, max_ber: float | None = None, max_lost_frames: int | None = None) -> None:
         """Raise ``LinkError`` if no frame was found, or a limit is passed."""
-        if self.ber is None:
+        if not self.frames_found:
             raise LinkError(self.warnings[0])
-        if max_ber is not None and not self.ber <= max_ber:
+        if max_ber is not None and self.ber is None:
+            raise LinkError(
+                f"{self.frames_failed} frame(s) of a file failed their CRC, so the BER is unknown "
+                f"and may be above the limit of {max_ber:g}."
+            )
+        if max_ber is not None and self.ber is not None and not self.ber <= max_ber:
             raise LinkError(
                 f"The BER is {self.ber:.3g} ({self.bit_errors} of {self.bits} bits), "
                 f"above the limit of {max_ber:g}."
@@ -73,3 +80,7 @@ class Result:
                 f"{self.frames_lost} of {self.frames_sent} frames were lost, "
                 f"above the limit of {max_lost_frames}."
             )
+
+
+def _listed(value: Any) -> Any:
+    return [_listed(item) for item in value] if isinstance(value, tuple) else value

@@ -14,6 +14,7 @@ from testbed.link.diagnosis import Diagnosis
 from testbed.link.levels import Levels
 from testbed.link.result import Result
 from testbed.link.traces import Traces, condition_number
+from testbed.phy.air.header import PayloadKind
 from testbed.phy.bits.sequences import known_bits
 from testbed.phy.payload import coding_for, soft_bits_of, symbols_of
 from testbed.phy.receiver import ReceivedFrame
@@ -77,15 +78,23 @@ class Score:
         for item in decoded:
             if isinstance(item, CaptureReport):
                 self._add_report(item)
-            elif item.header.number in self._numbers:
-                if not self._loops:
-                    self._diagnosis.note_repeat()
-            elif self._is_ours(item):
-                self._add_frame(item)
             else:
-                self._diagnosis.note_stranger()
+                self._offer(item)
 
     def result(self) -> Result:
+        result = self._figures()
+        return replace(result, warnings=self._diagnosis.warnings(result))
+
+    def _offer(self, received: ReceivedFrame) -> None:
+        if received.header.number in self._numbers:
+            if not self._loops:
+                self._diagnosis.note_repeat()
+        elif self._is_ours(received):
+            self._add_frame(received)
+        else:
+            self._diagnosis.note_stranger()
+
+    def _figures(self) -> Result:
         frame, found = self.bench.frame, len(self._numbers)
         sent = self._frames_sent or self._announced or None
         lost = None if sent is None else sent - found
@@ -96,7 +105,9 @@ class Score:
             input_snr_db = decibels(float(np.mean(self._input_signal / self._input_noise)))
         # A device also reports slips that harm nothing, as in the lead-in.
         dropouts = self._dropouts or (self._device_dropouts if lost or compared.ber else 0)
-        result = Result(
+        # A word that fails keeps its raw errors: many at once, but no more than there were.
+        together = max(min(frame.errors_per_failure, compared.bit_errors), 1)
+        return Result(
             frames_sent=sent,
             frames_found=found,
             frames_lost=lost,
@@ -104,6 +115,7 @@ class Score:
             bits=bits,
             bit_errors=bit_errors,
             ber=bit_errors / bits if found else None,
+            ber_bound=min(3 * together / bits, 1.0) if found and not bit_errors else None,
             raw_ber=compared.ber,
             ser=compared.ser,
             snr_db=compared.snr_db,
@@ -125,13 +137,11 @@ class Score:
                 convergence=self._convergence,
             ),
         )
-        return replace(result, warnings=self._diagnosis.warnings(result))
 
     def _is_ours(self, received: ReceivedFrame) -> bool:
         header = received.header
-        return not self._frames_sent or (
-            header.total == self.bench.frames and header.number < self._frames_sent
-        )
+        is_sent = header.total == self.bench.frames and header.number < self._frames_sent
+        return header.kind == PayloadKind.KNOWN_BITS and (is_sent or not self._frames_sent)
 
     def _add_report(self, report: CaptureReport) -> None:
         self._announced = max(self._announced, report.total)

@@ -50,6 +50,15 @@ class Burst:
         self._lead_chips = _filler_chips(waveform.lead_in_s, frame)
         self.n_chips = burst_chips(frame, waveform, len(numbers))
 
+    @property
+    def n_frames(self) -> int:
+        return len(self._numbers)
+
+    @property
+    def payload_bits(self) -> int:
+        """Of each frame."""
+        return coding_for(self._frame, self._kind).payload_bits
+
     def n_samples(self, sample_rate_hz: float) -> int:
         return math.ceil(self.n_chips * sample_rate_hz / self._frame.chip_rate_hz)
 

@@ -51,8 +51,10 @@ def plot(result: Result, path: str | os.PathLike[str]) -> None:
 
 def _title(result: Result, frame: FrameSettings) -> str:
     link = f"{frame.modulation.upper()}, {frame.n_leds} x {frame.n_photodiodes}"
-    if result.snr_db is None:
+    if not result.frames_found:
         return f"{link}: no frame found"
+    if result.bit_errors is None:
+        return f"{link}: {result.frames_failed} of {result.frames_found} frames failed their CRC"
     return (
         f"{link}: {result.frames_found} of {result.frames_sent} frames, "
         f"{result.bit_errors:,} errors in {result.bits:,} bits, SNR {result.snr_db:.1f} dB"

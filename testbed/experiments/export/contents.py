@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from drivers.base.errors import InputError
 from testbed.bench.model import Bench
-from testbed.experiments.intervals import error_rate
+from testbed.experiments.intervals import error_rate, independent_bits, no_error_bound
 from testbed.link.jobs import Progress
 from testbed.link.score import sent_symbols
 from testbed.store.reader import StoredRun
@@ -89,6 +89,8 @@ class Contents:
             with self._sparing(point, "the BER's interval"):
                 bits_per_frame = point.result["bits"] // point.result["frames_found"]
                 interval = error_rate(_counts(point)["bit_errors"], bits_per_frame)
+                if not interval.value:
+                    interval = no_error_bound(independent_bits(point.result))
                 return interval.low, interval.high
         return None, None
 

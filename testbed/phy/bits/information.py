@@ -10,12 +10,12 @@ from testbed.phy.bits.qam import Constellation
 
 # The GMI, as a share of a symbol's bits, at which one word in 10,000 fails on white noise.
 NEEDED_SHARE = {
-    "1/2": 0.62,
-    "2/3": 0.77,
-    "3/4": 0.84,
-    "5/6": 0.91,
-    "0.9": 0.94,
-    "0.95": 0.972,
+    "1/2": 0.65,
+    "2/3": 0.795,
+    "3/4": 0.865,
+    "5/6": 0.928,
+    "0.9": 0.943,
+    "0.95": 0.973,
     "0.97": 0.984,
     "0.985": 0.993,
 }

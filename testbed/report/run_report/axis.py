@@ -36,6 +36,7 @@ _NAMES = {
     "drive.bias_a": "Bias",
     "drive.swing_a": "Swing",
     "frame.chip_rate_hz": "Chip rate",
+    "frame.code": "Code",
     "frame.modulation": "Modulation",
     "frame.scheme": "Scheme",
     "receiver.estimator": "Estimator",

@@ -10,7 +10,7 @@ from testbed.report.run_report.curves import Curve, draw_curves, span_of
 from testbed.report.run_report.layout import MOST_CURVES, Layout, Panel, grouped
 from testbed.report.run_report.maps import draw_map
 from testbed.report.run_report.pictures import Picture, save
-from testbed.report.run_report.pooling import ber_of_each_led
+from testbed.report.run_report.pooling import ber_of_each_led, is_coded
 from testbed.report.run_report.quantities import BER, LOSS, SNR, Quantity
 from testbed.report.run_report.table import Row, Table
 
@@ -115,7 +115,8 @@ def _each_led(table: Table, layout: Layout) -> Iterator[Picture]:
         for led in range(max(map(len, rates)))
     ]
     figure = draw_curves(BER, curves, x, best.name(fixed))
-    yield save(figure, "ber_per_led", _LED_TITLE, "Without intervals.")
+    note = "Before decoding. " * any(is_coded(row.samples) for row in rows)
+    yield save(figure, "ber_per_led", _LED_TITLE, f"{note}Without intervals.")
 
 
 def _single(row: Row) -> Iterator[Picture]:
@@ -126,7 +127,8 @@ def _single(row: Row) -> Iterator[Picture]:
     curve = Curve(
         label="", look=_look(0), places=range(len(leds) + 1), values=[row.get(BER), *leds]
     )
-    yield save(draw_curves(BER, [curve], names), BER.key, "BER, in all and for each LED")
+    note = "Each LED's is before decoding." * bool(leds and is_coded(row.samples))
+    yield save(draw_curves(BER, [curve], names), BER.key, "BER, in all and for each LED", note)
 
     sample = next((each for each in row.samples if len(each.frames.get("number", ()))), None)
     if sample is None:

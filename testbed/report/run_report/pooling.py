@@ -8,7 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import fdtrc
 
-from testbed.experiments.intervals import Interval, error_rate, mean_in_db, no_error_bound
+from testbed.experiments.intervals import (
+    Interval,
+    error_rate,
+    independent_bits,
+    mean_in_db,
+    no_error_bound,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +59,8 @@ def errors_per_bit(samples: Sequence[Sample], key: str) -> Interval | None:
     errors, rate = _column(samples, column), mean(samples, key)
     if rate is None:
         return None
+    if not rate.value and key == "ber":
+        return no_error_bound(sum(independent_bits(sample.result) for sample in samples))
     if not len(errors):
         return rate if rate.value else no_error_bound(total(samples, "bits"))
     # Before decoding, a coded frame has more bits than `bits` counts.
@@ -68,12 +76,16 @@ def lost_share(samples: Sequence[Sample], key: str) -> Interval | None:
 
 
 def ber_of_each_led(samples: Sequence[Sample]) -> list[Interval]:
-    """The store has no count for each LED and frame, so only a bound has ends."""
+    """Before decoding. The store has no count for each LED and frame, so only a bound has ends."""
     rates, weights = _weighted(samples, "ber_per_led")
     if not len(rates):
         return []
     bound = no_error_bound(total(samples, "bits") / rates.shape[1])
     return [Interval(r) if r else bound for r in np.average(rates, 0, weights).tolist()]
+
+
+def is_coded(samples: Sequence[Sample]) -> bool:
+    return any(sample.result.get("frames_failed") is not None for sample in samples)
 
 
 def total(samples: Sequence[Sample], key: str) -> int:

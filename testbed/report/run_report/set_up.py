@@ -78,10 +78,11 @@ def _link(run: StoredRun) -> str:
     parts = {
         ("frame.scheme",): frame.scheme.upper(),
         ("frame.modulation",): frame.modulation.upper(),
+        ("frame.code",): "" if frame.code == "none" else f"code {frame.code}",
         ("frame.n_leds", "frame.n_photodiodes"): f"{frame.n_leds} x {frame.n_photodiodes}",
         ("receiver.estimator",): run.bench.receiver.estimator,
     }
-    return ", ".join(text for keys, text in parts.items() if changed.isdisjoint(keys))
+    return ", ".join(text for keys, text in parts.items() if text and changed.isdisjoint(keys))
 
 
 def _facts(run: StoredRun) -> Facts:

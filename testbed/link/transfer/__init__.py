@@ -1,0 +1,1 @@
+"""Sending a file, and putting it together again."""
