@@ -76,7 +76,7 @@ def backend_identity(bench: Bench, via: str | None = None) -> str:
         # It is built around a bias set by hand. And points that differ in nothing that is sent meet
         # the same noise, which the scope's check would take for a stale record.
         by_hand = any(led.bias_source == "hand" for led in bench.lab.led.values())
-        sent = {"frame", "waveform"} | (set() if by_hand else {"drive"})
+        sent = {"frame", "waveform", "emulator"} | (set() if by_hand else {"drive"})
         return repr(bench.model_dump(exclude=sent, warnings=False))
     return repr((bench.backend, backend.settings, via and file_rate_hz(bench)))
 

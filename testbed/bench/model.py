@@ -22,6 +22,7 @@ from drivers.program import ViaSettings
 from sim_backend.settings import SimSettings
 from sim_backend.virtual import VirtualSettings
 from testbed.bench.axes import MAX_POINTS, axes_of
+from testbed.phy.air.emulator import EmulatorSettings
 from testbed.phy.settings import FrameSettings, ReceiverSettings, WaveformSettings
 
 BENCH_FORMAT = 1
@@ -84,6 +85,7 @@ class Bench(Settings):
     """Chooses the test bits and the simulator's noise, unless --seed does."""
     frame: FrameSettings = FrameSettings()
     waveform: WaveformSettings = WaveformSettings()
+    emulator: EmulatorSettings = EmulatorSettings()
     receiver: ReceiverSettings = ReceiverSettings()
     drive: DriveSettings | None = None
     sim: SimSettings = SimSettings()
@@ -118,6 +120,11 @@ class Bench(Settings):
         if self.format > BENCH_FORMAT:
             raise ValueError(f"format must be a whole number up to {BENCH_FORMAT}.")
         self.receiver.check_against(self.frame)
+        if self.emulator.channel != "none" and self.emulator.n_paths > self.frame.n_delay:
+            raise ValueError(
+                f"emulator.n_paths = {self.emulator.n_paths} outlasts a block. Use "
+                f"{self.frame.prefix_chips} or fewer, which the prefix covers."
+            )
         for key, currents in self.drive or ():
             if len(currents) not in (1, self.frame.n_leds):
                 raise ValueError(

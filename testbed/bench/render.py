@@ -29,7 +29,7 @@ def bench_template(name: str) -> str:
         raise InputError(f"There is no built-in bench {name!r}. Choose from {', '.join(BUILT_IN)}.")
     bench = load_bench(name)
     own = {"lab": ["drive", "lab"], "virtual": ["drive", "lab", "virtual"]}.get(name, [name])
-    sections = dict.fromkeys([*own, "frame", "waveform", "receiver", "sim", "via"])
+    sections = dict.fromkeys([*own, "frame", "waveform", "emulator", "receiver", "sim", "via"])
     tables = [table for section in sections for table in _tables(section, getattr(bench, section))]
     return "\n".join([_OPENING, _keys(bench), *tables])
 

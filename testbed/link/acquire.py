@@ -16,6 +16,7 @@ from drivers.signals import Capture, Waveform
 from testbed.bench.correction import correction_for, correction_warnings
 from testbed.bench.load import with_files
 from testbed.bench.model import Bench
+from testbed.phy.air.emulator import emulator_for
 from testbed.phy.bits.sequences import known_bits
 from testbed.phy.transmitter import Burst, burst_chips
 
@@ -48,6 +49,7 @@ def known_burst(bench: Bench, numbers: range) -> Burst:
         total=bench.frames,
         payload=payload,
         correction=correction_for(bench),
+        emulator=emulator_for(bench.emulator, bench.frame),
     )
 
 
@@ -121,7 +123,9 @@ def _noise_seed(bench: Bench, first_frame: int, repeat: int) -> int:
     """
     unnamed = bench.waveform.model_copy(update={"calibration_file": None})
     bench = bench.model_copy(update={"waveform": unnamed})
-    shaping = bench.model_dump(include={"frame", "waveform", "drive", "sim"}, exclude_defaults=True)
+    shaping = bench.model_dump(
+        include={"frame", "waveform", "emulator", "drive", "sim"}, exclude_defaults=True
+    )
     parts = [bench.seed, first_frame, with_files(shaping, lambda _: "")]
     text = json.dumps([*parts, repeat] if repeat else parts, sort_keys=True)
     return int.from_bytes(hashlib.shake_256(text.encode()).digest(8)) >> 1

@@ -8,6 +8,7 @@ import numpy as np
 
 from drivers.base.arrays import Bits, Real, Samples
 from testbed.phy.air.drive import NO_CORRECTION, Correction, drive_at
+from testbed.phy.air.emulator import Emulator
 from testbed.phy.air.header import Header, PayloadKind, header_chips
 from testbed.phy.air.preamble import preamble_chips
 from testbed.phy.air.prefix import serialise
@@ -44,7 +45,9 @@ class Burst:
         payload: Callable[[int], Bits],
         kind: PayloadKind = PayloadKind.KNOWN_BITS,
         correction: Correction = NO_CORRECTION,
+        emulator: Emulator | None = None,
     ) -> None:
+        self._emulator = emulator
         self._frame, self._waveform, self._correction = frame, waveform, correction
         self._numbers, self._total, self._payload, self._kind = numbers, total, payload, kind
         self._lead_chips = _filler_chips(waveform.lead_in_s, frame)
@@ -66,6 +69,7 @@ class Burst:
         """The drive in chunks of ``(led, sample)``, each with its count of clipped samples."""
         frame = self._frame
         margin = pulse_reach_chips(frame.rolloff) + self._correction.reach_chips
+        margin += self._emulator.settings.n_paths if self._emulator else 0
         filler = fixed_chips("filler", frame.n_leds, _FILLER_PERIOD)
         frame_chips = lru_cache(maxsize=3)(self._frame_builder())  # Chunks share their end frames.
         n_samples = self.n_samples(sample_rate_hz)
@@ -78,6 +82,8 @@ class Burst:
             positions = (samples + phase) * (frame.chip_rate_hz / sample_rate_hz)
             start, stop = int(positions[0]) - margin, int(positions[-1]) + margin
             chips = self._chips(start, stop, filler, frame_chips)
+            if self._emulator:
+                chips = self._emulator.apply(chips, start - origin_chips)
             yield drive_at(
                 chips, positions - start, sample_rate_hz, frame, self._waveform, self._correction
             )

@@ -8,6 +8,7 @@ from drivers.base.arrays import Bits
 from drivers.base.errors import InputError
 from testbed.bench.correction import correction_for
 from testbed.bench.model import MAX_FRAMES, Bench
+from testbed.phy.air.emulator import emulator_for
 from testbed.phy.air.header import PayloadKind
 from testbed.phy.bits.packets import LEAST_PAYLOAD_BYTES, MAX_FILE_BYTES, Label, PacketLayout
 from testbed.phy.payload import coding_for
@@ -53,4 +54,5 @@ def file_burst(bench: Bench, content: bytes) -> Burst:
         payload=payload,
         kind=PayloadKind.FILE,
         correction=correction_for(bench),
+        emulator=emulator_for(bench.emulator, bench.frame),
     )

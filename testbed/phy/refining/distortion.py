@@ -68,7 +68,7 @@ class DistortionTerms:
         half = self._n_chips // 2
         folded = spectra[..., : half + 1]
         folded[..., 1:] += spectra[..., : half - 1 : -1].conj()
-        terms: Fine = fft.irfft(folded / _OVERSAMPLING)
+        terms = np.asarray(fft.irfft(folded / _OVERSAMPLING), np.float32)
         terms -= terms.mean(axis=-1, keepdims=True)
         along = np.einsum("tln,ln->tl", terms, chips) / (np.einsum("ln,ln->l", chips, chips) + 1e-9)
         terms -= along[..., None] * chips

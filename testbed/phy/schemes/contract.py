@@ -72,6 +72,16 @@ class Demodulator(Protocol):
     def channel(self, gains: Complex) -> Channel:
         """That of ``Demodulated.gains``."""
 
+    def detect_through(
+        self, response: Complex, surprise: Real, noise_variance: Real, prior: SoftSymbols
+    ) -> SoftSymbols:
+        """As ``Channel.detect``, through a channel that differs from block to block.
+
+        Args:
+            response: ``(block, subcarrier, photodiode, led)``, from 0 Hz to half the chip rate.
+            surprise: The received blocks, less what the pilots and the prior's means would give.
+        """
+
     def noise_variance(self, blocks: Real) -> Real:
         """Of a chip at each photodiode, from the residual."""
 

@@ -14,7 +14,7 @@ from testbed.phy.estimation.contract import Estimator, Observation, SoftSymbols
 from testbed.phy.estimation.doppler_model import EXACT_RAMPS, DopplerModel
 from testbed.phy.estimation.running import run_estimator
 from testbed.phy.schemes.contract import Demodulated
-from testbed.phy.schemes.otfs_channel import OtfsChannel
+from testbed.phy.schemes.otfs_channel import OtfsChannel, detect_moving
 from testbed.phy.schemes.otfs_grid import OtfsGrid
 from testbed.phy.settings import FrameSettings, ReceiverSettings
 
@@ -39,6 +39,11 @@ class OtfsDemodulator:
 
     def channel(self, gains: Complex) -> OtfsChannel:
         return OtfsChannel(self.grid, self.model, gains, self._quiet_columns, self._residual)
+
+    def detect_through(
+        self, response: Complex, surprise: Real, noise_variance: Real, prior: SoftSymbols
+    ) -> SoftSymbols:
+        return detect_moving(self.grid, response, surprise, noise_variance, prior)
 
     def noise_variance(self, blocks: Real) -> Real:
         noise = np.sum(self.residual(blocks) ** 2, axis=-1) / self.residual_dimensions

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy import fft
 
 from drivers.base.arrays import Complex, Real
 from testbed.phy.estimation.channel_model import ChannelModel
@@ -62,3 +63,25 @@ class OtfsChannel:
         bare = np.ascontiguousarray(blocks / self._grid.tx_window[:, None], np.float64)
         received = self._model.apply(coefficients, bare.view(np.complex128))
         return np.ascontiguousarray(received).view(np.float64)
+
+
+def detect_moving(
+    grid: OtfsGrid, response: Complex, surprise: Real, noise_variance: Real, prior: SoftSymbols
+) -> SoftSymbols:
+    """Each block is equalised on its own. A symbol lies in all of them, and meets their mean."""
+    n_leds, n_delay, _ = grid.pilots.shape
+    doubt = prior.variances.mean(axis=1)
+    # Of a chip, since the data fill only their own columns.
+    spread = np.sqrt(doubt * grid.data_power * 2 * grid.n_data / grid.n_blocks)
+    weights = 1 / np.sqrt(noise_variance)
+    scaled = response * (weights[:, None] * spread)
+    adjoint = scaled.conj().swapaxes(-1, -2)
+    inverse = np.linalg.inv(adjoint @ scaled + np.eye(n_leds))
+    spectra = fft.rfft(surprise * weights[:, None, None], axis=1).T[..., None]
+    chips = fft.irfft((inverse @ (adjoint @ spectra))[..., 0].T, n_delay, axis=1)
+    left = fft.irfft(np.einsum("bftt->tf", inverse).real / len(response), n_delay)[:, 0]
+    gain = np.clip(1 - left, _LEAST_GAIN, 1 - 1e-12)
+    chips *= (spread / gain)[:, None, None] / (grid.tx_window * grid.rx_window)[:, None]
+    values = prior.values + grid.separate(chips)[0].reshape(n_leds, -1) / math.sqrt(grid.data_power)
+    variances = spread**2 * (1 - gain) / gain / grid.data_power
+    return SoftSymbols(values, np.broadcast_to(variances[:, None], values.shape))
