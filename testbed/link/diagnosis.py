@@ -7,7 +7,7 @@ from testbed.bench.model import Bench
 from testbed.link.decode import CaptureReport
 from testbed.link.result import Result
 from testbed.phy.air.clipping import clipped_kurtosis, expected_clipped_share
-from testbed.phy.air.framing import MAX_CLOCK_OFFSET
+from testbed.phy.air.sync import MAX_CLOCK_OFFSET
 from testbed.phy.receiver import ReceivedFrame
 from testbed.phy.schemes.windows import window_weights
 

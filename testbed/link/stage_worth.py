@@ -14,6 +14,7 @@ from testbed.phy.estimation.contract import Estimator
 _PLAIN = {"remove_flicker": False, "undo_highpass": False}
 _REFINING = {
     "track_gain": False,
+    "track_paths": False,
     "remove_wander": False,
     "cancel_clipping": False,
     "cancel_curve": False,

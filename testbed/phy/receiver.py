@@ -80,14 +80,16 @@ class Receiver:
         """Decode the frames from index ``first`` on. Earlier ones only help the stages."""
         chips = stretch.chips[list(channels)]
         first_tap = self._sound(chips).first_tap(self._n_taps)
-        cleaned = np.stack([self._clean(photodiode, first_tap) for photodiode in chips])
-        blocks = cut_blocks(cleaned, self.frame, first_tap)
+        cleaned = np.stack([self._clean(photodiode, first_tap) for photodiode in chips], axis=1)
+        blocks, unsteadied = cut_blocks(cleaned, self.frame, first_tap)
         clocks_ppm = (np.diff(stretch.times) / self.frame.frame_chips - 1) * 1e6
         for index in range(first, len(stretch.headers)):
             header, own = stretch.headers[index], blocks[:, index]
             demodulated = self._demodulator.demodulate(own, self._estimator)
             if self._refiner:
-                demodulated = self._refiner.refine(own, demodulated, self._estimator, header)
+                demodulated = self._refiner.refine(
+                    own, unsteadied[:, index], demodulated, self._estimator, header
+                )
             yield ReceivedFrame(
                 header=header,
                 demodulated=demodulated,
@@ -97,7 +99,11 @@ class Receiver:
             )
 
     def _clean(self, chips: Real, first_tap: int) -> Real:
-        """Weak flicker and a moving gain show only once the high-pass is undone, yet mislead it."""
+        """Weak flicker and a moving gain show only once the high-pass is undone, yet mislead it.
+
+        Returns:
+            The clean chips, and the same with their gain left as it was.
+        """
         context = StageContext(chips, self.frame, self._demodulator, first_tap)
         chips = self._strong_flicker(chips, context)
         for _ in range(_ROUNDS):
@@ -110,7 +116,7 @@ class Receiver:
                 break
             chips = chips - (steady - cleaned)
             context = replace(context, inverse_gain=inverse)
-        return cleaned
+        return np.stack([cleaned, cleaned if inverse is None else cleaned + (uncoupled - steady)])
 
     def _sound(self, chips: Real) -> Sounding:
         starts = np.arange(0, chips.shape[1], self.frame.frame_chips)

@@ -250,6 +250,10 @@ class ReceiverSettings(Settings):
     """False gives the paper's plain receiver: it switches off all the keys below."""
     track_gain: bool = True
     """Follow a gain that changes within a frame."""
+    track_paths: bool = True
+    """Follow each path on its own, in a frame in which they are seen to move."""
+    max_cycles: Number = Field(3.0, ge=0.25, le=64)
+    """The fastest movement that is followed, in cycles a frame."""
     remove_wander: bool = True
     """Restore the slowest part of the signal, which AC coupling takes away."""
     cancel_clipping: bool = True

@@ -10,7 +10,7 @@ from calibration.dsp.correlation import levelled
 from calibration.dsp.resampling import BandLimited
 from drivers.base.arrays import Real
 from testbed.experiments.aiming.probe import SAMPLES_PER_CHIP, Probe
-from testbed.phy.air.framing import MAX_CLOCK_OFFSET
+from testbed.phy.air.sync import MAX_CLOCK_OFFSET
 
 _DRIFT_STEP_CHIPS = 1.5  # Over the window, between two clocks that are tried. It costs under 1 dB.
 

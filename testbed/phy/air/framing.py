@@ -12,11 +12,10 @@ from testbed.phy.air.gaps import find_gaps
 from testbed.phy.air.header import Header
 from testbed.phy.air.header_reading import read_headers
 from testbed.phy.air.shaping import pulse_filtered
-from testbed.phy.air.sync import find_preambles
+from testbed.phy.air.sync import MAX_CLOCK_OFFSET, find_preambles
 from testbed.phy.air.timeline import Beat, Mark, lay_out, number_marks
 from testbed.phy.settings import FrameSettings
 
-MAX_CLOCK_OFFSET = 3000e-6
 _LEAST_TOLERANCE_CHIPS = 0.15
 _CLOCK_WANDER = 2e-6  # How far the rate may stray from its mean over a few frames.
 _CLOCK_MEMORY_S = 1.0

@@ -7,14 +7,18 @@ import numpy as np
 from scipy.special import chdtri
 
 from calibration.dsp.correlation import explained_share, sliding_dot, strongest_peaks
-from drivers.base.arrays import Real
+from drivers.base.arrays import Complex, Real
 from testbed.phy.air.chip_reader import ChipReader
+from testbed.phy.air.moving_marks import on_one_beat
 from testbed.phy.air.preamble import preamble_chips
 from testbed.phy.settings import FrameSettings
 
+MAX_CLOCK_OFFSET = 3000e-6
 _FALSE_ALARMS = 1e-6  # At each position. The header's CRC weeds out those that pass.
 _WEAKEST_FINGER = 0.25  # Of the strongest path; below it lie the correlation's own sidelobes.
 _REFINEMENTS = 5
+_COMPARED_MARKS = 12
+_CHANGED = 0.005  # Of the paths' energy.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +58,13 @@ def find_preambles(reader: ChipReader, n_chips: int, frame: FrameSettings) -> Si
         return None
     starts, jitter = _align(reader, peaks / 2, references, frame.reach_chips)
     clear = score[peaks] > score[peaks[0]] / 2
-    phases, strengths = _best_phases(reader, starts[clear], references, frame.reach_chips)
+    if _paths_change(reader, starts[clear], references, frame.reach_chips):
+        ripples = _ripples(reader, starts, references, frame.reach_chips)[0]
+        clearest = ripples[:, np.argmax(np.abs(ripples).sum(axis=0))]
+        skews = np.exp(1j * np.angle(clearest.conj() @ ripples))
+        starts = on_one_beat(starts, ripples @ skews.conj(), frame, MAX_CLOCK_OFFSET)
+    ripples, strengths = _ripples(reader, starts[clear], references, frame.reach_chips)
+    phases = np.angle(ripples.sum(axis=0)) / (2 * math.pi)
     middles = starts - frame.reach_chips + frame.preamble_length // 2
     return Sightings(np.sort(middles), phases, strengths, float(np.median(jitter[clear])))
 
@@ -108,15 +118,26 @@ def _align(reader: ChipReader, starts: Real, references: Real, reach: int) -> tu
     return starts, np.sqrt((1 - fit) / (fit * sharpness * n_halves / 2))
 
 
-def _best_phases(
+def _paths_change(reader: ChipReader, starts: Real, references: Real, reach: int) -> bool:
+    """Whether most preambles show other paths than the first, by more than noise would."""
+    snippets = _snippets(reader, starts[:_COMPARED_MARKS], references.shape[-1], reach)
+    fingers = np.array([sliding_dot(row[:, None], references).ravel() for row in snippets])
+    strong = fingers[:, np.any(np.abs(fingers) > _WEAKEST_FINGER * np.abs(fingers).max(), axis=0)]
+    energies = np.sum(strong**2, axis=1) + 1e-300
+    unlike = energies - (strong @ strong[0]) ** 2 / energies[0]
+    by_noise = strong.shape[1]  # A snippet of unit energy gives each finger a variance below 1.
+    return len(starts) > 1 and bool(np.median(unlike[1:] - _CHANGED * energies[1:]) > by_noise)
+
+
+def _ripples(
     reader: ChipReader, starts: Real, references: Real, reach: int
-) -> tuple[Real, Real]:
-    """The phase at which the chips hold the most energy, so that the band's edge does not fade.
+) -> tuple[Complex, Real]:
+    """Sampling where the chips hold the most energy keeps the band's edge from fading.
 
     Returns:
-        Each channel's phase, and its energy.
+        ``(mark, channel)``, whose angle is that phase; and each channel's energy.
     """
-    turn = np.zeros(len(reader.signal.spectrum), dtype=complex)
+    turn = np.zeros((len(starts), len(reader.signal.spectrum)), dtype=complex)
     for quarter in (0, 1):
         snippets = _snippets(reader, starts + quarter / 4, references.shape[-1], reach)
         power = np.array(
@@ -124,5 +145,5 @@ def _best_phases(
         )
         quarters = np.arange(quarter, 8 * reach, 2)
         weights = np.sin(np.pi * quarters / (8 * reach)) ** 2 * 1j**quarters
-        turn += power.sum(axis=0)[:, :-1] @ weights
-    return np.angle(turn) / (2 * math.pi), power.sum(axis=(0, 2))
+        turn += power[..., :-1] @ weights
+    return turn, power.sum(axis=(0, 2))

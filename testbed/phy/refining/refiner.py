@@ -12,6 +12,7 @@ from testbed.phy.refining.cancelling import Canceller
 from testbed.phy.refining.distortion import DistortionTerms, Sender
 from testbed.phy.refining.drift import Drift
 from testbed.phy.refining.offsets import without_offsets
+from testbed.phy.refining.tracking import PathTracker
 from testbed.phy.schemes.contract import Channel, Demodulated, Demodulator, Modulator
 from testbed.phy.settings import FrameSettings, ReceiverSettings
 
@@ -31,6 +32,8 @@ class Refiner:
     ) -> None:
         self._frame, self._settings = frame, settings
         self._modulator, self._demodulator = modulator, demodulator
+        tracker = PathTracker(frame, settings, modulator, demodulator)
+        self._tracker = tracker if settings.track_paths and tracker.is_possible else None
         self._terms = None
         if settings.cancel_clipping or settings.cancel_curve:
             self._terms = DistortionTerms(
@@ -38,9 +41,18 @@ class Refiner:
             )
 
     def refine(
-        self, blocks: Real, first: Demodulated, estimator: Estimator, header: Header
+        self,
+        blocks: Real,
+        unsteadied: Real,
+        first: Demodulated,
+        estimator: Estimator,
+        header: Header,
     ) -> Demodulated:
-        """``first`` with better symbols. Its powers stay those of the input."""
+        """``first`` with better symbols. Its powers stay those of the input.
+
+        Args:
+            unsteadied: The blocks without the gain stage, which only hinders if paths move apart.
+        """
         demodulator = self._demodulator
         estimate, channel = first, demodulator.channel(first.gains)
         best = belief = self._believe(first.symbols)
@@ -61,6 +73,11 @@ class Refiner:
                 best = belief
             if np.mean(np.abs(belief.means - earlier.means) ** 2) < _SETTLED * belief.noise:
                 break
+        if self._tracker:
+            sent = self._modulator.modulate(belief.news.values)
+            if self._tracker.sees_movement(sent, cleaned - channel.through(sent)):
+                tracked = self._tracker.track(unsteadied, first.symbols, self._believe)
+                best = min(best, tracked, key=lambda candidate: candidate.noise)
         return replace(
             first, symbols=best.heard, gains=estimate.gains, convergence=estimate.convergence
         )

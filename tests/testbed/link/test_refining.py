@@ -77,7 +77,7 @@ def test_clipped_64qam_has_a_fifth_of_the_plain_receivers_errors():
 def test_no_stage_harms_a_path_that_does_not_need_it(keys):
     bench = testbed.load_bench("sim", LINEAR | {"frames": 2, "sim.coupling_hz": 0} | keys)
     worth_db = testbed.run(bench, stages=True).stage_worth_db
-    assert len(worth_db) == 8
+    assert len(worth_db) == 9
     assert min(worth_db.values()) > -0.3
 
 

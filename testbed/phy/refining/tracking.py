@@ -1,0 +1,100 @@
+"""Following a channel that moves within a frame, path by path.
+
+Movement smears the data into the pilots, so no part of the frame stays free of data. The first
+estimate takes the data for noise. After that, the symbols and the paths improve one another.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from scipy import fft
+
+from drivers.base.arrays import Real
+from testbed.phy.estimation.contract import SoftSymbols
+from testbed.phy.refining.belief import Belief
+from testbed.phy.refining.drift import Drift
+from testbed.phy.refining.paths import MovingPaths, n_shapes_for, slow_shapes
+from testbed.phy.schemes.contract import Demodulator, Modulator
+from testbed.phy.settings import FrameSettings, ReceiverSettings
+
+Believe: TypeAlias = Callable[[SoftSymbols], Belief]
+
+_MOST_ROUNDS = 40
+_PATIENCE = 3  # Rounds without progress, after which it ends.
+_PROGRESS = 0.98
+_LEAST_NOISE_SHARE = 0.05  # Of what is unexplained. The rest may be put down to wrong guesses.
+_MOST_WEIGHTS = 2048
+_PROOF = 40.0  # What one tap's change must explain, over what it would by chance.
+_WORTH_TRACKING = 0.15  # The share of the error that movement must explain.
+
+
+class PathTracker:
+    def __init__(
+        self,
+        frame: FrameSettings,
+        settings: ReceiverSettings,
+        modulator: Modulator,
+        demodulator: Demodulator,
+    ) -> None:
+        self._frame, self._settings = frame, settings
+        self._modulator, self._demodulator = modulator, demodulator
+        self._n_taps = settings.taps_for(frame)
+
+    @property
+    def is_possible(self) -> bool:
+        """A frame must hold many more chips than there are weights to learn."""
+        frame, n_shapes = self._frame, n_shapes_for(self._settings.max_cycles)
+        n_weights = frame.n_leds * self._n_taps * n_shapes
+        n_chips = frame.n_delay * frame.n_doppler
+        return n_weights <= min(n_chips / 4, _MOST_WEIGHTS) and 2 * n_shapes <= frame.n_doppler
+
+    def sees_movement(self, sent: Real, unexplained: Real) -> bool:
+        """Whether slow changes of the taps could explain what a steady channel has left."""
+        spectra = fft.rfft(unexplained, axis=1)[:, None] * fft.rfft(sent, axis=1).conj()
+        by_block = fft.irfft(spectra, sent.shape[1], axis=2)[:, :, : self._n_taps]
+        power = np.mean(sent**2, axis=(1, 2))
+        chance = np.multiply.outer(np.sum(unexplained**2, axis=(1, 2)), power) + 1e-300
+        ratios = (by_block @ self._changes.T) ** 2 / chance[..., None, None]
+        # What the guesses leave out moves just as much.
+        shares = (ratios - 1) * (self._modulator.chip_power / power)[:, None, None] / sent[0].size
+        return bool(ratios.max() > _PROOF and shares[ratios > _PROOF / 4].sum() > _WORTH_TRACKING)
+
+    @cached_property
+    def _changes(self) -> Real:
+        """``(shape, block)``, without the constant."""
+        by_block: Real = slow_shapes(self._frame, self._settings.max_cycles)[1:].mean(axis=1)
+        return by_block
+
+    def track(self, blocks: Real, like: SoftSymbols, believe: Believe) -> Belief:
+        """The best belief that it reaches from the pilots alone. ``like`` gives the shape."""
+        modulator, shapes = self._modulator, slow_shapes(self._frame, self._settings.max_cycles)
+        paths = MovingPaths(shapes, len(blocks), self._frame.n_leds, self._n_taps)
+        prior = SoftSymbols(np.zeros_like(like.values), np.ones(like.values.shape))
+        data_share = 1 - np.mean(modulator.modulate(prior.values) ** 2) / modulator.chip_power
+        wander, steady = Drift(blocks.shape, self._frame.prefix_chips), blocks
+        best, n_idle = None, 0
+        for _ in range(_MOST_ROUNDS):
+            sent = modulator.modulate(prior.values)
+            paths.learn(sent, steady - paths.through(sent))
+            expected = paths.through(sent)
+            if self._settings.remove_wander:
+                steady = blocks - wander.follow(blocks - expected)
+            surprise = steady - expected
+            doubts = prior.variances.mean(axis=1) * data_share * modulator.chip_power
+            unexplained = np.mean(surprise**2, axis=(1, 2)) + 1e-300
+            by_guesses = np.sum(paths.weights**2, axis=(2, 3)) @ doubts
+            noise = np.maximum(unexplained - by_guesses, _LEAST_NOISE_SHARE * unexplained)
+            noise = np.maximum(noise, np.minimum(paths.doubt * modulator.chip_power, unexplained))
+            belief = believe(
+                self._demodulator.detect_through(paths.response(), surprise, noise, prior)
+            )
+            prior = belief.news
+            n_idle = 0 if best is None or belief.noise < _PROGRESS * best.noise else n_idle + 1
+            if best is None or belief.noise < best.noise:
+                best = belief
+            if n_idle >= _PATIENCE:
+                break
+        assert best is not None
+        return best
