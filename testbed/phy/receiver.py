@@ -16,7 +16,7 @@ from testbed.phy.air.preamble import Sounding, sound
 from testbed.phy.air.prefix import cut_blocks
 from testbed.phy.estimation.contract import Estimator
 from testbed.phy.refining.distortion import Sender
-from testbed.phy.refining.refiner import Refiner
+from testbed.phy.refining.refiner import CleanFrame, Refiner
 from testbed.phy.schemes.contract import Demodulated
 from testbed.phy.schemes.registry import demodulator_for, modulator_for
 from testbed.phy.settings import FrameSettings, ReceiverSettings
@@ -79,7 +79,8 @@ class Receiver:
     ) -> Iterator[ReceivedFrame]:
         """Decode the frames from index ``first`` on. Earlier ones only help the stages."""
         chips = stretch.chips[list(channels)]
-        first_tap = self._sound(chips).first_tap(self._n_taps)
+        sounding = self._sound(chips)
+        first_tap, marks_snr = sounding.first_tap(self._n_taps), sounding.snr
         cleaned = np.stack([self._clean(photodiode, first_tap) for photodiode in chips], axis=1)
         blocks, unsteadied = cut_blocks(cleaned, self.frame, first_tap)
         clocks_ppm = (np.diff(stretch.times) / self.frame.frame_chips - 1) * 1e6
@@ -87,9 +88,10 @@ class Receiver:
             header, own = stretch.headers[index], blocks[:, index]
             demodulated = self._demodulator.demodulate(own, self._estimator)
             if self._refiner:
-                demodulated = self._refiner.refine(
-                    own, unsteadied[:, index], demodulated, self._estimator, header
+                given = CleanFrame(
+                    header=header, blocks=own, unsteadied=unsteadied[:, index], marks_snr=marks_snr
                 )
+                demodulated = self._refiner.refine(given, demodulated, self._estimator)
             yield ReceivedFrame(
                 header=header,
                 demodulated=demodulated,

@@ -1,6 +1,6 @@
 """The rounds in which guesses at the data and at the impairments improve one another."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,22 @@ from testbed.phy.settings import FrameSettings, ReceiverSettings
 _SETTLED = 0.01  # Guesses that move by this share of the noise are final.
 _WORTH_ESTIMATING_AGAIN = 4.0  # The fall of the noise since the channel was last estimated.
 _CLEARLY_WORSE = 1.05
+_SMEARED = 4.0  # The marks' SNR, over the blocks'.
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CleanFrame:
+    """What the stages hand over.
+
+    Attributes:
+        unsteadied: The blocks without the gain stage, which only hinders if paths move apart.
+        marks_snr: At each photodiode.
+    """
+
+    header: Header
+    blocks: Real
+    unsteadied: Real
+    marks_snr: Real
 
 
 class Refiner:
@@ -40,19 +56,9 @@ class Refiner:
                 frame, sender, clipping=settings.cancel_clipping, curve=settings.cancel_curve
             )
 
-    def refine(
-        self,
-        blocks: Real,
-        unsteadied: Real,
-        first: Demodulated,
-        estimator: Estimator,
-        header: Header,
-    ) -> Demodulated:
-        """``first`` with better symbols. Its powers stay those of the input.
-
-        Args:
-            unsteadied: The blocks without the gain stage, which only hinders if paths move apart.
-        """
+    def refine(self, given: CleanFrame, first: Demodulated, estimator: Estimator) -> Demodulated:
+        """``first`` with better symbols. Its powers stay those of the input."""
+        blocks, header = given.blocks, given.header
         demodulator = self._demodulator
         estimate, channel = first, demodulator.channel(first.gains)
         best = belief = self._believe(first.symbols)
@@ -75,8 +81,12 @@ class Refiner:
                 break
         if self._tracker:
             sent = self._modulator.modulate(belief.news.values)
-            if self._tracker.sees_movement(sent, cleaned - channel.through(sent)):
-                tracked = self._tracker.track(unsteadied, first.symbols, self._believe)
+            # Fast movement leaves no guess good enough to show it, but it spares a short mark.
+            is_smeared = np.any(
+                _SMEARED * first.signal_power < given.marks_snr * first.noise_variance
+            )
+            if is_smeared or self._tracker.sees_movement(sent, cleaned - channel.through(sent)):
+                tracked = self._tracker.track(given.unsteadied, first.symbols, self._believe)
                 best = min(best, tracked, key=lambda candidate: candidate.noise)
         return replace(
             first, symbols=best.heard, gains=estimate.gains, convergence=estimate.convergence
