@@ -91,9 +91,9 @@ def trial(code, draw, outside, keys):
     path, started_s = FaultyPath(outside, **clean | fault), time.process_time()
     checkup = testbed.doctor(bench, backend=path)
     took_s, gain_db = time.process_time() - started_s - path.cpu_s, np.nan
-    if code == "overload":  # The way to be rid of it is to follow the advice.
+    if code == "overload" and "gain" in fault:  # Nothing but a lower gain fits the full scale.
         advised = re.search(r"by (\d+) dB", checkup.findings[0].advice)
-        clean |= fault | {"gain": fault.get("gain", 0.5) / 10 ** (int(advised[1]) / 20)}
+        clean["gain"] = fault["gain"] / 10 ** (int(advised[1]) / 20)
     if checkup.run.snr_db is not None and code not in ("clean", "dropouts"):
         without = testbed.run(bench, frames=21, backend=FaultyPath(outside, **clean))
         gain_db = without.snr_db - checkup.run.snr_db

@@ -71,12 +71,12 @@ def _hard_limit(curve: Curve) -> float | None:
     """The drive at which a curve that is straight up to there turns flat, on both sides."""
     limits = []
     for side in (-1, 1):
-        drive = side * np.linspace(0, 0.9, 91)
+        drive = side * np.linspace(0, 0.8, 81)
         light = side * curve.at(drive)
-        limit = float(light[-1])
-        is_straight = np.interp(0.75 * limit, side * drive, light) > 0.71 * limit
-        is_flat = np.all(np.abs(light[side * drive > 1.3 * limit] - limit) < 0.06 * limit)
-        if not (0 < limit < 0.65 and is_straight and is_flat):
+        limit = float(light.max())
+        is_straight = np.interp(0.65 * limit, side * drive, light) > 0.96 * 0.65 * limit
+        is_flat = np.all(light[side * drive > 1.3 * limit] > 0.85 * limit)
+        if not (0 < limit < 0.55 and is_straight and is_flat):
             return None
         limits.append(limit)
     return min(limits)

@@ -1,6 +1,14 @@
 """The order of the checks, so that no fault is taken for another."""
 
-from testbed.experiments.doctor import absence, distortion, gain, mixing, recorder, response
+from testbed.experiments.doctor import (
+    absence,
+    distortion,
+    dropouts,
+    gain,
+    mixing,
+    recorder,
+    response,
+)
 from testbed.experiments.doctor.checkup import Finding
 from testbed.experiments.doctor.costs import SERIOUS_DB, Twin
 from testbed.experiments.doctor.examination import Examination
@@ -17,13 +25,13 @@ def find_faults(seen: Examination) -> list[Finding]:
         has_dropouts = seen.run.dropouts or seen.measurement.evidence.dropouts_s
         found = [
             recorder.overload(seen, None),
-            recorder.dropouts(seen, None) if has_dropouts else None,
+            dropouts.lost_frames(seen, None) if has_dropouts else None,
         ]
         findings = list(filter(None, found))
         return findings or ([] if seen.run.frames_found else [absence.no_sync(seen)])
 
     if gain.loses_lock(seen):  # Nothing else that was fitted can be trusted.
-        return [recorder.slips(seen)]
+        return [dropouts.slips(seen)]
     steering = gain.steering(seen)
     has_dropouts = _has_dropouts(seen, is_steady=not steering and gain.swing(seen) < _STEADY)
     twin = Twin(seen, seen.calibration, is_whole=not (steering or has_dropouts))
@@ -32,7 +40,7 @@ def find_faults(seen: Examination) -> list[Finding]:
     prefix = response.short_prefix(seen, twin)
     found = [
         recorder.overload(seen, twin),
-        recorder.dropouts(seen, twin) if has_dropouts else None,
+        dropouts.lost_frames(seen, twin) if has_dropouts else None,
         gain.steered(*steering, seen, twin) if steering else gain.gain_varies(seen, twin),
         distortion.nonlinearity(seen, twin),
         distortion.flicker(seen, twin),
@@ -47,8 +55,9 @@ def find_faults(seen: Examination) -> list[Finding]:
     worst_db = max((finding.cost_db for finding in findings), default=0)
     if not seen.run.frames_found:
         return findings if worst_db > _EXPLAINS_NO_FRAME_DB else [absence.no_sync(seen), *findings]
-    if worst_db < SERIOUS_DB:
-        findings += filter(None, [distortion.clipping(seen, twin), _unexplained(seen, twin)])
+    if worst_db < SERIOUS_DB and not steering:
+        rest = dropouts.clicks(seen, twin) or _unexplained(seen, twin)
+        findings += filter(None, [distortion.clipping(seen, twin), rest])
     return findings
 
 

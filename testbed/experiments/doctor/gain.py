@@ -23,6 +23,7 @@ _PLAIN_SWING = 0.05
 _COLLAPSED = 2.5  # The highest gain over the lowest.
 _SLOWEST_LAMP_HZ = 45.0
 _GATED = 3.0  # The noise under a quiet signal, over that of the silence.
+_SAME_NOISE = 1.4
 _FINEST_RESIDUAL = 1e-3  # Of the signal. Below it, what is left may be the fit's own error.
 _SWITCH_OFF = (
     "On Windows, switch off the input's audio enhancements. On macOS, choose the microphone mode "
@@ -53,7 +54,7 @@ def steering(seen: Examination) -> tuple[str, str] | None:
         _STEERED_DB, 0 if is_scrambled else 2 * drift_db
     ):
         return "noise-suppression", f"Something takes a quiet signal for noise. {gains}"
-    if is_gated and 0.7 < at_level / in_quiet < 1.4:
+    if is_gated and 1 / _SAME_NOISE < at_level / in_quiet < _SAME_NOISE:
         return "noise-suppression", (
             f"The noise falls by {decibels(in_quiet / in_silence):.0f} dB when the signal stops, "
             "so something mutes it."
@@ -63,15 +64,13 @@ def steering(seen: Examination) -> tuple[str, str] | None:
 
 def steered(code: str, measured: str, seen: Examination, twin: Twin) -> Finding:
     """Such processing also spoils the fit, so the twin keeps only what is sure of the path."""
-    fitted, calibration = seen.fitted, twin.calibration
+    calibration = twin.calibration
     chip = calibration.sample_rate_hz / seen.bench.frame.chip_rate_hz
     reach = math.ceil(chip * seen.bench.frame.prefix_chips / 2)
     photodiodes = []
     for row, each in enumerate(calibration.photodiodes):
-        # In silence a gain control lifts the noise. A quiet signal tells by how much it does so.
-        true_rms = _left_rms(seen, row, "quiet") / max(fitted.level_gain[row, 0], 1)
-        factor = min(1.0, true_rms / (_left_rms(seen, row, "silence") + 1e-30))
-        noise = changed(each.noise, per_rthz=tuple(factor * d for d in each.noise.per_rthz))
+        density = _true_noise_rms(seen, row) / math.sqrt(calibration.sample_rate_hz / 2)
+        noise = changed(each.noise, per_rthz=(density,) * len(each.noise.per_rthz))
         links = tuple(_near_its_peak(link, reach) for link in each.links)
         photodiodes.append(
             changed(each, noise=noise, links=links, gain_tones=(), unexplained_db=None)
@@ -86,6 +85,17 @@ def steered(code: str, measured: str, seen: Examination, twin: Twin) -> Finding:
         measured=measured,
         advice=f"Switch off the recorder's {name}. {_SWITCH_OFF}",
     )
+
+
+def _true_noise_rms(seen: Examination, row: int) -> float:
+    """In silence, a gain control lifts the noise and a suppressor hides it."""
+    in_silence, in_quiet, at_level = (
+        _left_rms(seen, row, s) for s in ("silence", "quiet", "level")
+    )
+    noise_rms = in_quiet / max(seen.fitted.level_gain[row, 0], 1)
+    if at_level > _SAME_NOISE * in_quiet:  # It grows with the signal, so it is distortion.
+        noise_rms = np.fmin(noise_rms, in_silence)
+    return float(np.fmax(noise_rms, _FINEST_RESIDUAL * seen.signal_rms[row]))
 
 
 def _near_its_peak(link: Link, reach: int) -> Link:

@@ -14,6 +14,7 @@ from drivers.base.units import format_quantity
 from testbed.experiments.doctor.checkup import Finding, Method
 from testbed.experiments.doctor.costs import (
     LEAST_COST_DB,
+    SERIOUS_DB,
     Twin,
     changed,
     decibels,
@@ -50,7 +51,7 @@ def bandwidth(seen: Examination, twin: Twin, *, is_prefix_short: bool) -> Findin
         return changed(photodiode, links=tuple(_flat(each, reach) for each in photodiode.links))
 
     cost_db = twin.cost_db(with_photodiodes(calibration, flat))
-    if cost_db < LEAST_COST_DB and droop_db < _PLAIN_DROOP_DB:
+    if cost_db < SERIOUS_DB and droop_db < _PLAIN_DROOP_DB:  # Nearly every LED droops a little.
         return None
     corner_hz = link.bandwidth_hz or frame.chip_rate_hz / 2
     slower_hz = float(f"{min(3 * corner_hz, frame.chip_rate_hz / 2):.2g}")
