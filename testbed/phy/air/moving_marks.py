@@ -12,6 +12,7 @@ from drivers.base.arrays import Complex, Integers, Real
 from testbed.phy.settings import FrameSettings
 
 _HARMLESS_SCATTER_CHIPS = 0.02
+_CLEAR_RIPPLES = 0.1  # The least roll-off that gives them.
 _USUAL_CLOCK_OFFSET = 200e-6
 _SIGMAS = 3.0
 _SEARCH_STEPS = 2001
@@ -35,12 +36,15 @@ def on_one_beat(times: Real, ripples: Complex, frame: FrameSettings, spread: flo
     rough = float(beats @ seen / (beats @ beats))
     n_spare = len(beats) - len(runs) - 1
     scatter = np.sqrt(np.sum((seen - rough * beats) ** 2) / n_spare) if n_spare > 1 else reach / 8
-    if scatter < _HARMLESS_SCATTER_CHIPS:
+    has_ripples = frame.rolloff >= _CLEAR_RIPPLES
+    if scatter < _HARMLESS_SCATTER_CHIPS and not has_ripples:
         return times
 
     doubt = scatter**2 / (beats @ beats)
     rough += (nominal - rough) * doubt / (doubt + (_USUAL_CLOCK_OFFSET * nominal) ** 2)
-    periods = rough + np.linspace(-1, 1, _SEARCH_STEPS) * min(_SIGMAS * np.sqrt(doubt), 0.5)
+    # Paths that change slowly move the peaks steadily, so a small scatter proves nothing.
+    width = 0.5 if has_ripples else min(_SIGMAS * np.sqrt(doubt), 0.5)
+    periods = rough + np.linspace(-width, width, _SEARCH_STEPS)
     sums = [
         np.exp(2j * np.pi * (times[run] - np.outer(periods, count))) @ ripples[run]
         for run, count in zip(runs, counts, strict=True)

@@ -86,7 +86,7 @@ class Refiner:
                 _SMEARED * first.signal_power < given.marks_snr * first.noise_variance
             )
             if is_smeared or self._tracker.sees_movement(sent, cleaned - channel.through(sent)):
-                tracked = self._tracker.track(given.unsteadied, first.symbols, self._believe)
+                tracked = self._tracker.track(given.unsteadied, first.symbols)
                 best = min(best, tracked, key=lambda candidate: candidate.noise)
         return replace(
             first, symbols=best.heard, gains=estimate.gains, convergence=estimate.convergence

@@ -4,27 +4,24 @@ Movement smears the data into the pilots, so no part of the frame stays free of 
 estimate takes the data for noise. After that, the symbols and the paths improve one another.
 """
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 from scipy import fft
 
 from drivers.base.arrays import Real
 from testbed.phy.estimation.contract import SoftSymbols
-from testbed.phy.refining.belief import Belief
+from testbed.phy.refining.belief import Belief, believe
 from testbed.phy.refining.drift import Drift
 from testbed.phy.refining.paths import MovingPaths, n_shapes_for, slow_shapes
 from testbed.phy.schemes.contract import Demodulator, Modulator
 from testbed.phy.settings import FrameSettings, ReceiverSettings
 
-Believe: TypeAlias = Callable[[SoftSymbols], Belief]
-
 _MOST_ROUNDS = 40
 _PATIENCE = 3  # Rounds without progress, after which it ends.
 _PROGRESS = 0.98
 _LEAST_NOISE_SHARE = 0.05  # Of what is unexplained. The rest may be put down to wrong guesses.
+_ROUGH = 0.002  # With less noise, the decisions fix the scale better than their power does.
 _MOST_WEIGHTS = 2048
 _PROOF = 40.0  # What one tap's change must explain, over what it would by chance.
 _WORTH_TRACKING = 0.15  # The share of the error that movement must explain.
@@ -67,7 +64,7 @@ class PathTracker:
         by_block: Real = slow_shapes(self._frame, self._settings.max_cycles)[1:].mean(axis=1)
         return by_block
 
-    def track(self, blocks: Real, like: SoftSymbols, believe: Believe) -> Belief:
+    def track(self, blocks: Real, like: SoftSymbols) -> Belief:
         """The best belief that it reaches from the pilots alone. ``like`` gives the shape."""
         modulator, shapes = self._modulator, slow_shapes(self._frame, self._settings.max_cycles)
         paths = MovingPaths(shapes, len(blocks), self._frame.n_leds, self._n_taps)
@@ -87,9 +84,8 @@ class PathTracker:
             by_guesses = np.sum(paths.weights**2, axis=(2, 3)) @ doubts
             noise = np.maximum(unexplained - by_guesses, _LEAST_NOISE_SHARE * unexplained)
             noise = np.maximum(noise, np.minimum(paths.doubt * modulator.chip_power, unexplained))
-            belief = believe(
-                self._demodulator.detect_through(paths.response(), surprise, noise, prior)
-            )
+            heard = self._demodulator.detect_through(paths.response(), surprise, noise, prior)
+            belief = believe(_at_unit_power(heard), self._frame.constellation)
             prior = belief.news
             n_idle = 0 if best is None or belief.noise < _PROGRESS * best.noise else n_idle + 1
             if best is None or belief.noise < best.noise:
@@ -98,3 +94,11 @@ class PathTracker:
                 break
         assert best is not None
         return best
+
+
+def _at_unit_power(symbols: SoftSymbols) -> SoftSymbols:
+    """Early on, the paths' scale and the symbols' would swing against each other."""
+    noise = np.mean(np.minimum(symbols.variances, 1), axis=1, keepdims=True)
+    power = np.mean(np.abs(symbols.values) ** 2 / (1 + symbols.variances), axis=1, keepdims=True)
+    scale = np.where(noise > _ROUGH, np.sqrt(power + 1e-300), 1)
+    return SoftSymbols(symbols.values / scale, symbols.variances)
