@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
-from drivers.base.arrays import Bits, Complex, Real
-from testbed.link.traces import power_by_subcarrier
+from drivers.base.arrays import Bits, Complex, Integers, Real
+from testbed.link.traces import data_subcarriers, power_by_subcarrier
+from testbed.phy.bits.qam import Constellation
 from testbed.phy.payload import symbols_of
+from testbed.phy.refining.belief import pooled_variance
 from testbed.phy.settings import FrameSettings
 
 _EXTREME_DB = 200  # Keeps a dark or a noiseless link's figures finite.
@@ -17,28 +19,43 @@ class Comparison:
 
     def __init__(self, frame: FrameSettings) -> None:
         self._frame = frame
-        self._is_bpsk = frame.constellation.bits_per_symbol == 1
         self._n_frames = self._symbol_errors = 0
         self._bit_errors = np.zeros(frame.n_leds, dtype=np.int64)
-        self._sent_energy, self._error_energy, self._error_along = np.zeros((3, frame.n_leds))
-        self._subcarrier_noise = np.zeros((frame.n_leds, frame.n_delay // 2 + 1))
+        # An LED's symbols fall into runs that fare alike: one for OTFS, the subcarriers for OFDM.
+        nominal = Constellation.named(frame.modulation)
+        self._lengths = np.array([frame.n_delay * frame.n_data])
+        bits = np.array([nominal.bits_per_symbol])
+        if frame.scheme == "ofdm":
+            rows = data_subcarriers(frame) - 1
+            self._lengths, bits = frame.cells_by_subcarrier[rows], frame.bits_by_subcarrier[rows]
+        self._bit_counts = np.repeat(bits, self._lengths)
+        self._doubling = np.where(bits == 1, 2, 1)
+        spacings = np.array([Constellation(count).spacing for count in bits.tolist()])
+        self._to_nominal = self._doubling * (nominal.spacing / spacings) ** 2
+        self._sums = np.zeros((3, frame.n_leds, len(bits)))
+        self._subcarrier_noise = np.zeros((frame.n_leds, len(data_subcarriers(frame))))
 
     def add(self, symbols: Complex, sent_bits: Bits) -> tuple[int, float]:
         """Returns the frame's wrong bits, and its SNR in dB."""
         frame = self._frame
-        wrong = frame.constellation.demodulate(symbols) != sent_bits
+        wrong = (frame.constellation.demodulate(symbols) != sent_bits).reshape(frame.n_leds, -1)
         sent = symbols_of(sent_bits, frame)
-        errors = (symbols - sent).real if self._is_bpsk else symbols - sent
-        doubling = 2 if self._is_bpsk else 1
+        errors = np.where(self._bit_counts == 1, (symbols - sent).real, symbols - sent)
+        products = np.stack([np.abs(sent) ** 2, np.abs(errors) ** 2, (errors * sent.conj()).real])
+        sums = np.add.reduceat(products, _starts(self._lengths), axis=-1)
+        noise = sums[1] / self._lengths
 
         self._n_frames += 1
-        self._bit_errors += wrong.reshape(frame.n_leds, -1).sum(axis=1)
-        self._symbol_errors += int(wrong.reshape(sent.size, -1).any(axis=1).sum())
-        self._sent_energy += np.sum(np.abs(sent) ** 2, axis=1)
-        self._error_energy += np.sum(np.abs(errors) ** 2, axis=1)
-        self._error_along += np.sum((errors * sent.conj()).real, axis=1)
-        self._subcarrier_noise += doubling * power_by_subcarrier(errors, frame.n_delay)
-        return int(wrong.sum()), -decibels(doubling * float(np.mean(np.abs(errors) ** 2)))
+        self._bit_errors += wrong.sum(axis=1)
+        is_wrong = np.logical_or.reduceat(wrong, _starts(self._bit_counts), axis=1)
+        self._symbol_errors += int(is_wrong.sum())
+        self._sums += sums
+        by_subcarrier = noise
+        if frame.scheme == "otfs":
+            by_subcarrier = power_by_subcarrier(errors, frame.n_delay)
+        self._subcarrier_noise += self._doubling * by_subcarrier
+        pooled = pooled_variance(noise * self._to_nominal, self._lengths)
+        return int(wrong.sum()), -decibels(float(pooled.mean()))
 
     @property
     def bit_errors(self) -> int:
@@ -50,7 +67,7 @@ class Comparison:
 
     @property
     def ser(self) -> float | None:
-        n_symbols = self._n_bits // self._frame.constellation.bits_per_symbol
+        n_symbols = self._n_frames * self._frame.n_leds * len(self._bit_counts)
         return self._symbol_errors / n_symbols if n_symbols else None
 
     @property
@@ -82,13 +99,22 @@ class Comparison:
 
         Shrinking noisy symbols lowers their error but mends no bit, so it earns nothing here.
         BPSK's error counts on the real axis alone, doubled: crosstalk and echoes all fall on that
-        axis, so the quieter one would flatter the link.
+        axis, so the quieter one would flatter the link. OFDM's subcarriers are weighted as in
+        ``pooled_variance``, and a loaded one counts as the nominal modulation at the same margin.
         """
-        plain = self._error_energy / self._sent_energy
-        shortfall = self._error_along / self._sent_energy
+        sent, errors, along = self._sums
+        weights = 1 / (1 + errors / sent * self._to_nominal)
+        scale = self._to_nominal / self._doubling.max()
+        total = np.sum(weights * sent, axis=1)
+        plain = np.sum(weights * errors * scale, axis=1) / total
+        shortfall = np.sum(weights * along * np.sqrt(scale), axis=1) / total
         rescaled = (plain - shortfall**2) / np.maximum((1 + shortfall) ** 2, 1e-20)
-        shares: Real = np.maximum(plain, rescaled) * (2 if self._is_bpsk else 1)
+        shares: Real = np.maximum(plain, rescaled) * self._doubling.max()
         return shares
+
+
+def _starts(lengths: Integers) -> Integers:
+    return np.cumsum(lengths) - lengths
 
 
 def decibels(ratio: float) -> float:

@@ -93,8 +93,9 @@ class Diagnosis:
     def _peaks_are_flattened(self) -> bool:
         """Shows clipping that a resampler or a DC blocker has hidden from the raw samples."""
         frame = self._bench.frame
-        # A chip is a sum over the Doppler bins, so with few of them it is less than Gaussian.
-        sent = clipped_kurtosis(self._bench.waveform) * (1 - 1 / (frame.n_doppler - 2))
+        # A chip is a sum over Doppler bins or subcarriers. With few, it is less than Gaussian.
+        n_terms = frame.n_doppler - 2 if frame.scheme == "otfs" else 2 * frame.n_subcarriers
+        sent = clipped_kurtosis(self._bench.waveform) * (1 - 1 / n_terms)
         return bool(np.min(self._kurtosis_sum) / self._n_frames < _FLATTENED * sent)
 
     def _why_symbols_fail(self, result: Result) -> str | None:

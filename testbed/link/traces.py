@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from drivers.base.arrays import Complex, Real
+from drivers.base.arrays import Complex, Integers, Real
 from testbed.bench.model import Bench
 from testbed.link.levels import Levels
+from testbed.phy.settings import FrameSettings
 
 _MOST_POINTS = 256  # Of a stored curve.
 _CONDITION_FREQUENCIES = 32
@@ -21,7 +22,7 @@ class Traces:
     symbols: The first equalised symbols, ``(led, symbol)``.
     gains: The last frame's, ``(photodiode, led, tap, Doppler point)``.
     levels: The last capture's.
-    subcarrier_noise: Error power over symbol power, ``(led, subcarrier)``, from 0 Hz up.
+    subcarrier_noise: Error power over symbol power, ``(led, data_subcarriers)``.
     convergence: How far the estimator moved in each round on the last frame.
     """
 
@@ -46,7 +47,7 @@ class Traces:
         if self.subcarrier_noise is not None:
             frame = self.bench.frame
             spacing_hz = frame.chip_rate_hz / frame.n_delay
-            frequencies_hz = np.arange(self.subcarrier_noise.shape[1]) * spacing_hz
+            frequencies_hz = data_subcarriers(frame) * spacing_hz
             curves["subcarriers"] = {
                 "frequencies_hz": _rounded(_thinned(frequencies_hz)),
                 "snr_db": _decibels(1 / np.maximum(_thinned(self.subcarrier_noise), 1e-20)),
@@ -55,8 +56,15 @@ class Traces:
         return curves
 
 
+def data_subcarriers(frame: FrameSettings) -> Integers:
+    """Those that carry symbols, counted from 0 at DC."""
+    if frame.scheme == "otfs":
+        return np.arange(frame.n_delay // 2 + 1)
+    return np.flatnonzero(frame.bits_by_subcarrier * frame.cells_by_subcarrier) + 1
+
+
 def power_by_subcarrier(symbols: Complex, n_delay: int) -> Real:
-    """Of ``(led, symbol)``. A real channel treats a subcarrier and its mirror alike."""
+    """Of OTFS's ``(led, symbol)``. A real channel treats a subcarrier and its mirror alike."""
     spectra = fft.fft(symbols.reshape(len(symbols), n_delay, -1), axis=1, norm="ortho")
     power = np.mean(np.abs(spectra) ** 2, axis=2)
     upward = np.arange(n_delay // 2 + 1)

@@ -15,7 +15,7 @@ def coding_for(frame: FrameSettings, kind: int = PayloadKind.KNOWN_BITS) -> Fram
     """A file is never sent without scrambling and a CRC."""
     name = "crc" if frame.code == "none" and kind == PayloadKind.FILE else frame.code
     shape = (frame.n_leds * frame.n_delay, frame.n_data, frame.constellation.bits_per_symbol)
-    return FrameCoding(name, shape)
+    return FrameCoding(name, (1, frame.bits_per_frame, 1) if frame.is_loaded else shape)
 
 
 def symbols_of(bits: Bits, frame: FrameSettings) -> Complex:

@@ -3,19 +3,25 @@
 import math
 import re
 import zlib
+from functools import lru_cache
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import Field, PlainValidator, field_validator, model_validator
 
+from drivers.base.arrays import Integers
 from drivers.base.settings import Settings
 from drivers.base.units import Count, Decibels, Hertz, Number, Seconds
 from testbed.phy.air.header import FIELD_BITS, HEADER_CHIPS
 from testbed.phy.bits.codes import code_named, errors_per_failure, payload_bits
+from testbed.phy.bits.loaded_qam import LoadedConstellation
 from testbed.phy.bits.qam import MODULATIONS, Constellation
+from testbed.phy.schemes.ofdm_cells import data_counts, subcarrier_count
 from testbed.phy.schemes.windows import WINDOWS
 
 MAX_FRAME_CHIPS = 1 << 22  # For all LEDs or all photodiodes together.
 _MAX_PREAMBLE_CHIPS = 8192
+_FEWEST_OFDM_CHIPS = 8
 _MAX_UNKNOWNS = 2048  # The side of the largest matrix that the receiver will invert.
 _MAX_PILOT_FIT = 1 << 25  # Pilots times unknown taps.
 
@@ -36,8 +42,8 @@ Window = Annotated[str | tuple[float, ...], PlainValidator(_parse_window)]
 class FrameSettings(Settings):
     """The frame on the air. Sender and receiver must agree on it."""
 
-    scheme: Literal["otfs"] = "otfs"
-    """How symbols become chips."""
+    scheme: Literal["otfs", "ofdm"] = "otfs"
+    """How symbols become chips: otfs, or ofdm at the same bandwidth, power and rate."""
     modulation: str = "bpsk"
     """bpsk, qpsk, or 8qam, 16qam, 32qam ... 4096qam."""
     code: Annotated[str, PlainValidator(code_named)] = "none"
@@ -66,6 +72,10 @@ class FrameSettings(Settings):
     """Prx: the same choice."""
     rolloff: Number = Field(0.25, ge=0.02, le=1)
     """Of the root-raised-cosine shaping. The band ends at (1 + rolloff) B / 2."""
+    subcarrier_bits: tuple[Annotated[Count, Field(ge=0, le=len(MODULATIONS))], ...] | None = None
+    """For ofdm: each subcarrier's bits, in place of the modulation. `loading` measures them."""
+    subcarrier_power_db: tuple[Annotated[Decibels, Field(ge=-40, le=40)], ...] | None = None
+    """With those: each subcarrier's power against the others. Unset: all alike."""
 
     @field_validator("modulation")
     @classmethod
@@ -75,6 +85,37 @@ class FrameSettings(Settings):
         if name not in MODULATIONS:
             raise ValueError(f"choose from {', '.join(MODULATIONS)}")
         return name
+
+    @model_validator(mode="after")
+    def _possible_ofdm(self) -> Self:
+        if self.scheme != "ofdm":
+            return self
+        if self.n_delay < _FEWEST_OFDM_CHIPS:
+            raise ValueError(
+                f"frame.n_delay = {self.n_delay} leaves OFDM too few subcarriers. "
+                f"Use {_FEWEST_OFDM_CHIPS} or more."
+            )
+        if self.tx_window != "rectangular":
+            raise ValueError(
+                "A window would make OFDM's subcarriers leak into one another. "
+                'Set frame.tx_window = "rectangular", or frame.scheme = "otfs".'
+            )
+        for key in ("subcarrier_bits", "subcarrier_power_db"):
+            table = getattr(self, key)
+            if table is not None and len(table) != self.n_subcarriers:
+                raise ValueError(
+                    f"frame.{key} lists {len(table)} value(s), but frame.n_delay = {self.n_delay} "
+                    f"gives {self.n_subcarriers} subcarriers. Measure the table again with "
+                    "`vlc-testbed loading`, or remove it."
+                )
+        if (self.subcarrier_bits or self.subcarrier_power_db) and not any(
+            self.subcarrier_bits or ()
+        ):
+            raise ValueError(
+                "The loading table carries no bits. Give frame.subcarrier_bits, with at least one "
+                "value above 0."
+            )
+        return self
 
     @model_validator(mode="after")
     def _possible_grid(self) -> Self:
@@ -124,11 +165,35 @@ class FrameSettings(Settings):
 
     @property
     def constellation(self) -> Constellation:
-        return Constellation.named(self.modulation)
+        """With a loading table, it takes a whole frame's symbols at once."""
+        return _loaded(self) if self.is_loaded else Constellation.named(self.modulation)
+
+    @property
+    def is_loaded(self) -> bool:
+        """OTFS ignores the table, so that one bench can compare the two."""
+        return self.scheme == "ofdm" and self.subcarrier_bits is not None
+
+    @property
+    def n_subcarriers(self) -> int:
+        return subcarrier_count(self.n_delay)
+
+    @property
+    def bits_by_subcarrier(self) -> Integers:
+        plain = [Constellation.named(self.modulation).bits_per_symbol] * self.n_subcarriers
+        return np.array(self.subcarrier_bits if self.is_loaded else plain)
+
+    @property
+    def cells_by_subcarrier(self) -> Integers:
+        """How many of an OFDM frame's blocks have room for data on each."""
+        return data_counts(self.n_subcarriers, self.n_doppler, self.n_delay * self.n_data)
 
     @property
     def n_data(self) -> int:  # K1
-        return self.n_doppler // 2 - 1 - self.n_pilots
+        """OFDM has as many symbols as OTFS, if that leaves K2 pilots on each subcarrier."""
+        n_columns = self.n_doppler // 2 - 1 - self.n_pilots
+        if self.scheme == "otfs":
+            return n_columns
+        return min(n_columns, self.n_subcarriers * (self.n_doppler - self.n_pilots) // self.n_delay)
 
     @property
     def reach_chips(self) -> int:
@@ -155,6 +220,8 @@ class FrameSettings(Settings):
     @property
     def bits_per_frame(self) -> int:
         """On the air, with the code's and the CRC's."""
+        if self.is_loaded:
+            return self.n_leds * int(self.bits_by_subcarrier @ self.cells_by_subcarrier)
         return self.n_leds * self.n_delay * self.n_data * self.constellation.bits_per_symbol
 
     @property
@@ -182,7 +249,18 @@ class FrameSettings(Settings):
         shape = window if isinstance(window, str) else ",".join(f"{w:.6f}" for w in window)
         words = (self.scheme, self.modulation, *map(str, sizes), f"{self.pilot_power:.6f}", shape)
         text = " ".join(words if self.code == "none" else (*words, self.code))
+        if self.is_loaded:
+            tables = (*(self.subcarrier_bits or ()), *(self.subcarrier_power_db or ()))
+            text += "".join(f" {value + 0.0:.3f}" for value in tables)
         return zlib.crc32(text.encode("ascii")) % (1 << FIELD_BITS["layout"])
+
+
+@lru_cache(maxsize=4)
+def _loaded(frame: FrameSettings) -> LoadedConstellation:
+    bit_counts = np.repeat(frame.bits_by_subcarrier, frame.cells_by_subcarrier)
+    return LoadedConstellation(
+        Constellation.named(frame.modulation), np.tile(bit_counts[bit_counts > 0], frame.n_leds)
+    )
 
 
 class WaveformSettings(Settings):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from drivers.base.arrays import Complex, Real, Samples
+from testbed.phy.bits.loaded_qam import LoadedConstellation
 from testbed.phy.bits.qam import Constellation
 
 SUREST = 24.0  # Real noise has longer tails than a Gaussian, so no bit is trusted beyond this.
@@ -19,6 +20,12 @@ def soft_bits(constellation: Constellation, symbols: Complex, variances: Real) -
     >>> soft_bits(Constellation.named("bpsk"), np.array([-0.5 + 0j]), np.array([1.0]))
     array([2.], dtype=float32)
     """
+    if isinstance(constellation, LoadedConstellation):
+        joined = np.empty(constellation.n_bits, np.float32)
+        for places, part in constellation.parts:
+            own = soft_bits(part, symbols.take(places), variances.take(places))
+            joined[constellation.bit_places(places, part)] = own
+        return joined
     weights = constellation.spacing**2 / np.maximum(variances, _LEAST_VARIANCE).ravel()
     soft = np.empty((constellation.bits_per_symbol, symbols.size))
     levels = iter(soft)

@@ -31,7 +31,10 @@ class ChannelModel(ABC):
 
     Attributes:
         atoms: ``(tap, dimension, Doppler point)``: each grid point's gain as coefficients.
+        is_real: The Gram matrix and the correlation are those of real gains already.
     """
+
+    is_real = False
 
     def __init__(self, n_leds: int, n_delay: int, atoms: Complex) -> None:
         self.n_leds = n_leds

@@ -30,6 +30,7 @@ class _RealGains:
 
     def __init__(self, observation: Observation) -> None:
         self._observation = observation
+        self.n_parts = 1 if observation.model.is_real else 2  # The noise splits between them.
         atoms = observation.model.atoms
         vectors, strengths, rows = np.linalg.svd(
             np.hstack([atoms.real, atoms.imag]), full_matrices=False
@@ -42,7 +43,7 @@ class _RealGains:
     def evidence(self, gram: Complex, correlation: Complex) -> Evidence:
         basis = self._to_complex
         real_gram = np.ascontiguousarray((basis.conj().T @ gram @ basis).real)
-        noise_variance = self._observation.noise_variance / 2  # Half lies in the imaginary part.
+        noise_variance = self._observation.noise_variance / self.n_parts
         return Evidence(self._atoms, real_gram, (correlation @ basis.conj()).real, noise_variance)
 
     def detect(self, posterior: Posterior) -> SoftSymbols:
@@ -62,7 +63,7 @@ def dd_soft(observation: Observation) -> Estimate:
         """Of the pilots: chi-square, up to a constant."""
         coefficients = model.coefficients(candidate.gains)
         energy = np.sum(coefficients.conj() * (coefficients @ gram.T - 2 * correlation), axis=1)
-        return float(2 * np.sum(energy.real / observation.noise_variance))
+        return float(real_gains.n_parts * np.sum(energy.real / observation.noise_variance))
 
     # The pilots' own fit also fits their noise, so even the truth misses them by a chi-square.
     n_fitted = float(np.sum(posterior.gamma * posterior.stiffness))

@@ -8,6 +8,7 @@ the symbol where decisions are sure, and close to nothing where they are guesses
 import numpy as np
 
 from drivers.base.arrays import Complex, Integers, Real
+from testbed.phy.bits.loaded_qam import parts_of
 from testbed.phy.bits.qam import Constellation
 
 
@@ -20,10 +21,20 @@ def virtual_pilots(
         The stand-ins, and for each the power of the symbol that it leaves unexplained.
     """
     groups = _groups(variances)
-    sizes = np.maximum(np.bincount(groups.ravel()), 1)
+    stand_ins, unexplained = np.zeros(values.shape, complex), np.zeros(values.shape)
+    for places, part in parts_of(constellation, values.size):
+        own = _of_one_kind(values.take(places), variances.take(places), groups.take(places), part)
+        stand_ins.flat[places], unexplained.flat[places] = own
+    return stand_ins, unexplained
+
+
+def _of_one_kind(
+    values: Complex, variances: Real, groups: Integers, constellation: Constellation
+) -> tuple[Complex, Real]:
+    sizes = np.maximum(np.bincount(groups), 1)
 
     def among_its_like(samples: Real) -> Real:
-        means: Real = np.bincount(groups.ravel(), samples.ravel()) / sizes
+        means: Real = np.bincount(groups, samples) / sizes
         return means[groups]
 
     noise = variances / 2 + 1e-12
