@@ -37,7 +37,9 @@ def channel(
         if plot:
             check_plot_path(plot)
         note_idle(via, "channel")
-        if loaded.backend not in ("sim", "virtual"):
+        if loaded.sim.calibration:
+            _log.warning("This is the model in [sim], not the twin. `calibrate` plots that.")
+        elif loaded.backend not in ("sim", "virtual"):
             _log.warning("This is the model in [sim]. Nothing is measured on %r.", loaded.backend)
         with one_thread():
             found = Channel(loaded)

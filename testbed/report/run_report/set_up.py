@@ -55,6 +55,8 @@ def set_up_of(name: str, run: StoredRun) -> SetUp:
 def origin_of(run: StoredRun) -> str:
     if run.via:
         return "Through an outside program (--via)"
+    if run.bench.sim.calibration or "sim.calibration" in run.axes:
+        return "Simulated, on the twin of a calibrated bench"
     backends = run.axes.get("backend", [run.bench.backend])
     if backends == ["lab"] and any("VIRTUAL" in point.devices for point in run.points):
         backends = ["virtual"]  # Those that `virtual-bench` serves say so in their identity.

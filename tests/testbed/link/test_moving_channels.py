@@ -1,0 +1,87 @@
+"""The emulated channels, and the receiver that follows them."""
+
+import numpy as np
+import pytest
+
+import testbed
+from sim_backend.paper import PaperChannel
+from testbed.link.acquire import known_burst
+from testbed.phy.air.emulator import Emulator
+from testbed.phy.air.prefix import cut_blocks, serialise
+from tests.links import LINEAR, assert_clean
+
+MOVING = {"backend": "sim", "emulator.channel": "moving", "sim.snr_db": 30}
+
+
+def emulator_of(**keys):
+    bench = testbed.load_bench("sim", {"emulator": keys})
+    return Emulator(bench.emulator, bench.frame), bench.frame
+
+
+def test_the_papers_channel_is_the_real_part_of_its_matrix():
+    emulator, frame = emulator_of(channel="paper", max_cycles=7, seed=4)
+    blocks = np.random.default_rng(0).normal(size=(2, 64, 64))
+    chips = np.pad(serialise(blocks, 16), ((0, 0), (frame.mark_chips, frame.preamble_length)))
+    arrived = cut_blocks(emulator.apply(chips, 3 * frame.frame_chips), frame, 0)[:, 0]
+    paths = emulator.paths(3)
+    assert len(set(paths.cycles[0])) > 2
+    channel = PaperChannel(np.eye(2)[..., None] * paths.amplitudes, paths.cycles[0])
+    assert arrived == pytest.approx(channel.apply(blocks).real)
+    assert not np.array_equal(paths.amplitudes, emulator.paths(4).amplitudes)
+
+
+def test_a_moving_channel_has_unit_power_and_no_faster_part():
+    emulator, frame = emulator_of(channel="moving", max_cycles=2)
+    gains = emulator.gains(np.arange(0, 16 * frame.frame_chips, 40))
+    assert np.sum(np.mean(gains**2, axis=2), axis=1) == pytest.approx(1, abs=0.01)
+    power = np.abs(np.fft.rfft(gains * np.hanning(gains.shape[2]))) ** 2
+    assert power[..., 16 * 2 + 3 :].sum() < 1e-4 * power.sum()
+    assert power[..., 8:].sum() > 0.3 * power.sum()
+
+
+def test_a_seed_gives_the_same_paths_for_ever():
+    paths = emulator_of(channel="moving", n_paths=2)[0].paths(0)
+    assert paths.cycles[0] == pytest.approx([0.481578, 0.785122], abs=1e-6)
+
+
+@pytest.mark.parametrize("channel", ["paper", "moving"])
+def test_a_frame_is_the_same_in_any_burst(channel):
+    bench = testbed.load_bench("sim", {"frames": 3, "emulator.channel": channel})
+    whole, last = (
+        np.hstack([drive for drive, _ in known_burst(bench, numbers).drive(61.44e6)])
+        for numbers in (range(3), range(2, 3))
+    )
+    assert np.abs(whole[:, -20_000:-1000] - last[:, -20_000:-1000]).max() < 1e-3
+
+
+@pytest.mark.parametrize(("name", "seed"), [("sim", 2), ("audio", 3), ("audio", 4)])
+def test_tracking_gains_10_db_on_five_moving_paths(name, seed):
+    keys = MOVING | {"frames": 3, "emulator.seed": seed, "waveform.bias_db": 13}
+    tracked, plain = (
+        testbed.run(testbed.load_bench(name, keys | {"receiver.refine": on}))
+        for on in (True, False)
+    )
+    assert_clean(tracked, 3)
+    assert plain.frames_found == 3
+    assert tracked.snr_db > max(plain.snr_db + 10, 26)
+    assert tracked.clock_ppm == pytest.approx(25, abs=2)
+
+
+def test_a_gain_alone_cannot_follow_them():
+    keys = MOVING | {"frames": 2, "receiver.track_paths": False}
+    assert testbed.run(testbed.load_bench("audio", keys)).snr_db < 10
+
+
+def test_the_doppler_grid_follows_the_papers_channel():
+    keys = LINEAR | {"frames": 6, "frame.n_leds": 1, "frame.n_photodiodes": 1, "sim.snr_db": 45}
+    keys |= {"emulator": {"channel": "paper", "max_cycles": 7}, "receiver.max_iterations": 8}
+    still, grid = (
+        testbed.run(testbed.load_bench("sim", keys | {"receiver.doppler_span": span})).snr_db
+        for span in (1, 15)
+    )
+    assert grid > max(still + 6, 38)
+
+
+def test_more_paths_than_a_block_holds_are_refused():
+    with pytest.raises(testbed.InputError, match="outlasts a block"):
+        testbed.load_bench("sim", MOVING | {"frame.n_delay": 32, "emulator.n_paths": 33})
