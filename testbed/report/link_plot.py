@@ -50,7 +50,7 @@ def plot(result: Result, path: str | os.PathLike[str]) -> None:
 
 
 def _title(result: Result, frame: FrameSettings) -> str:
-    link = f"{frame.modulation.upper()}, {frame.n_leds} x {frame.n_photodiodes}"
+    link = f"{_symbols(frame)}, {frame.n_leds} x {frame.n_photodiodes}"
     if not result.frames_found:
         return f"{link}: no frame found"
     if result.bit_errors is None:
@@ -59,6 +59,12 @@ def _title(result: Result, frame: FrameSettings) -> str:
         f"{link}: {result.frames_found} of {result.frames_sent} frames, "
         f"{result.bit_errors:,} errors in {result.bits:,} bits, SNR {result.snr_db:.1f} dB"
     )
+
+
+def _symbols(frame: FrameSettings) -> str:
+    if frame.scheme == "otfs":
+        return frame.modulation.upper()
+    return "Loaded OFDM" if frame.is_loaded else f"{frame.modulation.upper()} OFDM"
 
 
 def draw_constellation(axes: "Axes", symbols: Complex, frame: FrameSettings) -> None:
@@ -75,7 +81,7 @@ def draw_constellation(axes: "Axes", symbols: Complex, frame: FrameSettings) -> 
             rasterized=True,
         )
     real, imaginary = np.meshgrid(*map(constellation.levels, constellation.axis_bits))
-    if constellation.bits_per_symbol <= 6:
+    if constellation.bits_per_symbol <= 6 and not frame.is_loaded:
         axes.plot(real.ravel(), imaginary.ravel(), "k+", markersize=5, markeredgewidth=0.6)
     spread = np.percentile(np.maximum(np.abs(symbols.real), np.abs(symbols.imag)), 99.5)
     edge = 1.2 * max(float(spread), float(real.max()))

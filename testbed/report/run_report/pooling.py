@@ -31,6 +31,12 @@ def mean(samples: Sequence[Sample], key: str) -> Interval | None:
     return Interval(float(np.average(values, weights=weights))) if len(values) else None
 
 
+def mean_above_zero(samples: Sequence[Sample], key: str) -> Interval | None:
+    """Of a rate for which the result gives no bound."""
+    rate = mean(samples, key)
+    return rate if rate and rate.value else None
+
+
 def power_mean(samples: Sequence[Sample], key: str, sign: int = 1) -> Interval | None:
     """Of decibels. It has an interval if the store keeps the key for each frame."""
     values, weights = _weighted(samples, key)

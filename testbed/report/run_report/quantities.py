@@ -65,6 +65,13 @@ QUANTITIES = [
     BER,
     LOSS,
     Quantity("raw_ber", "BER before decoding", "", _ERRORS, is_rate=True, fec=True, twin="ber"),
+    Quantity(
+        "ser",
+        "SER",
+        pool=pooling.mean_above_zero,
+        is_rate=True,
+        note="Before decoding. Points without errors are left out.",
+    ),
     SNR,
     Quantity("input_snr_db", "SNR at the input", "dB", pooling.power_mean),
     Quantity(
@@ -72,6 +79,7 @@ QUANTITIES = [
         "MIMO condition number",
         note="1 separates the LEDs best. It is of the estimated channel, so a low SNR distorts it.",
     ),
+    Quantity("papr_db", "PAPR", "dB", note="One block in 100 passes it, before the clip."),
     Quantity("clipped_share", "Clipped when sent", "%", note="Of the waveform's samples."),
     OVERLOAD,
 ]
