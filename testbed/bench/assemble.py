@@ -19,6 +19,7 @@ from sim_backend.backend import SimBackend, currents_a
 from sim_backend.twin import TwinBackend
 from sim_backend.virtual import VirtualBackend
 from testbed.bench.model import Bench
+from testbed.phy.air.reference_frames import FEWEST_IN_A_BURST
 from testbed.phy.estimation.contract import Estimator
 from testbed.phy.receiver import Receiver
 from testbed.phy.refining.distortion import Sender
@@ -141,9 +142,15 @@ def request_for(bench: Bench, *, via: bool = False) -> Request:
         n_photodiodes=frame.n_photodiodes,
         bandwidth_hz=frame.bandwidth_hz,
         noise_bandwidth_hz=frame.chip_rate_hz / 2,
-        min_duration_s=burst_chips(frame, bench.waveform, 1) / frame.chip_rate_hz,
+        min_duration_s=burst_chips(frame, bench.waveform, shortest_burst(bench))
+        / frame.chip_rate_hz,
         drive=drive,
     )
+
+
+def shortest_burst(bench: Bench) -> int:
+    """In frames."""
+    return FEWEST_IN_A_BURST if bench.reference else 1
 
 
 def request_with_drive(bench: Bench, backend: Backend, *, via: bool = False) -> Request:

@@ -23,6 +23,7 @@ from sim_backend.settings import SimSettings
 from sim_backend.virtual import VirtualSettings
 from testbed.bench.axes import MAX_POINTS, axes_of
 from testbed.phy.air.emulator import EmulatorSettings
+from testbed.phy.air.reference_frames import frames_with_references
 from testbed.phy.settings import FrameSettings, ReceiverSettings, WaveformSettings
 
 BENCH_FORMAT = 1
@@ -83,6 +84,8 @@ class Bench(Settings):
     """How many frames to send, unless --frames says so."""
     seed: Count = Field(0, ge=0, lt=2**63)
     """Chooses the test bits and the simulator's noise, unless --seed does."""
+    reference: bool = False
+    """Also send known frames that stand in for the true channel, which gives nmse_db."""
     frame: FrameSettings = FrameSettings()
     waveform: WaveformSettings = WaveformSettings()
     emulator: EmulatorSettings = EmulatorSettings()
@@ -104,6 +107,11 @@ class Bench(Settings):
 
     _folder: Path | None = PrivateAttr(None)  # The file's, where its plug-ins may lie.
 
+    @property
+    def frames_on_air(self) -> int:
+        """With the reference frames. A frame's number counts them too."""
+        return frames_with_references(self.frames) if self.reference else self.frames
+
     @model_validator(mode="before")
     @classmethod
     def _known_format(cls, values: Any) -> Any:
@@ -120,6 +128,8 @@ class Bench(Settings):
         if self.format > BENCH_FORMAT:
             raise ValueError(f"format must be a whole number up to {BENCH_FORMAT}.")
         self.receiver.check_against(self.frame)
+        if self.frames_on_air > MAX_FRAMES + 1:
+            raise ValueError(f"With a reference, frames may be at most {MAX_FRAMES // 2}.")
         if self.emulator.channel != "none" and self.emulator.n_paths > self.frame.n_delay:
             raise ValueError(
                 f"emulator.n_paths = {self.emulator.n_paths} outlasts a block. Use "

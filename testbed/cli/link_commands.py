@@ -64,6 +64,7 @@ def run(
     stages: Annotated[
         bool, typer.Option("--stages", help="Show what each stage of the receiver is worth in dB.")
     ] = False,
+    reference: options.Reference = None,
     dry_run: Annotated[
         bool,
         typer.Option("--dry-run", help="Print the plan, voltages and currents. Change nothing."),
@@ -78,7 +79,7 @@ def run(
         from testbed.experiments.run import run
         from testbed.link import bench_control, jobs
 
-        loaded = options.bench_from(bench, assignments)
+        loaded = jobs.resolve(options.bench_from(bench, assignments), reference=reference)
         verdict = _Verdict(plot, max_ber, max_lost_frames)
         if dry_run:
             planned = bench_control.dry_run(jobs.resolve(loaded, frames=frames, seed=seed), via)

@@ -29,6 +29,12 @@ Seed = Annotated[
 Frames = Annotated[
     int | None, typer.Option("--frames", metavar="N", help="How many frames to send.")
 ]
+Reference = Annotated[
+    bool | None,
+    typer.Option(
+        "--reference/--no-reference", help="Add known frames, to measure the estimator's NMSE."
+    ),
+]
 Via = Annotated[
     str | None,
     typer.Option(

@@ -1,6 +1,7 @@
 """Results as a few lines of text."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import groupby
 from pathlib import Path
 
 from drivers.audio.devices import Device
@@ -13,7 +14,11 @@ from testbed.phy.settings import FrameSettings
 
 
 def result_summary(result: Result, frame: FrameSettings) -> str:
-    rows = [("Link", _link(frame))]
+    rows, bench = [("Link", _link(frame))], result._traces.bench
+    if result.emulated:
+        rows.append(("Emulated", bench.emulator.description))
+    if (added_db := bench.receiver.added_noise_snr_db) is not None:
+        rows.append(("Noise", f"added to the capture, {added_db:g} dB below the signal"))
     if result.frames_sent is None:
         rows.append(("Frames", "none found"))
     else:
@@ -30,11 +35,14 @@ def result_summary(result: Result, frame: FrameSettings) -> str:
         rows += _error_rows(result)
         snr = "" if result.snr_db is None else f"{result.snr_db:.1f} dB after equalising, "
         rows.append(("SNR", f"{snr}{result.input_snr_db:.1f} dB at the input"))
+        if result.nmse_db is not None:
+            floor = f"the reference's floor is {result.nmse_floor_db:.1f} dB"
+            rows.append(("NMSE", f"{result.nmse_db:.1f} dB before refining; {floor}"))
         if len(result.snr_db_per_led) > 1:
             rows.append(("Each LED", ", ".join(f"{db:.1f} dB" for db in result.snr_db_per_led)))
         rows.append(("Clock", f"{result.clock_ppm:+.1f} ppm, {result.dropouts} dropout(s)"))
     if result.clipped_share is not None:
-        rows.append(_clipped(result.clipped_share))
+        rows.append(_clipped(result.clipped_share, result.papr_db))
     for place, (key, worth_db) in enumerate((result.stage_worth_db or {}).items()):
         rows.append(("" if place else "Stages", f"{worth_db:+5.1f} dB from receiver.{key}"))
     return _table(rows)
@@ -65,7 +73,7 @@ def transmission_summary(sent: Transmission, frame: FrameSettings, path: Path) -
     if sent.bytes is not None:
         goodput = format_quantity(8 * sent.bytes / sent.duration_s, "bit/s")
         rows.append(("File", f"{sent.bytes:,} bytes, {goodput} over the whole waveform"))
-    return _table([*rows, _clipped(sent.clipped_share), *_generator_rows(sent)])
+    return _table([*rows, _clipped(sent.clipped_share, sent.papr_db), *_generator_rows(sent)])
 
 
 def _generator_rows(sent: Transmission) -> list[tuple[str, str]]:
@@ -136,6 +144,20 @@ def _with_unit(key: str, value: str | float) -> str:
     return format_quantity(float(value), unit) if unit else str(value)
 
 
+def loading_summary(plain: Result, loaded: Result, frame: FrameSettings) -> str:
+    runs = [
+        (
+            label,
+            f"SNR {result.snr_db:.1f} dB, BER {result.ber:.2e}, "
+            f"{format_quantity(result.net_bit_rate, 'bit/s')} net",
+        )
+        for label, result in (("Plain", plain), ("Loaded", loaded))
+    ]
+    stretches = groupby(frame.subcarrier_bits or ())
+    bits = ", ".join(f"{len(list(same))} x {count}" for count, same in stretches)
+    return _table([*runs, ("Bits", f"from the lowest subcarrier up: {bits}")])
+
+
 def devices_summary(devices: Sequence[Device]) -> str:
     if not devices:
         return "No sound device was found. Plug one in, and check the system's sound settings."
@@ -155,15 +177,18 @@ def devices_summary(devices: Sequence[Device]) -> str:
 
 def _link(frame: FrameSettings) -> str:
     code = "" if frame.code == "none" else f" with code {frame.code}"
+    symbols = frame.modulation if frame.scheme == "otfs" else f"{frame.modulation} OFDM"
+    symbols = "loaded OFDM" if frame.is_loaded else symbols
     return (
-        f"{frame.n_leds} LED(s) to {frame.n_photodiodes} photodiode(s), {frame.modulation}{code} "
+        f"{frame.n_leds} LED(s) to {frame.n_photodiodes} photodiode(s), {symbols}{code} "
         f"at {format_quantity(frame.chip_rate_hz, 'chip/s')}, "
         f"{format_quantity(frame.net_bit_rate, 'bit/s')} net"
     )
 
 
-def _clipped(share: float) -> tuple[str, str]:
-    return "Clipped", f"{100 * share:.2g}% of the samples sent"
+def _clipped(share: float, papr_db: float | None) -> tuple[str, str]:
+    peaks = "" if papr_db is None else f", from a PAPR of {papr_db:.1f} dB"
+    return "Clipped", f"{100 * share:.2g}% of the samples sent{peaks}"
 
 
 def _table(rows: Iterable[tuple[str, str]]) -> str:

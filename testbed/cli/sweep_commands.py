@@ -41,6 +41,7 @@ def sweep(
         list[str] | None, _option("--manual", "NAME=V1,V2,...", "What you set by hand. May repeat.")
     ] = None,
     frames: options.Frames = None,
+    reference: options.Reference = None,
     stop_errors: Annotated[
         int | None, _option("--stop-errors", "N", "End a point once it has N bit errors.")
     ] = None,
@@ -74,6 +75,7 @@ def sweep(
         given = {
             "frames": frames,
             "seed": seed,
+            "reference": reference,
             "sweep.stop_errors": stop_errors,
             "sweep.repeats": repeats,
             "sweep.shuffle": shuffle,

@@ -13,6 +13,7 @@ from testbed.store.reader import StoredRun
 
 _MOST_ROWS = 100
 _MOST_WARNINGS = 3
+_EXTRAS = {"NMSE": "nmse_db", "floor": "nmse_floor_db", "channel": "emulated"}
 _NO_RESULT = dict.fromkeys(field.name for field in fields(Result) if field.repr)
 
 
@@ -43,10 +44,12 @@ def points_summary(values: Mapping[str, Any]) -> str:
     points = values["points"]
     keys = list(dict.fromkeys(key for point in points for key in point["settings"]))
     repeats = ["repeat"] * any(point["repeat"] for point in points)
-    rows = [[*keys, *repeats, "frames", "bit errors", "BER", "SNR"]]
+    extras = [head for head, key in _EXTRAS.items() if any(point[key] for point in points)]
+    rows = [[*keys, *repeats, "frames", "bit errors", "BER", "SNR", *extras]]
     for point in points[:_MOST_ROWS]:
         settings = [shown(point["settings"].get(key)) for key in keys]
         rows.append([*settings, *(str(point["repeat"] + 1) for _ in repeats), *_figures(point)])
+        rows[-1] += [_extra(point[_EXTRAS[head]]) for head in extras]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
     if points[_MOST_ROWS:]:
@@ -58,6 +61,10 @@ def points_summary(values: Mapping[str, Any]) -> str:
         for number, changes in values["replays"].items()
     ]
     return "\n".join([*lines, f"Stored in {values['folder']}. `report` draws it."])
+
+
+def _extra(value: float | bool | None) -> str:
+    return f"{value:.1f} dB" if isinstance(value, float) else "emulated" * bool(value)
 
 
 def _figures(point: Mapping[str, Any]) -> list[str]:

@@ -15,6 +15,7 @@ from testbed.link.stage_worth import StageWorth
 from testbed.phy.receiver import Receiver
 from testbed.store.captures import write_capture
 from testbed.store.durable import sync_folder
+from testbed.store.emulator_truth import write_emulator_truth
 from testbed.store.frame_arrays import FrameArray, array_path
 from testbed.store.records import CaptureEntry, Decoded, FrameRow, Measured, Point, now_utc
 from testbed.store.schema import ORIGINAL, explained
@@ -64,8 +65,9 @@ class Measurement:
 
     def _keep(self, burst: Acquired) -> Acquired:
         file = None
-        if self.point.bench.store.captures:
-            with explained(self.folder):
+        with explained(self.folder):
+            write_emulator_truth(self.folder, self.point.bench, burst.numbers)
+            if self.point.bench.store.captures:
                 file = write_capture(self.folder, burst.numbers.start, burst.capture)
         self._captures.append(
             CaptureEntry(

@@ -198,4 +198,5 @@ def _lacks_captures(point: StoredPoint) -> bool:
     """A point that failed only in its decoding has them all, and another receiver may do better."""
     if point.error is None:
         return False
-    return sum(entry.n_frames for entry in capture_entries(point)) < point.bench().frames
+    ends = (entry.first_frame + entry.n_frames for entry in capture_entries(point))
+    return max(ends, default=0) < point.bench().frames_on_air

@@ -12,6 +12,7 @@ from testbed.bench.load import BenchSource
 from testbed.experiments.points import Measurement
 from testbed.link.acquire import acquire
 from testbed.link.jobs import Progress, one_thread, resolve, score_bursts
+from testbed.link.reference.fit import check_fit
 from testbed.link.result import Result
 from testbed.link.score import Score
 from testbed.link.stage_worth import StageWorth
@@ -34,6 +35,7 @@ def run(
     progress: Progress | None = None,
     out: str | os.PathLike[str] | None = None,
     stages: bool = False,
+    reference: bool | None = None,
 ) -> Result:
     """Send known frames, receive them blindly, and score them.
 
@@ -45,6 +47,7 @@ def run(
         estimator: A function to use in place of ``receiver.estimator``.
         out: A new folder, in which to keep the captures and the result.
         stages: Also decode without each of the receiver's stages, for ``stage_worth_db``.
+        reference: Also send reference frames, for ``nmse_db``. ``None`` leaves it to the bench.
     """
     if via is not None and backend is not None:
         raise InputError("Give either via or backend, not both.")
@@ -52,7 +55,7 @@ def run(
         raise InputError(
             'backend takes a Backend object. Give a name as {"backend": NAME} to load_bench.'
         )
-    bench = resolve(bench, frames=frames, seed=seed)
+    bench = resolve(bench, frames=frames, seed=seed, reference=reference)
     receiver = build_receiver(bench, estimator)
     # What was measured must not be filed under the names of what stood idle.
     stand_ins = {"backend": backend, "receiver.estimator": estimator}
@@ -61,6 +64,7 @@ def run(
     request = request_for(bench, via=via is not None)
     backend.check(request)
     correction_for(bench)  # Refuses before anything is opened.
+    check_fit(bench)
     worth = StageWorth(bench, estimator) if stages else None
     if out is None:
         with one_thread(), backend:

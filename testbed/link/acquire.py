@@ -13,10 +13,12 @@ from drivers.backend import Backend, Plan, check_sample_rate
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
 from drivers.signals import Capture, Waveform
+from testbed.bench.assemble import shortest_burst
 from testbed.bench.correction import correction_for, correction_warnings
 from testbed.bench.load import with_files
 from testbed.bench.model import Bench
 from testbed.phy.air.emulator import emulator_for
+from testbed.phy.air.reference_frames import FEWEST_REFERENCES, is_reference
 from testbed.phy.bits.sequences import known_bits
 from testbed.phy.transmitter import Burst, burst_chips
 
@@ -46,7 +48,7 @@ def known_burst(bench: Bench, numbers: range) -> Burst:
         bench.frame,
         bench.waveform,
         numbers=numbers,
-        total=bench.frames,
+        total=bench.frames_on_air,
         payload=payload,
         correction=correction_for(bench),
         emulator=emulator_for(bench.emulator, bench.frame),
@@ -63,14 +65,11 @@ def acquire(
         growing: Begin with a short burst and double it, for a caller that may stop early.
     """
     check_sample_rate(plan.sample_rate_hz, bench.frame.bandwidth_hz, "the backend")
-    longest, first = frames_per_burst(bench, plan), 0
     warnings = correction_warnings(bench, (backend, plan))
-    while first < bench.frames:
-        length = min(longest, max(first, _FIRST_FRAMES)) if growing else longest
-        numbers = range(first, min(first + length, bench.frames))
+    for numbers in burst_numbers(bench, plan, growing=growing):
         chunks, clipped = zip(*known_burst(bench, numbers).drive(plan.sample_rate_hz), strict=True)
         waveform = Waveform(samples=np.hstack(chunks), sample_rate_hz=plan.sample_rate_hz)
-        seed = _noise_seed(bench, first, repeat)
+        seed = _noise_seed(bench, numbers.start, repeat)
         yield Acquired(
             capture=backend.exchange(plan, waveform, seed=seed),
             numbers=numbers,
@@ -80,7 +79,21 @@ def acquire(
             loops=plan.loops,
             warnings=warnings,
         )
-        first = numbers.stop
+
+
+def burst_numbers(bench: Bench, plan: Plan, *, growing: bool = False) -> Iterator[range]:
+    """With a reference, a burst begins and ends on one. Two bursts may then share a frame."""
+    longest, total, first = frames_per_burst(bench, plan), bench.frames_on_air, 0
+    opening = 2 * FEWEST_REFERENCES - 1 if bench.reference else _FIRST_FRAMES
+    while first < total:
+        stop = min(first + (min(longest, max(first, opening)) if growing else longest), total)
+        if bench.reference:
+            # One frame alone gives no clock, so it would be no reference.
+            first -= not is_reference(first, total) or first == total - 1
+            stop = min(stop, first + longest)
+            stop -= not is_reference(stop - 1, total)
+        yield range(first, stop)
+        first = stop
 
 
 def frames_per_burst(bench: Bench, plan: Plan) -> int:
@@ -91,21 +104,23 @@ def frames_per_burst(bench: Bench, plan: Plan) -> int:
         room = math.floor(n_samples / samples_per_chip) - burst_chips(frame, bench.waveform, 0)
         return room // frame.frame_chips
 
-    if frames_within(plan.max_samples) < 1:
+    if frames_within(plan.max_samples) < shortest_burst(bench):
+        between = "two references, " * bench.reference
         raise InputError(
-            f"One frame with its lead-in and tail lasts "
+            f"One frame with {between}its lead-in and tail lasts "
             f"{format_quantity(plan.request.min_duration_s, 's')}, but the backend plays at most "
             f"{format_quantity(plan.max_samples / plan.sample_rate_hz, 's')}. "
             + _shorter_frame(bench, plan.max_samples / samples_per_chip)
         )
     n_channels = max(frame.n_leds, frame.n_photodiodes)
     wanted = min(_BURST_SAMPLES / n_channels, _BURST_S * plan.sample_rate_hz, plan.max_samples)
-    return max(frames_within(wanted), 1)
+    return max(frames_within(wanted), shortest_burst(bench))
 
 
 def _shorter_frame(bench: Bench, room_chips: float) -> str:
     frame = bench.frame
-    payload_chips = int(room_chips) - burst_chips(frame, bench.waveform, 0) - frame.mark_chips
+    frame_chips = (int(room_chips) - burst_chips(frame, bench.waveform, 0)) // shortest_burst(bench)
+    payload_chips = frame_chips - frame.mark_chips
     n_doppler = payload_chips // (frame.prefix_chips + frame.n_delay) // 2 * 2
     n_delay = payload_chips // frame.n_doppler - frame.prefix_chips
     if n_doppler >= max(2 * frame.n_pilots + 4, bench.receiver.doppler_span):

@@ -7,7 +7,7 @@ from testbed.bench.assemble import choose_backend, real_backend, request_for
 from testbed.bench.correction import correction_warnings
 from testbed.bench.load import BenchSource, load_wiring
 from testbed.bench.model import Bench
-from testbed.link.acquire import frames_per_burst
+from testbed.link.acquire import burst_numbers
 
 _log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ def dry_run(bench: Bench, via: str | None = None) -> DryRun:
         devices=plan.description.splitlines(),
         sample_rate_hz=plan.sample_rate_hz,
         frames=bench.frames,
-        captures=-(-bench.frames // frames_per_burst(bench, plan)),
+        captures=sum(1 for _ in burst_numbers(bench, plan)),
         net_bit_rate=bench.frame.net_bit_rate,
         leds=backend.operating_points(request),
     )

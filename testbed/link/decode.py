@@ -9,6 +9,8 @@ import numpy as np
 from drivers.backend import check_sample_rate
 from drivers.base.errors import InputError
 from drivers.signals import Capture
+from testbed.link.added_noise import AddedNoise
+from testbed.link.heard import Heard, Referee
 from testbed.link.levels import Levels, measure_levels
 from testbed.phy.air.framing import Framing, find_frames
 from testbed.phy.air.header import Header
@@ -44,7 +46,12 @@ class CaptureReport:
 
 
 def decode(
-    capture: Capture, receiver: Receiver, progress: Callable[[float], None] = lambda _: None
+    capture: Capture,
+    receiver: Receiver,
+    progress: Callable[[float], None] = lambda _: None,
+    *,
+    noise_seed: int = 0,
+    referee: Referee | None = None,
 ) -> Iterator[ReceivedFrame | CaptureReport]:
     """Yield each frame found, and last the report. ``progress`` is told the share done."""
     frame = receiver.frame
@@ -54,7 +61,9 @@ def decode(
         duration_s=capture.shape[1] / capture.sample_rate_hz,
         device_dropouts=len(capture.dropouts),
     )
-    for piece in _pieces(capture, frame):
+    snr_db = receiver.settings.added_noise_snr_db
+    noise = None if snr_db is None else AddedNoise(capture, frame, snr_db, noise_seed)
+    for piece in _pieces(capture, frame, noise):
         framing = piece.framing
         report.dropouts += piece.follows_break + sum(t >= piece.new_from for t in framing.dropouts)
         report.total = max([report.total, *(mark.header.total for mark in framing.marks)])
@@ -63,10 +72,19 @@ def decode(
             first = int(np.searchsorted(stretch.times, piece.new_from))
             if first < len(stretch.headers):
                 report.channels = report.channels or receiver.strongest_channels(stretch)
-                frames = receiver.receive(stretch, report.channels, first)
-                for received, end in zip(frames, stretch.times[first + 1 :], strict=True):
+                cleaned, gains = receiver.clean(stretch, report.channels), {}
+                indices = [
+                    index
+                    for index in range(first, len(stretch.headers))
+                    if not (referee and referee.holds_back(stretch.headers[index]))
+                ]
+                frames = receiver.receive(stretch, cleaned, indices)
+                for index, received in zip(indices, frames, strict=True):
+                    gains[index], end = received.first_gains, stretch.times[index + 1]
                     yield received
                     progress(float(piece.origin + end) / frame.chip_rate_hz / report.duration_s)
+                if referee:
+                    referee.add(Heard(capture, frame, piece.origin, stretch, cleaned, gains))
     progress(1)
     yield report
 
@@ -85,7 +103,7 @@ class _Piece:
     follows_break: bool
 
 
-def _pieces(capture: Capture, frame: FrameSettings) -> Iterator[_Piece]:
+def _pieces(capture: Capture, frame: FrameSettings, noise: AddedNoise | None) -> Iterator[_Piece]:
     """A piece starts just before the last mark of the one before, so no frame falls between."""
     n_samples = capture.shape[1]
     samples_per_chip = capture.sample_rate_hz / frame.chip_rate_hz
@@ -97,11 +115,13 @@ def _pieces(capture: Capture, frame: FrameSettings) -> Iterator[_Piece]:
         is_last = start + length >= n_samples
         if is_last:  # Reach back, since the clock and the stages do better on a long piece.
             start = max(min(start, n_samples - length), 0)
+        samples = capture.read(start, start + length)
         framing = find_frames(
-            capture.read(start, start + length),
+            samples,
             samples_per_chip,
             frame,
             skip_last_chips=0 if is_last else margin_chips,
+            noise=noise.read(start, samples.shape[1]) if noise else None,
         )
         origin = start / samples_per_chip
         last = last_header and Mark(handled - origin, last_header)

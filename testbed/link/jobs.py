@@ -17,7 +17,7 @@ from drivers.files.recording import Choices
 from drivers.files.waveforms import write_waveform
 from drivers.signals import Capture
 from testbed.bench.assemble import build_receiver, file_rate_hz
-from testbed.bench.correction import correction_warnings
+from testbed.bench.correction import correction_for, correction_warnings
 from testbed.bench.load import BenchSource, load_bench
 from testbed.bench.model import Bench
 from testbed.link.acquire import Acquired, known_burst
@@ -31,6 +31,7 @@ from testbed.link.transfer.sending import file_burst, read_to_send
 from testbed.link.transfer.target import Target
 from testbed.phy.air.header import PayloadKind
 from testbed.phy.estimation.contract import Estimator
+from testbed.phy.peaks import papr_db
 from testbed.phy.receiver import ReceivedFrame, Receiver
 
 Progress: TypeAlias = Callable[[float], None]
@@ -62,6 +63,7 @@ class Transmission:
     missing_keys: tuple[str, ...]
     warnings: tuple[str, ...] = ()
     bytes: int | None = None
+    papr_db: float | None = None
 
 
 def score_bursts(
@@ -75,8 +77,9 @@ def score_bursts(
     """Decode and score each burst, until they end or ``stop_errors`` bits were wrong."""
     for burst in bursts:
         score.expect(burst)
-        part = _part(progress, burst.numbers.start, len(burst.numbers), score.bench.frames)
-        score.add(decode(burst.capture, receiver, part))
+        part = _part(progress, burst.numbers.start, len(burst.numbers), score.bench.frames_on_air)
+        seed = burst.noise_seed
+        score.add(decode(burst.capture, receiver, part, noise_seed=seed, referee=score.referee))
         if worth:
             worth.add(burst)
         if stop_errors is not None and score.bit_errors >= stop_errors:
@@ -104,9 +107,12 @@ def transmit(
         raise InputError("The file to send decides how many frames there are. Leave --frames out.")
     content = None if send is None else read_to_send(Path(send), Path(path))
     burst = (
-        known_burst(bench, range(bench.frames)) if content is None else file_burst(bench, content)
+        known_burst(bench, range(bench.frames_on_air))
+        if content is None
+        else file_burst(bench, content)
     )
     n_samples = burst.n_samples(rate_hz)
+    n_frames = bench.frames if content is None else burst.n_frames
     n_clipped = 0
     points, missing_keys = operating_points(bench)
     lowest, highest, sums = np.zeros((3, frame.n_leds))
@@ -137,10 +143,11 @@ def transmit(
         duration_s=n_samples / rate_hz,
         sample_rate_hz=rate_hz,
         channel_count=frame.n_leds,
-        frames_sent=burst.n_frames,
-        bits=burst.n_frames * burst.payload_bits,
+        frames_sent=n_frames,
+        bits=n_frames * burst.payload_bits,
         net_bit_rate=burst.payload_bits * frame.chip_rate_hz / frame.frame_chips,
         clipped_share=n_clipped / (n_samples * frame.n_leds),
+        papr_db=papr_db(frame, correction_for(bench)),
         sample_count=n_samples,
         lowest=tuple(lowest.tolist()),
         highest=tuple(highest.tolist()),
@@ -187,10 +194,13 @@ def receive(
     target = None if save is None else Target(Path(save), force=force, recordings=paths)
     opened = opened or open_captures(paths, bench.frame.n_photodiodes, choices)
     receiver = build_receiver(bench, estimator)
-    score, file_score = Score(bench), FileScore(bench, target)
+    score, file_score = Score(bench), FileScore(resolve(bench, reference=False), target)
     with one_thread():
         for index, capture in enumerate(opened):
-            for item in decode(capture, receiver, _part(progress, index, 1, len(opened))):
+            part, noise_seed = _part(progress, index, 1, len(opened)), bench.seed + index
+            for item in decode(
+                capture, receiver, part, noise_seed=noise_seed, referee=score.referee
+            ):
                 if not isinstance(item, ReceivedFrame):
                     score.add([item])
                     file_score.add([item])

@@ -22,10 +22,15 @@ class Result:
         ser: The share of symbols with a wrong bit.
         snr_db: Of the equalised symbols, against those that were sent.
         input_snr_db: Of a chip at the photodiodes, whatever the estimator.
+        nmse_db: Of the estimator's matrix before refining. ``None`` without a reference.
+        nmse_floor_db: The reference's own error, from noise and drift.
+        emulated: The waveform passed the channel emulator, so the channel is not the bench's own.
         clock_ppm: How much faster the recorder's clock ran.
         dropouts: Places at which samples were lost or added.
         net_bit_rate: Counts marks, prefixes, pilots and coding, but not the lead-in and the tail.
         clipped_share: Of the samples sent. ``None`` for a recording.
+        papr_db: Of the waveform before the clip: what one block in a hundred passes. ``None``
+            for a recording.
         condition_number: Of the estimated matrix from LEDs to photodiodes: the median across
             the band, averaged over frames. ``None`` with one LED.
         stage_worth_db: By the key of each of the receiver's stages, the SNR that switching it
@@ -45,12 +50,16 @@ class Result:
     ser: float | None
     snr_db: float | None
     input_snr_db: float | None
+    nmse_db: float | None = None
+    nmse_floor_db: float | None = None
+    emulated: bool = False
     ber_per_led: tuple[float, ...]
     snr_db_per_led: tuple[float, ...]
     clock_ppm: float | None
     dropouts: int
     net_bit_rate: float
     clipped_share: float | None
+    papr_db: float | None = None
     condition_number: float | None
     stage_worth_db: dict[str, float] | None = None
     warnings: tuple[str, ...]

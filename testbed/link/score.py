@@ -6,17 +6,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drivers.base.arrays import Complex, Real
+from testbed.bench.correction import correction_for
 from testbed.bench.model import Bench
 from testbed.link.acquire import Acquired
 from testbed.link.comparison import Comparison, decibels
 from testbed.link.decode import CaptureReport
 from testbed.link.diagnosis import Diagnosis
 from testbed.link.levels import Levels
+from testbed.link.reference.score import ReferenceScore
 from testbed.link.result import Result
 from testbed.link.traces import Traces, condition_number
 from testbed.phy.air.header import PayloadKind
+from testbed.phy.air.reference_frames import scored_before, scored_of
 from testbed.phy.bits.sequences import known_bits
 from testbed.phy.payload import coding_for, soft_bits_of, symbols_of
+from testbed.phy.peaks import papr_db
 from testbed.phy.receiver import ReceivedFrame
 
 _PLOTTED_SYMBOLS = 20_000
@@ -50,6 +54,7 @@ class Score:
     ) -> None:
         self.bench = bench
         self._on_frame = on_frame
+        self.referee = ReferenceScore(bench) if bench.reference else None
         self._frames_sent = self._n_samples = self._n_clipped = 0
         self._loops = True
         self._diagnosis = Diagnosis(bench)
@@ -70,6 +75,8 @@ class Score:
     def expect(self, burst: Acquired) -> None:
         """Note what was sent, before its capture is added."""
         self._frames_sent, self._loops = burst.numbers.stop, burst.loops
+        if self.referee:
+            self.referee.expect_own_frames()
         self._n_samples += burst.n_samples
         self._n_clipped += burst.n_clipped
         self._diagnosis.note_sending(burst.warnings)
@@ -83,7 +90,8 @@ class Score:
 
     def result(self) -> Result:
         result = self._figures()
-        return replace(result, warnings=self._diagnosis.warnings(result))
+        result = replace(result, warnings=self._diagnosis.warnings(result))
+        return self.referee.added_to(result) if self.referee else result
 
     def _offer(self, received: ReceivedFrame) -> None:
         if received.header.number in self._numbers:
@@ -97,6 +105,9 @@ class Score:
     def _figures(self) -> Result:
         frame, found = self.bench.frame, len(self._numbers)
         sent = self._frames_sent or self._announced or None
+        if sent and self.referee:
+            own = scored_before(self._frames_sent, self.bench.frames_on_air)
+            sent = own if self._frames_sent else scored_of(sent)
         lost = None if sent is None else sent - found
         bits, bit_errors = found * frame.payload_bits, self.bit_errors
         compared = self._comparison
@@ -120,12 +131,14 @@ class Score:
             ser=compared.ser,
             snr_db=compared.snr_db,
             input_snr_db=input_snr_db,
+            emulated=self.bench.emulator.channel != "none",
             ber_per_led=compared.ber_per_led,
             snr_db_per_led=compared.snr_db_per_led,
             clock_ppm=self._clock_sum_ppm / found if found else None,
             dropouts=dropouts,
             net_bit_rate=frame.net_bit_rate,
             clipped_share=self._n_clipped / self._n_samples if self._n_samples else None,
+            papr_db=papr_db(frame, correction_for(self.bench)) if self._n_samples else None,
             condition_number=self._condition_sum / found if found and frame.n_leds > 1 else None,
             warnings=(),
             _traces=Traces(
@@ -140,7 +153,7 @@ class Score:
 
     def _is_ours(self, received: ReceivedFrame) -> bool:
         header = received.header
-        is_sent = header.total == self.bench.frames and header.number < self._frames_sent
+        is_sent = header.total == self.bench.frames_on_air and header.number < self._frames_sent
         return header.kind == PayloadKind.KNOWN_BITS and (is_sent or not self._frames_sent)
 
     def _add_report(self, report: CaptureReport) -> None:
@@ -154,7 +167,7 @@ class Score:
         frame, number = self.bench.frame, received.header.number
         coding, symbols = coding_for(frame), received.demodulated.symbols
         payload = known_bits(self.bench.seed, number, frame.payload_bits)
-        raw_errors, snr_db = self._comparison.add(symbols.values, coding.encode(payload, number))
+        raw_errors, snr_db = self._comparison.add(symbols, coding.encode(payload, number))
         errors = raw_errors
         if frame.code != "none":
             decoded = coding.decode(soft_bits_of(received, frame), number)

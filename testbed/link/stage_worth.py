@@ -40,7 +40,9 @@ class StageWorth:
     def add(self, burst: Acquired) -> None:
         for receiver, score in self._without.values():
             score.expect(burst)
-            score.add(decode(burst.capture, receiver))
+            score.add(
+                decode(burst.capture, receiver, noise_seed=burst.noise_seed, referee=score.referee)
+            )
 
     def added_to(self, result: Result) -> Result:
         """The result with all the stages, and what switching off each one alone would lose."""

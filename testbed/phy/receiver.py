@@ -3,13 +3,13 @@
 The receiver is blind: it is given the recording and the settings, and nothing else.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from drivers.base.arrays import Real
+from drivers.base.arrays import Complex, Real
 from testbed.phy.air.framing import Stretch
 from testbed.phy.air.header import Header
 from testbed.phy.air.preamble import Sounding, sound
@@ -35,6 +35,7 @@ class ReceivedFrame:
     clock_ppm: How much faster the recorder's clock ran than the player's.
     channels: The recording's channels that served as photodiodes, from 0.
     kurtosis: Of each photodiode's chips, once they are cleaned.
+    first_gains: The estimator's own, before any refining.
     """
 
     header: Header
@@ -42,6 +43,24 @@ class ReceivedFrame:
     clock_ppm: float
     channels: tuple[int, ...]
     kurtosis: Real
+    first_gains: Complex
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Cleaned:
+    """A stretch's chips after the stages, ``(photodiode, chip)``.
+
+    Attributes:
+        unsteadied: The same with their gain left as it was, and not times ``inverse_gain``.
+        first_tap: The delay at which the estimator's taps begin.
+    """
+
+    channels: tuple[int, ...]
+    chips: Real
+    unsteadied: Real
+    inverse_gain: Real
+    first_tap: int
+    marks_snr: Real
 
 
 class Receiver:
@@ -53,7 +72,7 @@ class Receiver:
         estimator: Estimator,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        self.frame = frame
+        self.frame, self.settings = frame, settings
         self._estimator = estimator
         self._demodulator = demodulator_for(frame, settings, options)
         self._tracks_gain = settings.refine and settings.track_gain
@@ -74,19 +93,31 @@ class Receiver:
         by_snr = np.argsort(-self._sound(stretch.chips).snr, kind="stable")
         return tuple(sorted(by_snr[: self.frame.n_photodiodes].tolist()))
 
-    def receive(
-        self, stretch: Stretch, channels: tuple[int, ...], first: int = 0
-    ) -> Iterator[ReceivedFrame]:
-        """Decode the frames from index ``first`` on. Earlier ones only help the stages."""
+    def clean(self, stretch: Stretch, channels: tuple[int, ...]) -> Cleaned:
         chips = stretch.chips[list(channels)]
         sounding = self._sound(chips)
-        first_tap, marks_snr = sounding.first_tap(self._n_taps), sounding.snr
+        first_tap = sounding.first_tap(self._n_taps)
         cleaned = np.stack([self._clean(photodiode, first_tap) for photodiode in chips], axis=1)
-        blocks, unsteadied = cut_blocks(cleaned, self.frame, first_tap)
+        return Cleaned(
+            channels=channels,
+            chips=cleaned[0],
+            unsteadied=cleaned[1],
+            inverse_gain=cleaned[2],
+            first_tap=first_tap,
+            marks_snr=sounding.snr,
+        )
+
+    def receive(
+        self, stretch: Stretch, cleaned: Cleaned, indices: Iterable[int]
+    ) -> Iterator[ReceivedFrame]:
+        """Decode these of the stretch's frames. The others have only helped the stages."""
+        blocks = cut_blocks(cleaned.chips, self.frame, cleaned.first_tap)
+        unsteadied = cut_blocks(cleaned.unsteadied, self.frame, cleaned.first_tap)
+        marks_snr = cleaned.marks_snr
         clocks_ppm = (np.diff(stretch.times) / self.frame.frame_chips - 1) * 1e6
-        for index in range(first, len(stretch.headers)):
+        for index in indices:
             header, own = stretch.headers[index], blocks[:, index]
-            demodulated = self._demodulator.demodulate(own, self._estimator)
+            first = demodulated = self._demodulator.demodulate(own, self._estimator)
             if self._refiner:
                 given = CleanFrame(
                     header=header, blocks=own, unsteadied=unsteadied[:, index], marks_snr=marks_snr
@@ -96,15 +127,16 @@ class Receiver:
                 header=header,
                 demodulated=demodulated,
                 clock_ppm=float(clocks_ppm[index]),
-                channels=channels,
+                channels=cleaned.channels,
                 kurtosis=_kurtosis(blocks[:, index]),
+                first_gains=first.gains,
             )
 
     def _clean(self, chips: Real, first_tap: int) -> Real:
         """Weak flicker and a moving gain show only once the high-pass is undone, yet mislead it.
 
         Returns:
-            The clean chips, and the same with their gain left as it was.
+            The clean chips, the same with their gain left as it was, and that gain's inverse.
         """
         context = StageContext(chips, self.frame, self._demodulator, first_tap)
         chips = self._strong_flicker(chips, context)
@@ -118,7 +150,9 @@ class Receiver:
                 break
             chips = chips - (steady - cleaned)
             context = replace(context, inverse_gain=inverse)
-        return np.stack([cleaned, cleaned if inverse is None else cleaned + (uncoupled - steady)])
+        if inverse is None:
+            return np.stack([cleaned, cleaned, np.ones_like(cleaned)])
+        return np.stack([cleaned, cleaned + (uncoupled - steady), inverse])
 
     def _sound(self, chips: Real) -> Sounding:
         starts = np.arange(0, chips.shape[1], self.frame.frame_chips)

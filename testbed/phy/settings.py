@@ -320,6 +320,8 @@ class ReceiverSettings(Settings):
     """The most rounds of each learning loop."""
     tolerance: Number = Field(1e-6, ge=0)
     """The paper's epsilon: stop when the hyperparameters move by no more."""
+    added_noise_snr_db: Decibels | None = Field(None, ge=-100, le=200)
+    """Add white noise to the capture first, so many dB below a chip at each photodiode."""
     remove_flicker: bool = True
     """Subtract the mains harmonics of lamps, where they stand out."""
     undo_highpass: bool = True

@@ -82,7 +82,7 @@ def examine(bench: Bench, backend: Backend, via: str | None) -> Examination:
     """The backend is open."""
     frame = bench.frame
     n_frames = int(min(_RUN_CHIPS, _RUN_S * frame.chip_rate_hz) / frame.frame_chips)
-    bench = bench.model_copy(update={"frames": max(n_frames, 2)})
+    bench = bench.model_copy(update={"frames": max(n_frames, 2), "reference": False})
     plan = backend.plan(
         request_for(bench if via is None else bench.model_copy(update={"drive": None}))
     )

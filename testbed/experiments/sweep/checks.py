@@ -14,6 +14,7 @@ from testbed.bench.correction import correction_for
 from testbed.bench.model import Bench
 from testbed.experiments.sweep.grid import Grid, Place, refusing
 from testbed.link.acquire import frames_per_burst
+from testbed.link.reference.fit import check_fit
 
 
 def request_at(bench: Bench, via: str | None) -> Request:
@@ -29,6 +30,7 @@ def check_offline(grid: Grid, via: str | None) -> bool:
             bench = grid.bench_at(cell.given)
             build_receiver(bench)
             correction_for(bench)
+            check_fit(bench)
             backend, request = choose_backend(bench, via), request_at(bench, via)
             backend.check(request)
             if is_simulated(backend):

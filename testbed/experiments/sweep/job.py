@@ -43,6 +43,7 @@ def sweep(
     scheduler: str | None = None,
     progress: Progress | None = None,
     ask: Callable[[str], object] = ask_at_terminal,
+    reference: bool | None = None,
 ) -> StoredRun:
     """Measure a grid of points into a run folder. The same call resumes it.
 
@@ -53,11 +54,13 @@ def sweep(
             script must make this call under ``if __name__ == "__main__":``.
         scheduler: The address of a Dask scheduler, in place of those.
         ask: Is given the request for each manual position, and returns once it is set.
+        reference: As for ``run``.
 
     Returns:
         The run, with this grid's points. One that failed has an ``error``, and raises nothing.
     """
-    given = {key: value for key, value in (("frames", frames), ("seed", seed)) if value is not None}
+    keys = {"frames": frames, "seed": seed, "reference": reference}
+    given = {key: value for key, value in keys.items() if value is not None}
     loaded = load_sweep(bench, given, vary=vary, manual=manual)
     with crew_for(None if scheduler and workers == 1 else workers, scheduler) as crew:
         return run_sweep(loaded, Path(out), crew, via=via, progress=progress, ask=ask)

@@ -33,6 +33,13 @@ class EmulatorSettings(Settings):
     seed: Count = Field(0, ge=0, lt=2**63)
     """Draws the paths. The run's seed leaves them alone."""
 
+    @property
+    def description(self) -> str:
+        return (
+            f"the {self.channel} channel: {self.n_paths} path(s), up to {self.max_cycles:g} "
+            f"cycle(s) a frame, seed {self.seed}"
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Paths:

@@ -29,11 +29,14 @@ class Stretch:
         headers: One for each frame.
         times: Of each frame's mark and of the one after the last, in nominal chips.
         chips: ``(channel, chip)``, from the first preamble's start to the last one's end.
+        chip_times: When each of those was read. A channel was read later by its own phase.
     """
 
     headers: list[Header]
     times: Real
     chips: Real
+    chip_times: Real
+    phases: Real
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +56,21 @@ class Framing:
 
 
 def find_frames(
-    samples: Samples, samples_per_chip: float, frame: FrameSettings, *, skip_last_chips: int = 0
+    samples: Samples,
+    samples_per_chip: float,
+    frame: FrameSettings,
+    *,
+    skip_last_chips: int = 0,
+    noise: Real | None = None,
 ) -> Framing:
     """Search ``(channel, sample)``, at any level and polarity.
 
     Preambles in the last ``skip_last_chips`` are left for the next piece, which sees them whole.
+    ``noise`` is added to the samples, but does not hide a gap that the recorder left in them.
     """
     centred = samples - samples.mean(axis=1, keepdims=True, dtype=np.float64)
+    if noise is not None:
+        centred += noise
     signal = pulse_filtered(centred, samples_per_chip, frame.rolloff)
     sync_reader = ChipReader(levelled(signal), samples_per_chip)
     n_chips = int(samples.shape[1] / samples_per_chip) - skip_last_chips
@@ -105,5 +116,5 @@ def _resample(
     beats = np.arange(-1, n_frames + 2) * frame.frame_chips + frame.preamble_length // 2
     extended = np.concatenate([times[:1] - beat.period, times, times[-1:] + beat.period])
     chips = np.arange(n_frames * frame.frame_chips + frame.preamble_length)
-    resampled = reader.at(np.interp(chips, beats, extended), phases)
-    return Stretch([mark.header for mark in marks[:-1]], times, resampled)
+    chip_times, headers = np.interp(chips, beats, extended), [mark.header for mark in marks[:-1]]
+    return Stretch(headers, times, reader.at(chip_times, phases), chip_times, phases)

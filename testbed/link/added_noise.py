@@ -1,0 +1,66 @@
+"""White noise on top of a capture, so that one capture serves at many SNRs."""
+
+import hashlib
+import math
+
+import numpy as np
+
+from drivers.base.arrays import Real
+from drivers.signals import Capture
+from testbed.phy.air.framing import find_frames
+from testbed.phy.air.preamble import sound
+from testbed.phy.settings import FrameSettings
+
+_BLOCK_SAMPLES = 1 << 16
+_LOOK_CHIPS = 1 << 17
+_LOOK_SAMPLES = 1 << 23  # For all channels together.
+_LOOK_FRAMES = 4
+
+
+class AddedNoise:
+    """A sample's noise depends on its place alone, so the capture may be read in any pieces.
+
+    Args:
+        seed: Tells apart captures whose samples are equal, as those of a digital loop are.
+    """
+
+    def __init__(self, capture: Capture, frame: FrameSettings, snr_db: float, seed: int) -> None:
+        samples_per_chip = capture.sample_rate_hz / frame.chip_rate_hz
+        power, samples = _signal_power(capture, frame)
+        self._rms = np.sqrt(power * samples_per_chip * 10 ** (-snr_db / 10))[:, None]
+        self._seed = [seed, int.from_bytes(hashlib.sha256(samples).digest()[:16])]
+
+    def read(self, start: int, n_samples: int) -> Real:
+        first, skipped = divmod(start, _BLOCK_SAMPLES)
+        blocks = [
+            np.random.default_rng([*self._seed, block]).standard_normal(
+                (len(self._rms), _BLOCK_SAMPLES)
+            )
+            for block in range(first, (start + n_samples) // _BLOCK_SAMPLES + 1)
+        ]
+        noise: Real = np.hstack(blocks)[:, skipped : skipped + n_samples] * self._rms
+        return noise
+
+
+def _signal_power(capture: Capture, frame: FrameSettings) -> tuple[Real, bytes]:
+    """Of a chip in each channel, and the samples in which it was measured.
+
+    It comes from the first preambles, which are the same for every scheme and receiver. So
+    silence, flicker and the capture's own noise do not count as signal.
+    """
+    n_channels, n_samples = capture.shape
+    samples_per_chip = capture.sample_rate_hz / frame.chip_rate_hz
+    wanted = min(_LOOK_CHIPS * samples_per_chip, _LOOK_SAMPLES / n_channels)
+    length = math.ceil(max(wanted, _LOOK_FRAMES * frame.frame_chips * samples_per_chip))
+    for start in range(0, n_samples, length // 2):
+        samples = capture.read(start, start + length)
+        preambles = [
+            stretch.chips[:, first : first + frame.preamble_length]
+            for stretch in find_frames(samples, samples_per_chip, frame).stretches
+            for first in range(0, stretch.chips.shape[1], frame.frame_chips)
+        ]
+        if preambles:
+            sounding = sound(np.stack(preambles, axis=1), frame)
+            power = np.sum(sounding.taps**2 - sounding.tap_variance, axis=(2, 3)).mean(axis=1)
+            return np.maximum(power, 0), samples.astype("<f4").tobytes()
+    return np.zeros(n_channels), b""

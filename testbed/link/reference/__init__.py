@@ -1,0 +1,1 @@
+"""Known frames that stand in for the true channel. They serve the score, never the receiver."""

@@ -1,0 +1,163 @@
+"""Many reference frames as one response, brought onto the time base of each scored frame.
+
+All references share one shape. Each stretch has a gain of its own, and a delay that is a straight
+line in time. Only references are fitted, so no frame's noise or estimate moves its own truth.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+from scipy.special import fdtri
+
+from drivers.base.arrays import Real
+from testbed.link.reference.fit import N_REPLICAS
+
+_ALIGNING_STEPS = 4
+_FALSE_ALARMS = 0.01
+_TINY = 1e-300
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Sighted:
+    """One photodiode's references in one stretch.
+
+    Attributes:
+        responses, replicas: Those of ``Fit``, behind a first axis for the reference.
+        places: Each one's index in the stretch.
+        times: Where the receiver took each frame of the stretch to be, in chips.
+        is_new: False for a frame that is pooled already. It then only times its stretch.
+        window: For each lag, 1 if the estimator has a tap there.
+    """
+
+    responses: Real
+    replicas: Real
+    places: Real
+    times: Real
+    is_new: Real
+    window: Real
+
+
+class Pool:
+    """Args:
+    metric: ``(led, lag, lag)``. Errors of the taps count as ``e @ metric @ e``.
+    """
+
+    def __init__(self, stretches: Sequence[Sighted], metric: Real) -> None:
+        self._stretches, self._metric = stretches, metric
+        self._shape = stretches[0].responses.mean(axis=0)
+        for _ in range(2):
+            self._delays = [self._delays_of(each) for each in stretches]
+            aligned = [
+                _delayed(each.responses, -self._line(index, each.places)[0])
+                for index, each in enumerate(stretches)
+            ]
+            self._gains = [self._gain_of(each.mean(axis=0)) for each in aligned]
+            shares = [g * each.is_new for g, each in zip(self._gains, stretches, strict=True)]
+            self._weight = float(np.sum(np.concatenate(shares) ** 2)) + _TINY
+            pooled = np.tensordot(np.concatenate(shares), np.concatenate(aligned), 1)
+            self._shape = pooled / self._weight
+        self._measure_errors()
+
+    def at(self, stretch: int, place: int) -> tuple[Real, float, float]:
+        """A frame's taps ``(led, lag)``, their error in the estimator's window, and outside it."""
+        gain, n_references = self._gains[stretch], len(self._stretches[stretch].places)
+        delays, leverages = self._line(stretch, np.array([place]))
+        pooled = gain**2 / self._weight
+        shares = np.array([1 / n_references, leverages[0], pooled])
+        inside = np.sum(self._drifts + (self._noises + self._drifts) * shares)
+        taps = gain * _delayed(self._shape[None], delays)[0, :, ::2]
+        return taps, float(inside), self._outside * pooled
+
+    def _dot(self, first: Real, second: Real) -> Real:
+        products: Real = np.sum((first[..., None, :] @ self._metric)[..., 0, :] * second, (-2, -1))
+        return products
+
+    def _gain_of(self, response: Real) -> float:
+        taps = self._shape[:, ::2]
+        return float(self._dot(taps, response[:, ::2]) / (self._dot(taps, taps) + _TINY))
+
+    def _delays_of(self, stretch: Sighted) -> Real:
+        """How much later than the shape each reference stands, in chips."""
+        n_fft = 2 * self._shape.shape[-1]
+        cross = fft.rfft(stretch.responses, n_fft) * fft.rfft(self._shape, n_fft).conj()
+        peaks = np.argmax(np.abs(fft.irfft(cross.sum(axis=1), 4 * n_fft)), axis=1) / 8
+        delays: Real = (peaks + n_fft / 4) % (n_fft / 2) - n_fft / 4
+        for _ in range(_ALIGNING_STEPS):
+            basis = self._basis(delays)
+            gram = self._dot(basis[:, :, None], basis[:, None])
+            along = self._dot(basis, stretch.responses[:, None, :, ::2])
+            gains, slopes = (np.linalg.pinv(gram) @ along[..., None])[..., 0].T
+            delays = delays + np.clip(slopes * gains / (gains**2 + _TINY), -0.25, 0.25)
+        return delays
+
+    def _basis(self, delays: Real) -> Real:
+        """``(reference, 2, led, lag)``: the shape at these delays, and its change with them."""
+        shape = self._shape[None]
+        return np.stack([_delayed(shape, delays, order)[..., ::2] for order in (0, 1)], axis=1)
+
+    def _line(self, index: int, places: Real) -> tuple[Real, Real]:
+        """The delays at these places, and their variance over that of one reference's delay.
+
+        The line runs through the frames' true times, so the receiver's clock may bend as it likes.
+        """
+        stretch = self._stretches[index]
+        known, centre = stretch.places, stretch.places.mean()
+        spread = np.sum((known - centre) ** 2)
+        weights = 1 / len(known) + np.outer(places - centre, known - centre) / spread
+        times = weights @ (stretch.times[known.astype(int)] + self._delays[index])
+        return times - stretch.times[places.astype(int)], np.sum(weights**2, axis=1)
+
+    def _measure_errors(self) -> None:
+        """What the references leave unexplained in gain, delay and shape, against their noise."""
+        scatters, noises, outside, rests = np.zeros(3), [], [], []
+        for index, stretch in enumerate(self._stretches):
+            basis = self._basis(self._line(index, stretch.places)[0])
+            left = stretch.responses[..., ::2] - self._gains[index] * basis[:, 0]
+            scatter = self._split(left[:, None], basis, stretch.window)[0]
+            noise, rest = self._split(stretch.replicas, basis, stretch.window)
+            scatters += [*scatter[:2].sum(axis=1), scatter[2] @ stretch.is_new]
+            noises.append(noise)
+            outside.append(self._dot(stretch.replicas, stretch.replicas).sum(1) - noise.sum(0))
+            rests.append(rest.reshape(-1, *rest.shape[2:]))
+        self._noises = np.hstack(noises).mean(axis=1)
+        self._outside = float(np.concatenate(outside).mean())
+
+        n_all, n_new = sum(map(len, outside)), sum(s.is_new.sum() for s in self._stretches)
+        counts = np.array([n_all - len(outside), n_all - 2 * len(outside), n_new - 1])
+        freedom = np.maximum(counts, 1) * [1, 1, self._dimensions(np.concatenate(rests))]
+        chance = fdtri(freedom, (N_REPLICAS - 1) * freedom, 1 - _FALSE_ALARMS)
+        scatters = np.where(counts > 0, scatters / np.maximum(counts, 1), 0)
+        self._drifts = np.where(scatters > chance * self._noises, scatters - self._noises, 0)
+
+    def _split(self, errors: Real, basis: Real, window: Real) -> tuple[Real, Real]:
+        """The energy of ``(reference, replica, led, lag)`` as ``(part, reference)``, and the rest.
+
+        Gain and delay drift most. Apart from the other taps' noise, a little of that shows.
+        """
+        errors, directions = errors * window, basis[:, None] * window
+        units: list[Real] = []
+        for direction in np.moveaxis(directions, 2, 0):
+            apart = direction - sum(u * self._dot(u, direction)[..., None, None] for u in units)
+            units.append(apart / np.sqrt(self._dot(apart, apart) + _TINY)[..., None, None])
+        along = [self._dot(unit, errors) for unit in units]
+        rest = errors - sum(a[..., None, None] * unit for a, unit in zip(along, units, strict=True))
+        return np.sum([*np.square(along), self._dot(rest, rest)], axis=2), rest
+
+    def _dimensions(self, noises: Real) -> float:
+        """How many equal, independent values would make this noise's energy vary as much."""
+        weighted = (noises[..., None, :] @ self._metric).reshape(len(noises), -1)
+        products = weighted @ noises.reshape(len(noises), -1).T
+        size = np.trace(products) + _TINY
+        others = np.sum((products / size) ** 2) - np.sum((np.diag(products) / size) ** 2)
+        return float(np.clip(1 / (others + _TINY), 1, noises[0].size))
+
+
+def _delayed(responses: Real, delays: Real, order: int = 0) -> Real:
+    """``(reference, led, half chip)``, later by so many chips; or a derivative by that delay."""
+    length = responses.shape[-1]
+    turn = -4j * np.pi * fft.rfftfreq(2 * length)
+    spectra = fft.rfft(responses, 2 * length) * turn**order * np.exp(delays[:, None, None] * turn)
+    moved: Real = fft.irfft(spectra, 2 * length)[..., :length]
+    return moved
