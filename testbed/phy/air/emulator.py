@@ -110,7 +110,7 @@ def _gains(paths: Paths, frames: Real) -> Real:
 
 
 def _uniform(label: str, count: int) -> Real:
-    return np.packbits(fixed_bits(label, 32 * count)).view(">u4") / 2**32
+    return np.asarray(np.packbits(fixed_bits(label, 32 * count)).view(">u4") / 2**32)
 
 
 def emulator_for(settings: EmulatorSettings, frame: FrameSettings) -> Emulator | None:
