@@ -111,13 +111,13 @@ class Collector:
         )
 
     def _begin(self, label: Label) -> None:
-        self.pieces = Pieces(label)
         if self._target:
             self._target.check_free_for(label)
             if (path := self._target.partial_path(label)).exists():
                 pieces, sums = read_partial(path, self._frame)
                 if pieces.label == label:
                     self._resume(pieces, sums)
+        self.pieces = self.pieces or Pieces(label)
 
     def _resume(self, pieces: Pieces, sums: SoftSums) -> None:
         self.pieces = pieces

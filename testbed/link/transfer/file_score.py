@@ -87,7 +87,7 @@ class FileScore(Score):
         if payload.is_intact and number in self._failed:
             self._failed.remove(number)
             sent = self._collector.coding.encode(payload.bits, number)
-            self._comparison.add(received.demodulated.symbols.values, sent)
+            self._comparison.add(received.demodulated.symbols, sent)
 
     def _figures(self) -> Result:
         result, frame = super()._figures(), self.bench.frame

@@ -4,9 +4,9 @@ It is a line of JSON, the bytes of the ranges held, the soft bits, and the SHA-2
 """
 
 import hashlib
-import io
 import json
 from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -18,8 +18,9 @@ from testbed.phy.settings import FrameSettings
 
 PARTIAL_FORMAT = 1
 _FORMAT_KEY = "vlc_testbed_partial_format"
-_DIGEST_BYTES = 32
-_LARGEST = 2 * (MAX_FILE_BYTES + MOST_SOFT_BITS)
+_CHUNK_BYTES = 1 << 20
+_LONGEST_HEAD = 1 << 26
+_LARGEST = _LONGEST_HEAD + MAX_FILE_BYTES + MOST_SOFT_BITS
 
 
 def write_partial(path: Path, pieces: Pieces, sums: SoftSums, frame: FrameSettings) -> None:
@@ -47,22 +48,12 @@ def write_partial(path: Path, pieces: Pieces, sums: SoftSums, frame: FrameSettin
 def read_partial(path: Path, frame: FrameSettings) -> tuple[Pieces, SoftSums]:
     """Bytes carry over to other ``[frame]`` settings, and soft bits do not."""
     try:
-        if path.stat().st_size > _LARGEST:
-            raise ValueError("too large")
-        stored = path.read_bytes()
-        file = io.BytesIO(stored)
-        head = json.loads(file.readline())
-        if head[_FORMAT_KEY] > PARTIAL_FORMAT:
-            raise InputError(f"{path} is from a newer vlc-testbed. Install that, or delete it.")
-        label = Label(head["bytes"], bytes.fromhex(head["sha256"]))
-        digest = hashlib.sha256(memoryview(stored)[:-_DIGEST_BYTES]).digest()
-        if digest != stored[-_DIGEST_BYTES:] or not label.is_supported:
-            raise ValueError("changed")
-        pieces, sums = Pieces(label), SoftSums()
-        for start, stop in head["held"]:
-            pieces.put(start, file.read(stop - start))
-        for total, number in head["soft_frames"] if head["soft_layout"] == _layout(frame) else ():
-            sums.frames[total, number] = np.frombuffer(file.read(frame.bits_per_frame), np.int8)
+        with path.open("rb") as file:
+            head = json.loads(file.readline(_LONGEST_HEAD))
+            if head[_FORMAT_KEY] > PARTIAL_FORMAT:
+                raise InputError(f"{path} is from a newer vlc-testbed. Install that, or delete it.")
+            _check_digest(path)
+            return _contents(head, file, frame)
     except InputError:
         raise
     except OSError as error:
@@ -71,6 +62,31 @@ def read_partial(path: Path, frame: FrameSettings) -> tuple[Pieces, SoftSums]:
         raise InputError(
             f"{path} is damaged, or is no partial file. Delete it, and give all the recordings."
         ) from error
+
+
+def _check_digest(path: Path) -> None:
+    digest, size = hashlib.sha256(), path.stat().st_size
+    if size > _LARGEST:
+        raise ValueError("too large")
+    with path.open("rb") as file:
+        for left in range(size - digest.digest_size, 0, -_CHUNK_BYTES):
+            digest.update(file.read(min(left, _CHUNK_BYTES)))
+        if file.read() != digest.digest():
+            raise ValueError("changed")
+
+
+def _contents(
+    head: dict[str, Any], file: BinaryIO, frame: FrameSettings
+) -> tuple[Pieces, SoftSums]:
+    label = Label(head["bytes"], bytes.fromhex(head["sha256"]))
+    if not label.is_supported:
+        raise ValueError("too large")
+    pieces, sums = Pieces(label), SoftSums()
+    for start, stop in head["held"]:
+        for place in range(start, stop, _CHUNK_BYTES):
+            pieces.put(place, file.read(min(stop - place, _CHUNK_BYTES)))
+    for total, number in head["soft_frames"] if head["soft_layout"] == _layout(frame) else ():
+        sums.frames[total, number] = np.frombuffer(file.read(frame.bits_per_frame), np.int8)
     return pieces, sums
 
 

@@ -8,7 +8,8 @@ from drivers.base.arrays import Complex, Real
 from testbed.phy.bits.demapping import soft_bits
 from testbed.phy.bits.qam import Constellation
 
-# The GMI, as a share of a symbol's bits, at which one word in 10,000 fails on white noise.
+# The GMI, as a share of a symbol's bits, from which on under one word in 10,000 fails on white
+# noise. docs/coding.md says how far each is confirmed.
 NEEDED_SHARE = {
     "1/2": 0.65,
     "2/3": 0.795,

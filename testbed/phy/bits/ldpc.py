@@ -10,6 +10,7 @@ from drivers.base.arrays import Bits, Integers, Samples
 _MOST_ROUNDS = 50
 _PATIENCE = 8  # Rounds without progress, after which a word is given up.
 _PROGRESS = 0.97  # Of the fewest failed checks so far.
+_NEARLY_THERE = 0.1  # With a smaller share of its checks failed, a word gets every round.
 _BATCH_BITS = 1 << 18
 _CERTAIN = np.float32(1e23)  # Times a check's strongest odds twice over, it fits a float32.
 _SUREST_SOFT = 50
@@ -87,7 +88,9 @@ class LdpcCode:
             messages[words[done]], is_valid[words[done]] = bits[: self.n_message, done].T, True
             progressed = failed < _PROGRESS * fewest
             fewest = np.where(progressed, failed, fewest)
-            stalled = np.where(progressed, 0, stalled + 1)
+            stalled = np.where(
+                progressed | (failed < _NEARLY_THERE * self.n_parity), 0, stalled + 1
+            )
             going = np.flatnonzero(~done & (stalled < _PATIENCE))
             if not len(going) or not rounds_left:
                 return
@@ -106,7 +109,6 @@ def _update(odds: Samples, layer: Integers, from_checks: Samples) -> None:
     """Each check tells each of its bits what the others say. Both arrays change in place."""
     to_checks = odds.take(layer, axis=0)
     to_checks /= from_checks
-    to_checks.clip(1 / _CERTAIN, _CERTAIN, out=to_checks)
     leanings = to_checks - 1  # P(0) - P(1), which a check multiplies.
     leanings /= np.add(to_checks, 1, out=from_checks)
     leanings += _NOT_ZERO
@@ -114,7 +116,10 @@ def _update(odds: Samples, layer: Integers, from_checks: Samples) -> None:
     np.add(leanings, product, out=from_checks)
     leanings -= product
     from_checks /= leanings
-    to_checks *= from_checks
+    updated = np.multiply(to_checks, from_checks, out=leanings)
+    updated.clip(1 / _CERTAIN, _CERTAIN, out=updated)
+    # Only what the clip let through may be taken back later, or the surest bits could flip.
+    np.divide(updated, to_checks, out=from_checks)
     # All words' values of a bit move as one item, which is faster when the words are few.
     item = np.dtype((np.void, odds.strides[0]))
-    odds.view(item).put(layer, to_checks.view(item))
+    odds.view(item).put(layer, updated.view(item))

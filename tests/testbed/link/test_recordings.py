@@ -268,7 +268,7 @@ def test_other_frame_settings_are_named_and_not_misread(recording, change):
 
 @pytest.mark.parametrize("newer", [{"version": 2}, {"kind": 7}])
 def test_frames_of_a_newer_version_are_named(monkeypatch, newer):
-    monkeypatch.setattr(transmitter, "Header", lambda **fields: Header(**fields, **newer))
+    monkeypatch.setattr(transmitter, "Header", lambda **fields: Header(**fields | newer))
     assert "newer vlc-testbed" in received(BENCH, played(BENCH)).warnings[0]
 
 

@@ -79,7 +79,7 @@ def test_a_later_recording_fills_the_gaps(out):
 
 def test_two_noisy_copies_add_up_across_commands(out):
     samples = aired(CONTENT[:900], CODED)
-    first, second = (recorded(samples, rms=0.093, seed=seed) for seed in (1, 2))
+    first, second = (recorded(samples, rms=0.11, seed=seed) for seed in (1, 2))
     assert not testbed.receive(CODED, second).complete
     alone = testbed.receive(CODED, first, save=out)
     assert (alone.frames_failed, alone.ber, alone.bit_errors, alone.snr_db) == (2, None, None, None)

@@ -1,0 +1,214 @@
+import hashlib
+import itertools
+import zlib
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+import testbed
+from testbed.phy.bits import ldpc
+from testbed.phy.bits.codes import CODES, LDPC_CODES, full_word_bits, payload_bits, words_in
+from testbed.phy.bits.coding import FrameCoding
+from testbed.phy.bits.demapping import SUREST, soft_bits
+from testbed.phy.bits.information import NEEDED_SHARE, information_rate
+from testbed.phy.bits.interleaver import word_places
+from testbed.phy.bits.qam import MODULATIONS, Constellation
+
+QUICK = settings(max_examples=40, deadline=None, derandomize=True)
+LONG_FRAME = (1024, 30, 12)
+
+
+def random_bits(shape, seed=0):
+    return np.random.default_rng(seed).integers(0, 2, shape, dtype=np.uint8)
+
+
+def noisy(sent, snr_db):
+    variance = 10 ** (-snr_db / 10)
+    noise = np.random.default_rng(1).normal(0, (variance / 2) ** 0.5, 2 * sent.size).view(complex)
+    return sent + noise, np.full(sent.size, variance)
+
+
+def full_code(name):
+    return words_in(name, full_word_bits(name)).code
+
+
+def check_matrix(code):
+    reads = [bits for layer in code.layers for bits in layer.T]
+    starts = np.cumsum([0, *map(len, reads)])
+    full = sparse.csr_matrix((np.ones(starts[-1], int), np.concatenate(reads), starts))
+    return full[:, np.r_[: code.n_message, full.shape[1] - code.n_parity : full.shape[1]]]
+
+
+@pytest.mark.parametrize("name", LDPC_CODES)
+@pytest.mark.parametrize("n_bits", [300, None])
+def test_words_meet_their_checks_and_no_two_checks_share_two_bits(name, n_bits):
+    code = words_in(name, n_bits or full_word_bits(name)).code
+    checks = check_matrix(code)
+    assert not np.any(checks @ code.encode(random_bits((3, code.n_message))).T % 2)
+    has_short_cycle = (name, n_bits) == ("2/3", None)  # The standard's: rows 3, 5, columns 0, 2.
+    assert np.sum(sparse.triu(checks @ checks.T, 1).data > 1) == 81 * has_short_cycle
+
+
+@pytest.mark.parametrize(("name", "n_blocks"), [("1/2", 86), ("2/3", 88), ("3/4", 85), ("5/6", 79)])
+def test_the_standard_codes_have_their_size(name, n_blocks):
+    code = full_code(name)
+    above, below = map(int, name.split("/"))
+    assert (code.n_bits, code.n_message) == (1944, 1944 * above // below)
+    assert check_matrix(code).nnz == 81 * n_blocks
+
+
+# Eb/N0 at which the `ldpc` package's decoder fails one word in 100: benchmarks/code_waterfall.py.
+@pytest.mark.parametrize(
+    ("name", "ebn0_db"), [("1/2", 1.43), ("2/3", 2.15), ("3/4", 2.74), ("5/6", 3.47)]
+)
+def test_the_waterfall_is_within_0_3_db_of_an_independent_decoders(name, ebn0_db):
+    code, bpsk = full_code(name), Constellation.named("bpsk")
+    messages = random_bits((400, code.n_message))
+    sent = bpsk.modulate(code.encode(messages).ravel())
+
+    def word_error_rate(offset_db):
+        snr_db = ebn0_db + offset_db + 10 * np.log10(code.n_message / code.n_bits)
+        soft = soft_bits(bpsk, *noisy(sent, snr_db)).reshape(len(messages), -1)
+        return np.any(code.decode(soft)[0] != messages, axis=1).mean()
+
+    assert word_error_rate(0.3) < 0.01 < word_error_rate(-0.3)
+
+
+def test_sure_bits_stay_right_while_the_checks_change_their_minds():
+    code = full_code("1/2")
+    odds = np.full((code.n_bits, 1), np.exp(20), np.float32)
+    said = [np.ones((*layer.shape, 1), np.float32) for layer in code.layers]
+    for doubting in (False, False, True):
+        for layer, from_checks in zip(code.layers, said, strict=True):
+            if doubting:
+                odds[code.n_message :] = 1
+                from_checks[layer >= code.n_message] = 1
+            ldpc._update(odds, layer, from_checks)
+    assert np.log(odds[: code.n_message]) == pytest.approx(20, abs=0.1)
+
+
+def test_a_failed_word_keeps_the_bits_that_it_came_with():
+    code = full_code("5/6")
+    soft = np.random.default_rng(0).normal(4, 8**0.5, (20, code.n_bits)).astype(np.float32)
+    messages, is_valid = code.decode(soft)
+    assert not is_valid.any()
+    assert np.array_equal(messages, soft[:, : code.n_message] < 0)
+
+
+@QUICK
+@given(
+    st.sampled_from(CODES),
+    st.tuples(st.integers(100, 700), st.integers(1, 9), st.integers(1, 12)),
+    st.integers(0, 2**22 - 1),
+)
+def test_any_frame_size_comes_back(name, shape, number):
+    coding = FrameCoding(name, shape)
+    payload = random_bits(coding.payload_bits)
+    soft = 5 - 10 * coding.encode(payload, number).astype(np.float32)
+    decoded = coding.decode(soft, number)
+    assert (len(soft), len(payload) > 0) == (np.prod(shape), True)
+    assert np.array_equal(decoded.bits, payload)
+    assert decoded.is_intact is (None if name == "none" else True)
+
+
+@pytest.mark.parametrize("name", LDPC_CODES)
+def test_a_long_frame_keeps_its_codes_rate(name):
+    above, _, below = name.partition("/")
+    for n_bits in (200_003, 307_200, 368_640):
+        rate = payload_bits(name, n_bits) / n_bits
+        assert rate == pytest.approx(float(above) / float(below or 1), abs=0.006)
+
+
+@QUICK
+@given(st.tuples(st.integers(2, 128), st.integers(1, 30), st.integers(1, 12)), st.integers(1, 64))
+def test_every_word_gets_its_share_of_each_row_and_of_each_level_of_each_column(shape, n_words):
+    word_bits = int(np.prod(shape)) // n_words
+    places = word_places(shape, n_words, word_bits)
+    assert len(np.unique(places)) == n_words * word_bits
+    rows, columns, levels = np.unravel_index(places, shape)
+    for groups in (rows, levels, columns * shape[2] + levels):
+        counts = np.array([np.bincount(word, minlength=np.prod(shape)) for word in groups])
+        assert np.ptp(counts, axis=0).max() <= 2
+
+
+@pytest.mark.parametrize(("name", "fault"), [("0.97", "row"), ("5/6", "column")])
+def test_a_spoilt_row_or_a_shifted_column_is_mended(name, fault):
+    coding, constellation = FrameCoding(name, LONG_FRAME), Constellation(12)
+    payload = random_bits(coding.payload_bits)
+    symbols, variances = noisy(constellation.modulate(coding.encode(payload, 0)), 41)
+    grid = symbols.reshape(LONG_FRAME[:2])
+    if fault == "row":
+        grid[7] += 3 * constellation.spacing * np.exp(1j * np.arange(30))
+    else:
+        grid[:, 7] += constellation.spacing
+    assert coding.decode(soft_bits(constellation, symbols, variances), 0).is_intact
+
+
+def test_the_crc_frame_is_as_documented_and_any_wrong_bit_shows():
+    coding = FrameCoding("crc", (13, 1, 8))
+    sent = coding.encode(np.unpackbits(np.frombuffer(b"123456789", np.uint8)), 5)
+    scrambling = np.frombuffer(hashlib.shake_256(b"vlc-testbed scrambling 5").digest(13), np.uint8)
+    assert (np.packbits(sent) ^ scrambling).tobytes() == b"123456789\x26\x39\xf4\xcb"
+    for wrong in np.eye(len(sent), dtype=np.uint8):
+        assert coding.decode(1 - 2 * (sent ^ wrong).astype(np.float32), 5).is_intact is False
+
+
+def test_the_bits_on_the_air_stay_as_released():
+    def checksum(name):
+        coding = FrameCoding(name, (512, 30, 5))
+        payload = (np.arange(coding.payload_bits) % 7 == 0).view(np.uint8)
+        return zlib.crc32(coding.encode(payload, 1).tobytes())
+
+    released = "64a83012 bb346e43 75b83fa6 71d2a93b 61723c12 cf52ce72 6ef7771c 224ab29b"
+    assert [f"{checksum(name):08x}" for name in LDPC_CODES] == released.split()
+
+
+@pytest.mark.parametrize("modulation", MODULATIONS)
+def test_soft_bits_equal_a_search_over_all_points(modulation):
+    constellation = Constellation.named(modulation)
+    labels = np.array(list(itertools.product((0, 1), repeat=constellation.bits_per_symbol)), "u1")
+    symbols, variances = noisy(np.zeros(50), -3)
+    variances *= np.linspace(0.01, 1, 50)
+    costs = np.abs(symbols[:, None] - constellation.modulate(labels)) ** 2 / variances[:, None]
+    wanted = [costs[:, bit == 1].min(axis=1) - costs[:, bit == 0].min(axis=1) for bit in labels.T]
+    soft = soft_bits(constellation, symbols, variances)
+    assert soft == pytest.approx(np.clip(wanted, -SUREST, SUREST).T.ravel(), abs=1e-4)
+
+
+def test_qpsk_carries_one_bit_at_the_textbooks_snr():
+    qpsk = Constellation.named("qpsk")
+    sent = qpsk.modulate(random_bits(200_000))
+    symbols, variances = noisy(sent, 0.187)
+    assert information_rate(qpsk, symbols, variances, sent) == pytest.approx(1, abs=0.01)
+    assert information_rate(qpsk, symbols, variances / 10, sent) < 0.5
+
+
+@pytest.mark.parametrize("name", LDPC_CODES)
+def test_a_code_works_at_its_needed_share_and_fails_2_db_below(name):
+    coding, constellation = FrameCoding(name, (400, 30, 6)), Constellation(6)
+    sent = constellation.modulate(coding.encode(random_bits(coding.payload_bits), 0))
+    snr_db = next(
+        snr_db
+        for snr_db in np.arange(11, 25, 0.2)
+        if information_rate(constellation, *noisy(sent, snr_db), sent) >= 6 * NEEDED_SHARE[name]
+    )
+    for offset_db, is_intact in ((0, True), (-2, False)):
+        soft = soft_bits(constellation, *noisy(sent, snr_db + offset_db))
+        assert coding.decode(soft, 0).is_intact is is_intact
+
+
+def test_the_key_takes_numbers_and_names_what_it_cannot_take():
+    assert testbed.load_bench("sim", {"frame.code": 0.95}).frame.code == "0.95"
+    with pytest.raises(testbed.InputError, match="choose from none, crc, 1/2"):
+        testbed.load_bench("sim", {"frame.code": "7/8"})
+    tiny = {"frame.n_delay": 16, "frame.n_doppler": 12, "frame.code": "1/2"}
+    with pytest.raises(testbed.InputError, match="32 bits is too small"):
+        testbed.load_bench("sim", tiny)
+
+
+def test_each_code_has_its_own_fingerprint():
+    frames = [testbed.load_bench("sim", {"frame.code": name}).frame for name in CODES]
+    assert len({frame.fingerprint for frame in frames}) == len(CODES)
