@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from drivers.base.arrays import Bits, Complex, Integers, Real
+from drivers.base.arrays import Bits, Integers, Real
 from testbed.link.traces import data_subcarriers, power_by_subcarrier
 from testbed.phy.bits.qam import Constellation
+from testbed.phy.estimation.contract import SoftSymbols
 from testbed.phy.payload import symbols_of
 from testbed.phy.refining.belief import pooled_variance
 from testbed.phy.settings import FrameSettings
@@ -35,14 +36,18 @@ class Comparison:
         self._sums = np.zeros((3, frame.n_leds, len(bits)))
         self._subcarrier_noise = np.zeros((frame.n_leds, len(data_subcarriers(frame))))
 
-    def add(self, symbols: Complex, sent_bits: Bits) -> tuple[int, float]:
+    def add(self, heard: SoftSymbols, sent_bits: Bits) -> tuple[int, float]:
         """Returns the frame's wrong bits, and its SNR in dB."""
-        frame = self._frame
+        frame, symbols, starts = self._frame, heard.values, _starts(self._lengths)
         wrong = (frame.constellation.demodulate(symbols) != sent_bits).reshape(frame.n_leds, -1)
         sent = symbols_of(sent_bits, frame)
         errors = np.where(self._bit_counts == 1, (symbols - sent).real, symbols - sent)
         products = np.stack([np.abs(sent) ** 2, np.abs(errors) ** 2, (errors * sent.conj()).real])
-        sums = np.add.reduceat(products, _starts(self._lengths), axis=-1)
+        if frame.scheme == "ofdm":  # A subcarrier that fades for a moment is pooled over time too.
+            kept = 1 / (1 + np.maximum(heard.variances, 0))
+            means = np.add.reduceat(kept, starts, axis=1) / self._lengths
+            products *= kept / np.repeat(means, self._lengths, axis=1)
+        sums = np.add.reduceat(products, starts, axis=-1)
         noise = sums[1] / self._lengths
 
         self._n_frames += 1

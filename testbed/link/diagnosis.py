@@ -83,6 +83,11 @@ class Diagnosis:
                 "The signal's peaks arrive flattened: the input or the LED's driver is overloaded. "
                 "Lower the input gain or the drive."
             )
+        if self._bench.frame.scheme == "ofdm" and self._bench.receiver.doppler_span > 1:
+            found.append(
+                "receiver.doppler_span does not apply to OFDM. A change of the paths that repeats "
+                "in every block counts as noise."
+            )
         if result.dropouts:
             found.append(
                 f"Samples were lost or added in {result.dropouts} place(s). Close other programs, "
