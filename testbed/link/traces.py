@@ -60,7 +60,7 @@ def data_subcarriers(frame: FrameSettings) -> Integers:
     """Those that carry symbols, counted from 0 at DC."""
     if frame.scheme == "otfs":
         return np.arange(frame.n_delay // 2 + 1)
-    return np.flatnonzero(frame.bits_by_subcarrier * frame.cells_by_subcarrier) + 1
+    return np.flatnonzero(frame.bits_by_subcarrier) + 1
 
 
 def power_by_subcarrier(symbols: Complex, n_delay: int) -> Real:

@@ -94,14 +94,17 @@ class OfdmDemodulator:
     def detect_through(
         self, response: Complex, surprise: Real, noise_variance: Real, prior: SoftSymbols
     ) -> SoftSymbols:
+        """The pilots' cells hold no wrong guesses, so they show the least noise that there is."""
         grid, cells = self.grid, self.grid.data_cells
+        spectra = grid.to_spectra(surprise)
+        at_pilots = np.mean(np.abs(grid.pilot_cells.of(spectra)) ** 2, axis=1)
         amplitudes = grid.amplitudes[cells.subcarriers, None, None]
         weights, variances = extrinsic_weights(
             response[cells.blocks, cells.subcarriers] * amplitudes,
-            noise_variance,
+            np.maximum(noise_variance, at_pilots),
             prior.variances.T,
         )
-        steps = np.einsum("ctr,rc->tc", weights, cells.of(grid.to_spectra(surprise)))
+        steps = np.einsum("ctr,rc->tc", weights, cells.of(spectra))
         return SoftSymbols(prior.values + steps, variances.T)
 
     def _observe(self, spectra: Complex, noise_variance: Real) -> Observation:
