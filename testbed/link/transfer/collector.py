@@ -12,7 +12,14 @@ from testbed.phy.bits.packets import Label, PacketLayout
 from testbed.phy.payload import coding_for
 from testbed.phy.settings import FrameSettings
 
-_OTHER_FILE = "The recordings hold frames of another file too. Only the first file was taken."
+_OTHER_FILE = (
+    "The recordings hold frames of another file too. Only the first file was taken. For a later "
+    "one, give its recording first, or cut off what comes before it."
+)
+_UNTOLD = (
+    "The frames were too damaged to tell their file, and were taken for the one that is kept. "
+    "If they are of another, save it under its own name."
+)
 _NEWER = "The recording holds a file from a newer vlc-testbed. Install that to decode it."
 _WRONG_DIGEST = "Every piece passed its CRC, yet the file's SHA-256 is wrong. None of it is kept."
 
@@ -54,6 +61,7 @@ class Collector:
     def finish(self) -> bool:
         """Save the file or what there is of it, and say whether it is complete."""
         target = self._target
+        is_untold = self.pieces is None and bool(self._untried)
         if self.pieces is None and target and len(paths := target.partial_paths()) == 1:
             self._resume(*read_partial(paths[0], self._frame))
         for key in sorted(self._untried) if self.pieces else ():
@@ -62,6 +70,8 @@ class Collector:
         if self.pieces and not self.pieces.missing and not self.pieces.has_right_digest():
             self.warnings[_WRONG_DIGEST] = None
             self.pieces = Pieces(self.pieces.label)
+        if is_untold and self.pieces and self.pieces.missing:
+            self.warnings[_UNTOLD] = None
         if target:
             self._save(target)
         return self.pieces is not None and not self.pieces.missing

@@ -19,6 +19,7 @@ _WEAKEST_FINGER = 0.25  # Of the strongest path; below it lie the correlation's 
 _REFINEMENTS = 5
 _COMPARED_MARKS = 12
 _CHANGED = 0.005  # Of the paths' energy.
+_SWING = 2.0  # How far one link's gain may move against the others'.
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,14 +120,24 @@ def _align(reader: ChipReader, starts: Real, references: Real, reach: int) -> tu
 
 
 def _paths_change(reader: ChipReader, starts: Real, references: Real, reach: int) -> bool:
-    """Whether most preambles show other paths than the first, by more than noise would."""
+    """Whether most preambles show other paths than the first, by more than noise would.
+
+    Links that only grow or fade a little, as under a hand, leave the timing alone. They do not
+    count, because marks that are put on one beat no longer show a short dropout.
+    """
     snippets = _snippets(reader, starts[:_COMPARED_MARKS], references.shape[-1], reach)
-    fingers = np.array([sliding_dot(row[:, None], references).ravel() for row in snippets])
-    strong = fingers[:, np.any(np.abs(fingers) > _WEAKEST_FINGER * np.abs(fingers).max(), axis=0)]
-    energies = np.sum(strong**2, axis=1) + 1e-300
-    unlike = energies - (strong @ strong[0]) ** 2 / energies[0]
-    by_noise = strong.shape[1]  # A snippet of unit energy gives each finger a variance below 1.
-    return len(starts) > 1 and bool(np.median(unlike[1:] - _CHANGED * energies[1:]) > by_noise)
+    fingers = np.array([sliding_dot(row[:, None], references) for row in snippets])
+    is_strong = np.any(np.abs(fingers) > _WEAKEST_FINGER * np.abs(fingers).max(), axis=0)
+    first, later = fingers[0] * is_strong, fingers[1:] * is_strong  # (mark, channel, led, delay)
+    shared, sizes = np.sum(later * first, axis=-1), np.sum(first**2, axis=-1) + 1e-300
+    common = shared.sum(axis=(1, 2), keepdims=True) / sizes.sum()
+    own = np.clip(shared / sizes, *np.sort([common / _SWING, common * _SWING], axis=0))
+    unlike, beyond_gains = (
+        np.sum((later - gain[..., None] * first) ** 2 - _CHANGED * later**2, axis=(1, 2, 3))
+        for gain in (common, own)
+    )
+    by_noise = is_strong.sum()  # A snippet of unit energy gives each finger a variance below 1.
+    return len(starts) > 1 and bool(min(np.median(unlike), beyond_gains.max()) > by_noise)
 
 
 def _ripples(

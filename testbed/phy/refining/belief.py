@@ -35,7 +35,8 @@ class Belief:
 
     @property
     def noise(self) -> float:
-        return float(pooled_variance(self.heard.variances).mean())
+        """The variance at which equal LEDs would carry as much, so a dead one hides no other."""
+        return float(1 / np.expm1(np.log1p(1 / pooled_variance(self.heard.variances)).mean()))
 
 
 def pooled_variance(variances: Real, weights: Real | None = None) -> Real:

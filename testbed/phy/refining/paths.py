@@ -5,7 +5,6 @@ the taps and the speeds that are not there cost little.
 """
 
 import math
-from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -13,10 +12,9 @@ from scipy.linalg import eigh_tridiagonal
 
 from drivers.base.arrays import Complex, Real
 from testbed.phy.estimation.hermitian import inverse_root
-from testbed.phy.settings import FrameSettings
 
-_SPARE_SHAPES = 3  # Beyond two for each cycle. They take the error below -45 dB.
-_COARSE_STEPS = 256
+_SPARE_SHAPES = 3  # Beyond two for each cycle. Only the very fastest paths would need more.
+_STEPS = 2048
 _LEARNING_ROUNDS = 2
 
 
@@ -24,21 +22,21 @@ def n_shapes_for(max_cycles: float) -> int:
     return math.ceil(2 * max_cycles) + _SPARE_SHAPES + 1
 
 
-@lru_cache(maxsize=4)
-def slow_shapes(frame: FrameSettings, max_cycles: float) -> Real:
-    """``(shape, chip, block)``: a constant, and Slepian's sequences. They are orthonormal."""
-    steps = np.arange(_COARSE_STEPS)
-    diagonal = (steps - steps.mean()) ** 2 * math.cos(2 * math.pi * max_cycles / _COARSE_STEPS)
-    _, vectors = eigh_tridiagonal(diagonal, steps[1:] * steps[:0:-1] / 2)
-    slepians = vectors[:, : -n_shapes_for(max_cycles) : -1].T
-    chips = np.add.outer(
-        np.arange(frame.n_delay), np.arange(frame.n_doppler) * (frame.n_delay + frame.prefix_chips)
+def slow_shapes(times: Real, max_cycles: float) -> Real:
+    """``(shape, *times)``: a constant, and Slepian's sequences, orthonormal over these times.
+
+    Args:
+        times: From 0 at the frame's first block to 1 at the end of its last.
+    """
+    steps = np.arange(_STEPS)
+    diagonal = (steps - steps.mean()) ** 2 * math.cos(2 * math.pi * max_cycles / _STEPS)
+    slowest = (_STEPS - n_shapes_for(max_cycles) + 1, _STEPS - 1)
+    _, slepians = eigh_tridiagonal(
+        diagonal, steps[1:] * steps[:0:-1] / 2, select="i", select_range=slowest
     )
-    places = np.linspace(-1, 1, _COARSE_STEPS)
-    smooth = np.polynomial.legendre.legfit(places, slepians.T, 3 * len(slepians))
-    sampled = np.polynomial.legendre.legval(2 * chips.ravel() / chips.max() - 1, smooth)
-    columns, _ = np.linalg.qr(np.vstack([np.ones(chips.size), sampled]).T)
-    shapes: Real = columns.T.reshape(-1, *chips.shape) * math.sqrt(chips.size)
+    sampled = [np.interp(times.ravel() * steps[-1], steps, each) for each in slepians.T[::-1]]
+    columns, _ = np.linalg.qr(np.array([np.ones(times.size), *sampled]).T)
+    shapes: Real = columns.T.reshape(-1, *times.shape) * math.sqrt(times.size)
     return shapes
 
 

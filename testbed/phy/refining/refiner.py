@@ -19,7 +19,8 @@ from testbed.phy.settings import FrameSettings, ReceiverSettings
 _SETTLED = 0.01  # Guesses that move by this share of the noise are final.
 _WORTH_ESTIMATING_AGAIN = 4.0  # The fall of the noise since the channel was last estimated.
 _CLEARLY_WORSE = 1.05
-_SMEARED = 4.0  # The marks' SNR, over the blocks'.
+_SMEARED = 4.0  # The marks' SNR, over the blocks' once those are refined.
+_IN_DOUBT = 0.01  # Guesses with less error than this show any movement by themselves.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -81,9 +82,10 @@ class Refiner:
                 break
         if self._tracker:
             sent = self._modulator.modulate(belief.news.values)
+            snr = first.signal_power / demodulator.noise_variance(cleaned)
             # Fast movement leaves no guess good enough to show it, but it spares a short mark.
-            is_smeared = np.any(
-                _SMEARED * first.signal_power < given.marks_snr * first.noise_variance
+            is_smeared = belief.news.variances.mean() > _IN_DOUBT and np.any(
+                _SMEARED * snr < given.marks_snr
             )
             if is_smeared or self._tracker.sees_movement(sent, cleaned - channel.through(sent)):
                 tracked = self._tracker.track(given.unsteadied, first.symbols)

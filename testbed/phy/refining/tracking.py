@@ -23,6 +23,7 @@ _PROGRESS = 0.98
 _LEAST_NOISE_SHARE = 0.05  # Of what is unexplained. The rest may be put down to wrong guesses.
 _ROUGH = 0.002  # With less noise, the decisions fix the scale better than their power does.
 _MOST_WEIGHTS = 2048
+_MOST_VALUES = 1 << 26  # Shapes times the chips of all photodiodes.
 _PROOF = 40.0  # What one tap's change must explain, over what it would by chance.
 _WORTH_TRACKING = 0.15  # The share of the error that movement must explain.
 
@@ -45,7 +46,11 @@ class PathTracker:
         frame, n_shapes = self._frame, n_shapes_for(self._settings.max_cycles)
         n_weights = frame.n_leds * self._n_taps * n_shapes
         n_chips = frame.n_delay * frame.n_doppler
-        return n_weights <= min(n_chips / 4, _MOST_WEIGHTS) and 2 * n_shapes <= frame.n_doppler
+        return (
+            n_weights <= min(n_chips / 4, _MOST_WEIGHTS)
+            and 2 * n_shapes <= frame.n_doppler
+            and n_shapes * n_chips * frame.n_photodiodes <= _MOST_VALUES
+        )
 
     def sees_movement(self, sent: Real, unexplained: Real) -> bool:
         """Whether slow changes of the taps could explain what a steady channel has left."""
@@ -61,13 +66,21 @@ class PathTracker:
     @cached_property
     def _changes(self) -> Real:
         """``(shape, block)``, without the constant."""
-        by_block: Real = slow_shapes(self._frame, self._settings.max_cycles)[1:].mean(axis=1)
-        return by_block
+        middles = (np.arange(self._frame.n_doppler) + 0.5) / self._frame.n_doppler
+        return slow_shapes(middles, self._settings.max_cycles)[1:]
+
+    @cached_property
+    def _shapes(self) -> Real:
+        """``(shape, chip, block)``. They are large, and a steady channel never needs them."""
+        frame = self._frame
+        starts = np.arange(frame.n_doppler) * (frame.n_delay + frame.prefix_chips)
+        chips = np.add.outer(np.arange(frame.n_delay), starts)
+        return slow_shapes(chips / chips.max(), self._settings.max_cycles)
 
     def track(self, blocks: Real, like: SoftSymbols) -> Belief:
         """The best belief that it reaches from the pilots alone. ``like`` gives the shape."""
-        modulator, shapes = self._modulator, slow_shapes(self._frame, self._settings.max_cycles)
-        paths = MovingPaths(shapes, len(blocks), self._frame.n_leds, self._n_taps)
+        modulator = self._modulator
+        paths = MovingPaths(self._shapes, len(blocks), self._frame.n_leds, self._n_taps)
         prior = SoftSymbols(np.zeros_like(like.values), np.ones(like.values.shape))
         data_share = 1 - np.mean(modulator.modulate(prior.values) ** 2) / modulator.chip_power
         wander, steady = Drift(blocks.shape, self._frame.prefix_chips), blocks

@@ -52,7 +52,7 @@ def _is_moving(evidence: Real, context: StageContext) -> NDArray[np.bool_]:
 
 
 def _fit(chips: Real, context: StageContext) -> Real:
-    """Knots come closer for as long as that pays."""
+    """Of ever closer knots, the spacing that pays best."""
     frame, left = context.frame, context.residual(chips)
     place = (np.arange(len(chips)) - frame.mark_chips) / (frame.frame_chips - frame.mark_chips)
     place = np.clip(place, 0, 1)

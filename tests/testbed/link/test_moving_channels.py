@@ -8,9 +8,20 @@ from sim_backend.paper import PaperChannel
 from testbed.link.acquire import known_burst
 from testbed.phy.air.emulator import Emulator
 from testbed.phy.air.prefix import cut_blocks, serialise
-from tests.links import LINEAR, assert_clean
+from testbed.phy.refining import tracking
+from testbed.phy.refining.paths import slow_shapes
+from tests.links import (
+    LINEAR,
+    RATE_HZ,
+    assert_clean,
+    played,
+    received,
+    sample_of_frame,
+    with_noise,
+)
 
 MOVING = {"backend": "sim", "emulator.channel": "moving", "sim.snr_db": 30}
+TWO_LEDS = {"frame": {"n_leds": 2, "n_photodiodes": 2, "n_doppler": 24, "n_pilots": 2}}
 
 
 def emulator_of(**keys):
@@ -65,6 +76,47 @@ def test_tracking_gains_10_db_on_five_moving_paths(name, seed):
     assert plain.frames_found == 3
     assert tracked.snr_db > max(plain.snr_db + 10, 26)
     assert tracked.clock_ppm == pytest.approx(25, abs=2)
+
+
+@pytest.mark.parametrize("modulation", ["bpsk", "1024qam"])
+def test_clipping_is_not_taken_for_movement(modulation, monkeypatch):
+    sizes = []
+
+    def noted(times, max_cycles):
+        sizes.append(times.size)
+        return slow_shapes(times, max_cycles)
+
+    monkeypatch.setattr(tracking, "slow_shapes", noted)
+    bench = testbed.load_bench("sim", {"frames": 1, "frame.modulation": modulation})
+    assert testbed.run(bench).frames_found == 1
+    assert sizes == [bench.frame.n_doppler]
+
+
+@pytest.mark.parametrize("max_cycles", [0.25, 3, 64])
+def test_the_shapes_hold_any_slower_path(max_cycles):
+    times = np.linspace(0, 1, 2000)
+    shapes = slow_shapes(times, max_cycles)
+    paths = np.exp(2j * np.pi * np.outer(np.linspace(0, 0.7 * max_cycles, 9), times))
+    assert np.mean(np.abs(paths - paths @ shapes.T @ shapes / len(times)) ** 2) < 1e-3
+
+
+def test_a_hand_before_one_led_hides_no_dropout():
+    bench = testbed.load_bench("audio", TWO_LEDS | {"frames": 6, "receiver.refine": False})
+    light = played(bench)
+    light[0] *= 1 + 0.4 * np.sin(9.4 * np.arange(light.shape[1]) / RATE_HZ)
+    samples = with_noise(np.array([[1, 0.4], [0.4, 1]]) @ light)
+    for n_lost in (2, 3, 4):
+        result = received(
+            bench, np.delete(samples, sample_of_frame(bench, 3.5) + np.arange(n_lost), 1)
+        )
+        assert (result.frames_found, result.dropouts) == (5, 1)
+
+
+def test_a_dead_link_costs_the_other_nothing():
+    bench = testbed.load_bench("audio", TWO_LEDS | {"frames": 1})
+    samples = with_noise(played(bench) * [[1], [0]])
+    plain = received(testbed.load_bench(bench, {"receiver.refine": False}), samples)
+    assert received(bench, samples).snr_db_per_led[0] > plain.snr_db_per_led[0] - 0.5
 
 
 def test_a_gain_alone_cannot_follow_them():

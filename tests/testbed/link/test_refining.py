@@ -38,7 +38,8 @@ def snr_db(bench, samples, **receiver):
     ],
 )
 def test_each_stage_mends_its_fault(key, bias_db, fault):
-    bench = testbed.load_bench(AUDIO, {"waveform.bias_db": bias_db})
+    keys = {"waveform.bias_db": bias_db, "receiver.track_paths": False}  # It would cover for one.
+    bench = testbed.load_bench(AUDIO, keys)
     samples = with_noise(fault(played(bench)))
     mended = snr_db(bench, samples)
     assert mended > snr_db(bench, samples, **{key: False}) + 8

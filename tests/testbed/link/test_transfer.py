@@ -111,6 +111,14 @@ def test_another_files_pieces_are_refused_even_without_their_label():
     assert collected(frames).pieces.held == [(0, SHARE)]
 
 
+def test_frames_without_a_label_are_taken_for_the_kept_file_with_a_warning(out):
+    target = Target(out, force=False, recordings=[])
+    collected([(Label.of(CONTENT), CONTENT, 0, [])], target).finish()
+    collector = collected([(Label.of(OTHER), OTHER, 1, [3])], target)
+    assert (collector.finish(), collector.pieces.held) == (False, [(0, SHARE)])
+    assert "too damaged to tell" in next(iter(collector.warnings))
+
+
 def test_a_wrong_sha256_is_never_complete(out):
     collector = collected(
         [(Label.of(b"right"), b"wrong", 0, [])], Target(out, force=False, recordings=[])

@@ -39,6 +39,16 @@ def test_a_detector_that_claims_too_much_is_corrected(n_bits, variance):
     assert believe(claimed, Constellation(n_bits)).noise == pytest.approx(variance, rel=0.12)
 
 
+def test_a_dead_led_does_not_hide_the_others_progress():
+    def noise(*variances):
+        heard = [noisy_symbols(Constellation(2), 2000, each, 0)[1] for each in variances]
+        claimed = np.repeat(variances, 2000).reshape(2, -1)
+        return believe(SoftSymbols(np.vstack(heard), claimed), Constellation(2)).noise
+
+    assert noise(1e-4, 1e4) < noise(1e-3, 1e3) < 1
+    assert noise(1e-3, 1e-3) == pytest.approx(1e-3, rel=0.05)
+
+
 def test_the_news_errs_apart_from_the_detector():
     sent, heard = noisy_symbols(Constellation(4), 50_000, 0.05, 0)
     belief = believe(SoftSymbols(heard, np.full(heard.shape, 0.05)), Constellation(4))
