@@ -12,7 +12,7 @@ class CirculantModel(ChannelModel):
 
     def __init__(self, n_leds: int, n_delay: int, n_taps: int) -> None:
         super().__init__(n_leds, n_delay, np.ones((n_taps, 1, 1), dtype=complex))
-        taps = np.arange(n_taps)
+        self._n_chips, taps = n_delay, np.arange(n_taps)
         self._lags = np.subtract.outer(taps, taps) % n_delay
 
     def apply(self, coefficients: Complex, symbols: Complex) -> Complex:
@@ -42,7 +42,9 @@ class CirculantModel(ChannelModel):
         normal = adjoint @ response + np.eye(self.n_leds) / symbol_power
         if covariance is not None:
             normal += self._uncertainty(covariance)
-        weights = np.linalg.solve(normal, adjoint)
+        return self._filtered(received, np.linalg.solve(normal, adjoint), response)
+
+    def _filtered(self, received: Complex, weights: Complex, response: Complex) -> Equalised:
         gain = np.einsum("ftr,frt->t", weights, response).real / self.n_delay
         return Equalised(
             _from_subcarriers(weights @ _to_subcarriers(received)), gain[:, None, None]
@@ -51,12 +53,12 @@ class CirculantModel(ChannelModel):
     def _response(self, coefficients: Complex) -> Complex:
         """``(subcarrier, photodiode, led)``."""
         taps = coefficients.reshape(len(coefficients), self.n_leds, self.n_taps)
-        return fft.fft(taps.transpose(2, 0, 1), self.n_delay, axis=0)
+        return fft.fft(taps.transpose(2, 0, 1), self._n_chips, axis=0)
 
     def _uncertainty(self, covariance: Complex) -> Complex:
         """Xi for each subcarrier: ``(subcarrier, led, led)``."""
         pairs = covariance.conj().reshape(self.n_leds, self.n_taps, self.n_leds, self.n_taps)
-        by_lag = np.zeros((self.n_delay, self.n_leds, self.n_leds), dtype=complex)
+        by_lag = np.zeros((self._n_chips, self.n_leds, self.n_leds), dtype=complex)
         np.add.at(by_lag, self._lags, pairs.transpose(1, 3, 0, 2))
         return fft.ifft(by_lag, axis=0, norm="forward")
 

@@ -55,10 +55,10 @@ def extrinsic_weights(response: Complex, noise: Real, doubts: Real) -> tuple[Com
         ``(channel, led, photodiode)`` and ``(channel, led)``.
     """
     n_leds = response.shape[-1]
-    weights = (response.conj() / noise[..., None]).swapaxes(1, 2)
+    weights: Complex = (response.conj() / noise[..., None]).swapaxes(1, 2)
     if n_leds > 1:
         normal = weights @ response * doubts[:, None] + np.eye(n_leds)
-        weights = np.linalg.solve(normal, weights)
+        weights = np.asarray(np.linalg.solve(normal, weights))
     passed = weights @ response
     gain = np.maximum(np.einsum("ctt->ct", passed).real, _LEAST_GAIN)
     # Summed term by term, since 1 / gain - doubt would lose a clean path's digits.

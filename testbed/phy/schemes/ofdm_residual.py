@@ -24,12 +24,13 @@ class OfdmResidual:
 
     def __init__(self, grid: OfdmGrid, n_taps: int) -> None:
         self._grid, self._n_taps = grid, n_taps
-        self._n_pilot_values = 2 * grid.pilots.shape[1]
+        self._n_pilot_values = 2 * len(grid.pilot_cells.blocks)
         self._edges = [0] if grid.n_chips % 2 else [grid.n_chips // 2, 0]
 
     @property
     def dimensions(self) -> int:
-        return self._n_pilot_values - self._span.shape[1] + len(self._edges) * self._n_blocks - 1
+        n_unfitted = self._n_pilot_values - int(self._span.shape[1])
+        return n_unfitted + len(self._edges) * self._n_blocks - 1
 
     @cached_property
     def offset_span(self) -> Real:
