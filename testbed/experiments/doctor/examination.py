@@ -57,7 +57,8 @@ class Examination:
     @property
     def signal_rms(self) -> Real:
         """At the bench's own level, even if the probe was quieter."""
-        return np.maximum(self.fitted.signal_rms / self.measurement.evidence.probe.peak, 1e-30)
+        rms: Real = self.fitted.signal_rms / self.measurement.evidence.probe.peak
+        return rms + 1e-30
 
     @property
     def steps_rms(self) -> Real:

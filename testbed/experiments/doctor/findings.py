@@ -13,6 +13,7 @@ from testbed.experiments.doctor.checkup import Finding
 from testbed.experiments.doctor.costs import SERIOUS_DB, Twin
 from testbed.experiments.doctor.examination import Examination
 
+_RUN_SAW_HEADERS = "Headers arrived"
 _STEADY = 0.05
 _UNEXPLAINED_DB = 6.0
 _EXPLAINS_NO_FRAME_DB = 10.0
@@ -22,7 +23,9 @@ def find_faults(seen: Examination) -> list[Finding]:
     if missing := absence.no_signal(seen):
         return [missing]
     if seen.calibration is None:
-        has_dropouts = seen.run.dropouts or seen.measurement.evidence.dropouts_s
+        # At a wrong speed the probe seems to slip too, but then no header is read.
+        has_headers = seen.run.frames_found or _RUN_SAW_HEADERS in seen.run.warnings[0]
+        has_dropouts = _has_dropouts(seen, trusts_probe=bool(has_headers))
         found = [
             recorder.overload(seen, None),
             dropouts.lost_frames(seen, None) if has_dropouts else None,
@@ -33,7 +36,7 @@ def find_faults(seen: Examination) -> list[Finding]:
     if gain.loses_lock(seen):  # Nothing else that was fitted can be trusted.
         return [dropouts.slips(seen)]
     steering = gain.steering(seen)
-    has_dropouts = _has_dropouts(seen, is_steady=not steering and gain.swing(seen) < _STEADY)
+    has_dropouts = _has_dropouts(seen, trusts_probe=not steering and gain.swing(seen) < _STEADY)
     twin = Twin(seen, seen.calibration, is_whole=not (steering or has_dropouts))
     if dead := absence.dead_part(twin):
         return [dead]
@@ -61,11 +64,11 @@ def find_faults(seen: Examination) -> list[Finding]:
     return findings
 
 
-def _has_dropouts(seen: Examination, *, is_steady: bool) -> bool:
+def _has_dropouts(seen: Examination, *, trusts_probe: bool) -> bool:
     """The probe also shows those that keep the beat, but takes a sudden change of gain for one."""
     if seen.run.dropouts:
         return True
-    return is_steady and bool(seen.measurement.evidence.dropouts_s)
+    return trusts_probe and bool(seen.measurement.evidence.dropouts_s)
 
 
 def _unexplained(seen: Examination, twin: Twin) -> Finding | None:

@@ -10,14 +10,13 @@ from testbed.experiments.doctor.checkup import Checkup, Finding
 from testbed.experiments.doctor.costs import NO_FRAME_SNR_DB, decibels
 from testbed.experiments.doctor.examination import Examination
 
-_DURATION_S = 2.0
-
 
 def with_leakage(checkup: Checkup, seen: Examination, blocked: Backend, via: str | None) -> Checkup:
     """The backend is open, and its beam blocked. ``seen`` has a calibration."""
-    peak = seen.measurement.evidence.probe.peak
+    probe = seen.measurement.evidence.probe
+    peak, duration_s = probe.peak, probe.n_samples / probe.sample_rate_hz / 3
     evidence = measure_bench(
-        seen.bench, blocked, via=via, peak=peak, duration_s=_DURATION_S
+        seen.bench, blocked, via=via, peak=peak, duration_s=duration_s
     ).evidence
     if not evidence.found:
         # The probe is found well under the noise, so that is a safe bound.

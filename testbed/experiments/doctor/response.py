@@ -95,7 +95,8 @@ def _flat(link: Link, reach: int) -> Link:
 def coupling(seen: Examination, twin: Twin) -> Finding | None:
     calibration = twin.calibration
     harmless_hz = _HARMLESS_CORNER * seen.bench.frame.chip_rate_hz
-    corner_hz = max(part.coupling_hz for part in (*calibration.leds, *calibration.photodiodes))
+    parts: list[Led | Photodiode] = [*calibration.leds, *calibration.photodiodes]
+    corner_hz = max(part.coupling_hz for part in parts)
     if corner_hz < harmless_hz:
         return None
 

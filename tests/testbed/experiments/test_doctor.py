@@ -15,15 +15,16 @@ from tests.doctor_trials import FaultyPath, audio_bench
 from tests.links import python_via
 from tests.loopback import loopback_command
 
-BRIEF = {"waveform.lead_in_s": 0.05, "waveform.tail_s": 0.02}
+# The tests on built-in benches keep the refining receiver.
+BRIEF = {"waveform.lead_in_s": 0.05, "waveform.tail_s": 0.02, "receiver.refine": False}
 SINGLE = {"frame.n_leds": 1, "frame.n_photodiodes": 1}
 
 
 @pytest.fixture(autouse=True)
 def _briefly(monkeypatch):
-    monkeypatch.setattr(examination, "_PROBE_S", 1.25)
+    monkeypatch.setattr(examination, "_PROBE_S", 1.0)
     monkeypatch.setattr(examination, "_RUN_CHIPS", 16_000)
-    monkeypatch.setattr(costs, "_TWIN_CHIPS", 16_000)
+    monkeypatch.setattr(costs, "_TWIN_CHIPS", 10_000)
 
 
 def checked(n_channels=1, **faults):
@@ -64,6 +65,7 @@ def test_a_fault_comes_first_with_what_run_would_gain(code, n_channels, fault, w
         ("no-sync", {"speed": 48 / 44.1}, "about 44100 Hz"),
         ("overload", {"limit": 0.15}, "by 14 dB"),
         ("dropouts", {"dropouts_per_s": 4}, "frames were lost"),
+        ("dropouts", {"dropouts_per_s": 25, "lost": 3}, "Close other programs"),
         ("gain-control", {"agc_s": 0.01}, "automatic gain control"),
         ("noise-suppression", {"suppress": 1}, "noise suppression"),
     ],
@@ -101,7 +103,7 @@ def test_a_dead_path_is_a_result(cli):
 
 
 def test_the_simulator_blocks_its_own_beam(monkeypatch):
-    monkeypatch.setattr(examination, "_PROBE_S", 2e-3)
+    monkeypatch.setattr(examination, "_PROBE_S", 4e-4)
     bench = testbed.load_bench("sim", SINGLE | {"sim.echo_share": 0, "sim.leakage_v_per_a": 0.1})
     checkup = testbed.doctor(bench, block_beam=True, ask=pytest.fail)
     assert codes(checkup) == ["electrical-leakage"]
@@ -140,7 +142,11 @@ def test_another_failure_is_no_finding(cli):
 
 def test_a_real_portaudio_loop_is_sound(external):
     prefix, environment = loopback_command(external)
-    command = [*prefix, sys.executable, "-m", "testbed", "doctor", "audio", "--json"]
+    script = (
+        "from testbed.experiments.doctor import examination as e; from testbed.cli.app import main;"
+        "e._PROBE_S, e._RUN_CHIPS = 1.25, 16_000; main()"
+    )
+    command = [*prefix, sys.executable, "-c", script, "doctor", "audio", "--json"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=100)
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["findings"] == []
