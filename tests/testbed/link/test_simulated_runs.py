@@ -170,7 +170,8 @@ def test_a_wrong_scale_cannot_hide_behind_a_good_snr():
     def too_large(observation):
         return testbed.Estimate(gains=2 * dd_pbl(observation).gains)
 
-    assert run(estimator=too_large, set={"frame.modulation": "16qam"}).snr_db < 6.1
+    keys = {"frame.modulation": "16qam", "receiver.track_paths": False}
+    assert run(estimator=too_large, set=keys).snr_db < 6.1
 
 
 @pytest.mark.parametrize(
