@@ -15,7 +15,7 @@ LINEAR = {"waveform.bias_db": 16, "sim.led_saturation_a": 1e6, "sim.adc_bits": 1
 
 def played(bench, rate_hz=RATE_HZ):
     """The whole run as ``(led, sample)``."""
-    chunks = known_burst(bench, range(bench.frames)).drive(rate_hz)
+    chunks = known_burst(bench, range(bench.frames_on_air)).drive(rate_hz)
     return np.hstack([drive for drive, _ in chunks]).astype(float)
 
 

@@ -54,13 +54,13 @@ def _signal_power(capture: Capture, frame: FrameSettings) -> tuple[Real, bytes]:
     length = math.ceil(max(wanted, _LOOK_FRAMES * frame.frame_chips * samples_per_chip))
     for start in range(0, n_samples, length // 2):
         samples = capture.read(start, start + length)
-        preambles = [
-            stretch.chips[:, first : first + frame.preamble_length]
+        preambles = {  # A looping generator repeats some.
+            header.number: stretch.chips[:, index * frame.frame_chips :][:, : frame.preamble_length]
             for stretch in find_frames(samples, samples_per_chip, frame).stretches
-            for first in range(0, stretch.chips.shape[1], frame.frame_chips)
-        ]
+            for index, header in enumerate(stretch.headers)
+        }
         if preambles:
-            sounding = sound(np.stack(preambles, axis=1), frame)
+            sounding = sound(np.stack(list(preambles.values()), axis=1), frame)
             power = np.sum(sounding.taps**2 - sounding.tap_variance, axis=(2, 3)).mean(axis=1)
             return np.maximum(power, 0), samples.astype("<f4").tobytes()
     return np.zeros(n_channels), b""

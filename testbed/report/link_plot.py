@@ -51,6 +51,7 @@ def plot(result: Result, path: str | os.PathLike[str]) -> None:
 
 def _title(result: Result, frame: FrameSettings) -> str:
     link = f"{_symbols(frame)}, {frame.n_leds} x {frame.n_photodiodes}"
+    link += ", emulated channel" * result.emulated
     if not result.frames_found:
         return f"{link}: no frame found"
     if result.bit_errors is None:

@@ -1,7 +1,8 @@
 """Many reference frames as one response, brought onto the time base of each scored frame.
 
-All references share one shape. Each stretch has a gain of its own, and a delay that is a straight
-line in time. Only references are fitted, so no frame's noise or estimate moves its own truth.
+All references share one shape. Each stretch has a gain of its own, a delay that is a straight line
+in time, and the slow tail that its high-pass stage left. Only references are fitted, so no frame's
+noise or estimate moves its own truth.
 """
 
 from collections.abc import Sequence
@@ -53,7 +54,8 @@ class Pool:
                 _delayed(each.responses, -self._line(index, each.places)[0])
                 for index, each in enumerate(stretches)
             ]
-            self._gains = [self._gain_of(each.mean(axis=0)) for each in aligned]
+            self._gains, self._tails = zip(*map(self._gain_and_tail, aligned), strict=True)
+            aligned = [each - tail for each, tail in zip(aligned, self._tails, strict=True)]
             shares = [g * each.is_new for g, each in zip(self._gains, stretches, strict=True)]
             self._weight = float(np.sum(np.concatenate(shares) ** 2)) + _TINY
             pooled = np.tensordot(np.concatenate(shares), np.concatenate(aligned), 1)
@@ -63,20 +65,27 @@ class Pool:
     def at(self, stretch: int, place: int) -> tuple[Real, float, float]:
         """A frame's taps ``(led, lag)``, their error in the estimator's window, and outside it."""
         gain, n_references = self._gains[stretch], len(self._stretches[stretch].places)
-        delays, leverages = self._line(stretch, np.array([place]))
+        places = np.array([place])
+        leverage = self._line(stretch, places)[1][0]
         pooled = gain**2 / self._weight
-        shares = np.array([1 / n_references, leverages[0], pooled])
+        shares = np.array([1 / n_references, leverage, 1 / n_references, pooled])
         inside = np.sum(self._drifts + (self._noises + self._drifts) * shares)
-        taps = gain * _delayed(self._shape[None], delays)[0, :, ::2]
-        return taps, float(inside), self._outside * pooled
+        return self._taps(stretch, places)[0], float(inside), self._outside * pooled
+
+    def _taps(self, stretch: int, places: Real) -> Real:
+        response = self._gains[stretch] * self._shape + self._tails[stretch]
+        return _delayed(response[None], self._line(stretch, places)[0])[..., ::2]
 
     def _dot(self, first: Real, second: Real) -> Real:
         products: Real = np.sum((first[..., None, :] @ self._metric)[..., 0, :] * second, (-2, -1))
         return products
 
-    def _gain_of(self, response: Real) -> float:
-        taps = self._shape[:, ::2]
-        return float(self._dot(taps, response[:, ::2]) / (self._dot(taps, taps) + _TINY))
+    def _gain_and_tail(self, aligned: Real) -> tuple[float, Real]:
+        terms = np.array([self._shape, *_tails_of(self._shape)])
+        taps = terms[..., ::2]
+        along = self._dot(taps, aligned.mean(axis=0)[:, ::2])
+        weights = np.linalg.pinv(self._dot(taps[:, None], taps)) @ along
+        return float(weights[0]), np.tensordot(weights[1:], terms[1:], 1)
 
     def _delays_of(self, stretch: Sighted) -> Real:
         """How much later than the shape each reference stands, in chips."""
@@ -110,14 +119,15 @@ class Pool:
         return times - stretch.times[places.astype(int)], np.sum(weights**2, axis=1)
 
     def _measure_errors(self) -> None:
-        """What the references leave unexplained in gain, delay and shape, against their noise."""
-        scatters, noises, outside, rests = np.zeros(3), [], [], []
+        """The references' scatter in gain, delay, tail and shape, against their noise."""
+        scatters, noises, outside, rests = np.zeros(4), [], [], []
         for index, stretch in enumerate(self._stretches):
             basis = self._basis(self._line(index, stretch.places)[0])
-            left = stretch.responses[..., ::2] - self._gains[index] * basis[:, 0]
+            basis = np.stack([*basis.swapaxes(0, 1), *_tails_of(basis[:, 0])], axis=1)
+            left = stretch.responses[..., ::2] - self._taps(index, stretch.places)
             scatter = self._split(left[:, None], basis, stretch.window)[0]
             noise, rest = self._split(stretch.replicas, basis, stretch.window)
-            scatters += [*scatter[:2].sum(axis=1), scatter[2] @ stretch.is_new]
+            scatters += [*scatter[:-1].sum(axis=1), scatter[-1] @ stretch.is_new]
             noises.append(noise)
             outside.append(self._dot(stretch.replicas, stretch.replicas).sum(1) - noise.sum(0))
             rests.append(rest.reshape(-1, *rest.shape[2:]))
@@ -125,8 +135,8 @@ class Pool:
         self._outside = float(np.concatenate(outside).mean())
 
         n_all, n_new = sum(map(len, outside)), sum(s.is_new.sum() for s in self._stretches)
-        counts = np.array([n_all - len(outside), n_all - 2 * len(outside), n_new - 1])
-        freedom = np.maximum(counts, 1) * [1, 1, self._dimensions(np.concatenate(rests))]
+        counts = np.array([*(n_all - len(outside) * np.array([1, 2, 1])), n_new - 1])
+        freedom = np.maximum(counts, 1) * [1, 1, 1, self._dimensions(np.concatenate(rests))]
         chance = fdtri(freedom, (N_REPLICAS - 1) * freedom, 1 - _FALSE_ALARMS)
         scatters = np.where(counts > 0, scatters / np.maximum(counts, 1), 0)
         self._drifts = np.where(scatters > chance * self._noises, scatters - self._noises, 0)
@@ -143,7 +153,8 @@ class Pool:
             units.append(apart / np.sqrt(self._dot(apart, apart) + _TINY)[..., None, None])
         along = [self._dot(unit, errors) for unit in units]
         rest = errors - sum(a[..., None, None] * unit for a, unit in zip(along, units, strict=True))
-        return np.sum([*np.square(along), self._dot(rest, rest)], axis=2), rest
+        gain, delay, *tails = np.square(along)
+        return np.sum([gain, delay, np.sum(tails, axis=0), self._dot(rest, rest)], axis=2), rest
 
     def _dimensions(self, noises: Real) -> float:
         """How many equal, independent values would make this noise's energy vary as much."""
@@ -152,6 +163,12 @@ class Pool:
         size = np.trace(products) + _TINY
         others = np.sum((products / size) ** 2) - np.sum((np.diag(products) / size) ** 2)
         return float(np.clip(1 / (others + _TINY), 1, noises[0].size))
+
+
+def _tails_of(responses: Real) -> tuple[Real, Real]:
+    """What another corner adds to a response, and what another cut of the slowest band adds."""
+    step = np.cumsum(responses, axis=-1) - responses / 2
+    return step, np.broadcast_to(step[..., -1:], step.shape)
 
 
 def _delayed(responses: Real, delays: Real, order: int = 0) -> Real:

@@ -13,6 +13,7 @@ RUN, REPLAY = "run", "replay"
 # What a replay that repeats earlier settings is set against: without and with other replays.
 FIRSTS = "original", "original or changed"
 REPLAYED = "replayed "  # Before a key that was swept, and that a replay then changed.
+ADDED_NOISE = "receiver.added_noise_snr_db"
 _UNITS = {
     "_v_per_rthz": "V/√Hz",
     "_w_per_m2": "W/m²",
@@ -40,6 +41,9 @@ _NAMES = {
     "frame.modulation": "Modulation",
     "frame.scheme": "Scheme",
     "receiver.estimator": "Estimator",
+    "frame.n_pilots": "K2",
+    "emulator.channel": "Emulated channel",
+    ADDED_NOISE: "Signal over added noise",
     RUN: "Run",
     REPLAY: "Decoding",
 }
@@ -87,7 +91,8 @@ class Axis:
         self._numbers = {code: number / scale for code, number in numbers.items()}
         self.codes = list(self._values)
         if self.is_ordered:
-            self.codes.sort(key=lambda code: self._numbers.get(code, -np.inf))
+            unset = np.inf if key == ADDED_NOISE else -np.inf
+            self.codes.sort(key=lambda code: self._numbers.get(code, unset))
         self.ranks = {code: rank for rank, code in enumerate(self.codes)}
         self.places: dict[str, float] = self._numbers if self.is_numeric else dict(self.ranks)
 

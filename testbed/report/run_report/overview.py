@@ -11,11 +11,12 @@ from testbed.report.run_report.layout import MOST_CURVES, Layout, Panel, grouped
 from testbed.report.run_report.maps import draw_map
 from testbed.report.run_report.pictures import Picture, save
 from testbed.report.run_report.pooling import ber_of_each_led, is_coded
-from testbed.report.run_report.quantities import BER, LOSS, SNR, Quantity
+from testbed.report.run_report.quantities import BER, FLOOR, LOSS, NMSE, SNR, Quantity
 from testbed.report.run_report.table import Row, Table
 
 _LED_TITLE = "BER for each LED"
 _MOST_FRAMES = 2000
+_FLOOR_LOOK: Style = {"color": "black", "linestyle": ":", "marker": "_"}
 
 
 def overview(table: Table, layout: Layout | None) -> tuple[list[Picture], list[Picture]]:
@@ -30,12 +31,17 @@ def overview(table: Table, layout: Layout | None) -> tuple[list[Picture], list[P
         values = [value for row in table.rows if (value := row.get(quantity))]
         if quantity is LOSS and not layout.up and not layout.measured_x:
             continue  # It is the strip below the BER.
+        if quantity is FLOOR and not layout.up:
+            continue  # It is a line below the NMSE.
+        if quantity is NMSE and not layout.up:
+            values += [floor for row in table.rows if (floor := row.get(FLOOR))]
         if quantity.unit == "%" and not any(value.value for value in values):
             continue  # The table shows the zeros.
         leads = quantity.leads or (quantity is LOSS and layout.up is not None)
         for number, panel in enumerate(layout.panels, 1):
             if leads or panel is home:
-                own = values if leads else [v for row in panel.rows if (v := row.get(quantity))]
+                is_shared = leads or quantity is NMSE
+                own = values if is_shared else [v for row in panel.rows if (v := row.get(quantity))]
                 if layout.up:  # A map has no bars to make room for.
                     own = [Interval(value.value) if value.value else value for value in own]
                 name = quantity.key + (f"-{number}" if len(layout.panels) > 1 else "")
@@ -58,20 +64,35 @@ def _picture(
         best = next(iter(table.ranked), None)
         figure = draw_map(quantity, panel, layout.along, layout.up, span, best)
     else:
-        families = layout.curves(panel.rows)
-        curves = [
-            Curve(
-                label=rows[0].name(layout.families),
-                look=look,
-                places=_places(rows, x),
-                values=[row.get(quantity) for row in rows],
-                losses=[row.get(LOSS) for row in rows] if quantity is BER else (),
-            )
-            for rows, look in zip(families, _looks(table, layout, families), strict=True)
-        ]
+        curves = curves_of(table, layout.families, layout.curves(panel.rows), quantity, x)
         figure = draw_curves(quantity, curves, x, panel.title, span)
     title = ": ".join(filter(None, [quantity.name, panel.title]))
     return save(figure, name, title, quantity.note)
+
+
+def curves_of(
+    table: Table, families: list[Axis], cut: list[list[Row]], quantity: Quantity, x: Axis | Quantity
+) -> list[Curve]:
+    """One for each list of rows. The NMSE also gets the floor that lies highest."""
+    curves = [
+        Curve(
+            label=rows[0].name(families),
+            look=look,
+            places=_places(rows, x),
+            values=[row.get(quantity) for row in rows],
+            losses=[row.get(LOSS) for row in rows] if quantity is BER else (),
+        )
+        for rows, look in zip(cut, _looks(table, families, cut), strict=True)
+    ]
+    if quantity is NMSE:
+        rows = max(
+            cut, key=lambda rows: sum(10 ** (i.value / 10) for r in rows if (i := r.get(FLOOR)))
+        )
+        floors = [row.get(FLOOR) for row in rows]
+        curves.append(
+            Curve(label=FLOOR.name, look=_FLOOR_LOOK, places=_places(rows, x), values=floors)
+        )
+    return curves
 
 
 def _places(rows: Sequence[Row], x: Axis | Quantity) -> list[float]:
@@ -80,10 +101,10 @@ def _places(rows: Sequence[Row], x: Axis | Quantity) -> list[float]:
     return [(row.get(x) or Interval(math.nan)).value * x.scale for row in rows]
 
 
-def _looks(table: Table, layout: Layout, curves: list[list[Row]]) -> list[Style]:
+def _looks(table: Table, families: list[Axis], curves: list[list[Row]]) -> list[Style]:
     """A curve looks the same in every panel, and an estimator as in the paper's figures."""
-    every = [rows[0].on(layout.families) for rows in grouped(table.rows, layout.families)]
-    here = [rows[0].on(layout.families) for rows in curves]
+    every = [rows[0].on(families) for rows in grouped(table.rows, families)]
+    here = [rows[0].on(families) for rows in curves]
     known: dict[tuple[str, ...], Style] = {(code_of(n),): s for n, s in ESTIMATOR_LOOKS.items()}
     if all(codes in known for codes in every):
         return [{key: known[codes][key] for key in ("color", "marker")} for codes in here]

@@ -57,6 +57,14 @@ _ERRORS = pooling.errors_per_bit
 BER = Quantity("ber", "BER", "", _ERRORS, is_rate=True, fec=True, leads=True)
 LOSS = Quantity("frames_lost", "Frames lost", "%", pooling.lost_share)
 SNR = Quantity("snr_db", "SNR after equalising", "dB", pooling.noise_mean, leads=True)
+NMSE = Quantity(
+    "nmse_db",
+    "NMSE",
+    "dB",
+    pooling.power_mean,
+    note="Of the estimator's matrix, before refining. Within 6 dB of the floor it is a bound.",
+)
+FLOOR = Quantity("nmse_floor_db", "Reference's floor", "dB", pooling.power_mean)
 OVERLOAD = Quantity(
     "overloaded_share", "Overload at the input", "%", note="The worst channel of the last capture."
 )
@@ -74,6 +82,8 @@ QUANTITIES = [
     ),
     SNR,
     Quantity("input_snr_db", "SNR at the input", "dB", pooling.power_mean),
+    NMSE,
+    FLOOR,
     Quantity(
         "condition_number",
         "MIMO condition number",

@@ -43,7 +43,7 @@ def set_up_of(name: str, run: StoredRun) -> SetUp:
     labels = [(k.removeprefix("labels."), v) for k, v in shown.items() if k.startswith("labels.")]
     return SetUp(
         name=name,
-        origin=origin_of(run),
+        origin=origin_of(run) + _emulation(run),
         link=_link(run),
         facts=_facts(run),
         labels=labels,
@@ -61,6 +61,13 @@ def origin_of(run: StoredRun) -> str:
     if backends == ["lab"] and any("VIRTUAL" in point.devices for point in run.points):
         backends = ["virtual"]  # Those that `virtual-bench` serves say so in their identity.
     return "; ".join(_ORIGINS.get(name, f"Through the backend {name}") for name in backends)
+
+
+def _emulation(run: StoredRun) -> str:
+    channels = run.axes.get("emulator.channel", [run.bench.emulator.channel])
+    if not (emulated := [name for name in channels if name != "none"]):
+        return ""
+    return f", {'partly ' * (len(emulated) < len(channels))}with an emulated channel"
 
 
 def differences(table: Table) -> list[list[str]]:

@@ -12,6 +12,7 @@ from testbed.report.run_report.layout import choose_layout
 from testbed.report.run_report.overview import overview
 from testbed.report.run_report.own_files import FIGURES, PAGE, check_place, write_files
 from testbed.report.run_report.page import render
+from testbed.report.run_report.paper_views import paper_views
 from testbed.report.run_report.pictures import drawing
 from testbed.report.run_report.table import build_table
 from testbed.report.run_report.troubles import Inspection
@@ -57,8 +58,9 @@ def make_report(
     warnings = inspection.alerts()
     with drawing("".join(a.phrase(code) for a in table.axes for code in a.codes)) as missing:
         leading, further = overview(table, layout)
+        paper = paper_views(table)
         details = [detail_of(role, row) for role, row in chosen_rows(table).items()]
-    pictures = [*leading, *further, *(picture for each in details for picture in each.pictures)]
+    pictures = [*paper, *leading, *further, *(one for each in details for one in each.pictures)]
     summary = answer(table)
     page = render(
         table,
@@ -66,6 +68,7 @@ def make_report(
         summary=summary,
         alerts=warnings,
         inspection=inspection,
+        paper=paper,
         leading=leading,
         further=further,
         details=details,
