@@ -40,9 +40,11 @@ _HOMES = {
     "testbed.experiments.doctor.checkup": ("Checkup",),
     "testbed.experiments.doctor.job": ("doctor",),
     "testbed.experiments.export.job": ("export",),
+    "testbed.experiments.loading": ("measure_loading",),
     "testbed.experiments.replay": ("replay",),
     "testbed.experiments.run": ("run",),
     "testbed.experiments.sweep.job": ("sweep",),
+    "testbed.experiments.tune.job": ("tune",),
     "testbed.link.bench_control": ("off",),
     "testbed.link.jobs": ("Transmission", "receive", "transmit"),
     "testbed.link.result": ("Result",),
@@ -83,9 +85,11 @@ if _TYPE_CHECKING:
     from testbed.experiments.doctor.checkup import Checkup as Checkup
     from testbed.experiments.doctor.job import doctor as doctor
     from testbed.experiments.export.job import export as export
+    from testbed.experiments.loading import measure_loading as measure_loading
     from testbed.experiments.replay import replay as replay
     from testbed.experiments.run import run as run
     from testbed.experiments.sweep.job import sweep as sweep
+    from testbed.experiments.tune.job import tune as tune
     from testbed.link.bench_control import off as off
     from testbed.link.jobs import Transmission as Transmission
     from testbed.link.jobs import receive as receive

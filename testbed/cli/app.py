@@ -15,11 +15,13 @@ from testbed.cli import (
     export_command,
     inspect_command,
     link_commands,
+    loading_command,
     monitor_command,
     paper_command,
     report_command,
     setup_commands,
     sweep_commands,
+    tune_command,
 )
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
@@ -37,6 +39,8 @@ for _command in (
     inspect_command.inspect,
     channel_command.channel,
     doctor_command.doctor,
+    tune_command.tune,
+    loading_command.loading,
     bench_commands.off,
     setup_commands.devices,
     bench_commands.virtual_bench,

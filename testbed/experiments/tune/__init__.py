@@ -1,0 +1,1 @@
+"""``tune``: the settings with which a bench carries the most."""
