@@ -34,6 +34,11 @@ class Belief:
     news: SoftSymbols
 
     @property
+    def posterior(self) -> SoftSymbols:
+        heard, news = self.heard.variances, self.news.variances
+        return SoftSymbols(self.means, heard * news / (heard + news))
+
+    @property
     def noise(self) -> float:
         """The variance at which equal LEDs would carry as much, so a dead one hides no other."""
         return float(1 / np.expm1(np.log1p(1 / pooled_variance(self.heard.variances)).mean()))

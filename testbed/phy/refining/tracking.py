@@ -99,7 +99,8 @@ class PathTracker:
             noise = np.maximum(noise, np.minimum(paths.doubt * modulator.chip_power, unexplained))
             heard = self._demodulator.detect_through(paths.response(), surprise, noise, prior)
             belief = believe(_at_unit_power(heard), self._frame.constellation)
-            prior = belief.news
+            # A symbol with a cell to itself is not averaged with others, and its news is too wild.
+            prior = belief.news if modulator.n_rows > 1 else belief.posterior
             n_idle = 0 if best is None or belief.noise < _PROGRESS * best.noise else n_idle + 1
             if best is None or belief.noise < best.noise:
                 best = belief

@@ -119,6 +119,12 @@ def test_a_dead_link_costs_the_other_nothing():
     assert received(bench, samples).snr_db_per_led[0] > plain.snr_db_per_led[0] - 0.5
 
 
+@pytest.mark.parametrize("seed", [3, 5])
+def test_ofdm_is_tracked_through_its_fades(seed):
+    keys = MOVING | {"frames": 3, "frame.scheme": "ofdm", "emulator.seed": seed}
+    assert testbed.run(testbed.load_bench("audio", keys)).snr_db > 17
+
+
 def test_a_gain_alone_cannot_follow_them():
     keys = MOVING | {"frames": 2, "receiver.track_paths": False}
     assert testbed.run(testbed.load_bench("audio", keys)).snr_db < 10
