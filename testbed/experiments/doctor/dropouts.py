@@ -14,6 +14,7 @@ from testbed.experiments.doctor.costs import (
 )
 from testbed.experiments.doctor.examination import Examination
 
+_GARBLED = 0.1  # An error's power, over the symbols'.
 _KEEP_UP = (
     "Close other programs, switch off power saving, and plug the recorder straight into the "
     "computer. Give it a larger buffer or a lower sample rate."
@@ -32,6 +33,8 @@ def lost_frames(seen: Examination, twin: Twin | None) -> Finding:
     sound = [error_power(snr_db) for snr_db in seen.frame_snrs_db]
     if twin:  # Small slips may spoil every frame that is found.
         sound.append(twin.noise_limit)
+        if min(sound) > _GARBLED:  # They spoilt the twin's fit as well.
+            sound.append(float(seen.noise_shares.max()))
     method: Method = "shortfall"
     cost_db = shortfall_db(seen.bench, None)
     if sound:
