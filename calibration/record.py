@@ -24,7 +24,7 @@ from pydantic import Field, model_validator
 from drivers.base.arrays import Complex, Real
 from drivers.base.errors import InputError
 from drivers.base.settings import Settings
-from drivers.files.atomic import check_writable, replacing
+from drivers.files.atomic import check_free, replacing
 from drivers.files.text import read_text
 
 KIND = "vlc-testbed calibration"
@@ -37,12 +37,6 @@ _Size = Annotated[_Value, Field(ge=0)]
 _Rate = Annotated[_Value, Field(ge=1)]
 _Values = Annotated[tuple[_Value, ...], Field(min_length=1, max_length=8192)]
 _Sizes = Annotated[tuple[_Size, ...], Field(min_length=1, max_length=8192)]
-
-
-def check_free(path: Path, *, overwrite: bool) -> None:
-    check_writable(path)
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists already. Choose another name, or pass --force.")
 
 
 def _check_table(name: str, points: tuple[float, ...], *columns: tuple[float, ...]) -> None:
@@ -280,10 +274,10 @@ class Calibration(Settings):
             if description is not None and identity not in description
         ]
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write it as JSON, whole or not at all."""
+    def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write it as JSON, whole or not at all. ``force`` replaces a file that exists."""
         path = Path(path)
-        check_free(path, overwrite=overwrite)
+        check_free(path, force=force)
         text = json.dumps(self.model_dump(), indent=2, allow_nan=False)
         # A list of numbers takes one line. Text holds no raw line break, so it cannot match.
         text = re.sub(r"\[\n[-+.,\de\s]+\]", lambda m: json.dumps(json.loads(m[0])), text)

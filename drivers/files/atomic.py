@@ -18,6 +18,16 @@ def check_writable(path: Path) -> None:
         raise InputError(f"You may not write {path}. Choose another place.")
 
 
+def check_free(path: Path, *, force: bool) -> None:
+    """Also refuse to replace a file, unless the user asked for that."""
+    try:
+        check_writable(path)
+        if path.exists() and not force:
+            raise InputError(f"{path} exists already. Choose another name, or pass --force.")
+    except OSError as error:  # A name that is too long.
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another name.") from error
+
+
 def make_folder(path: Path) -> None:
     """Create a folder to write into, or refuse before any time is spent on its content."""
     try:

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from drivers.base.errors import InputError
+from drivers.files.atomic import check_free
 from testbed.cli import options
 from testbed.cli.console import command
 
@@ -29,17 +30,16 @@ def calibrate(
 ) -> None:
     """Measure a bench's gains, responses, curves, noise, flicker and clock."""
     with command(as_json=as_json, debug=debug, trace=trace) as console:
-        from calibration.record import check_free
         from testbed.experiments.calibrate import calibrate as measure
         from testbed.report.calibration_plot import plot_calibration
         from testbed.report.calibration_summary import calibration_summary, calibration_values
 
         loaded, picture = options.bench_from(bench, assignments), None
         if out:
-            check_free(out, overwrite=force)
+            check_free(out, force=force)
             if out.suffix.lower() == ".png":
                 raise InputError(f"{out} is the picture's name. End the file's own in .json.")
-            check_free(picture := out.with_suffix(".png"), overwrite=force)
+            check_free(picture := out.with_suffix(".png"), force=force)
         found = measure(loaded, seed=seed, via=via, search=not keep_drive, out=out, force=force)
         if picture:
             plot_calibration(found, picture)

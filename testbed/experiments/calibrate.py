@@ -7,9 +7,10 @@ from pathlib import Path
 
 from calibration.drive_search import search_drive
 from calibration.measure import DURATION_S, Measurement, check_size, measure
-from calibration.record import Calibration, check_free
+from calibration.record import Calibration
 from drivers.backend import Backend
 from drivers.base.errors import InputError
+from drivers.files.atomic import check_free
 from testbed.bench.assemble import choose_backend, request_with_drive
 from testbed.bench.calibrated import path_settings
 from testbed.bench.load import BenchSource
@@ -47,7 +48,7 @@ def calibrate(
         raise InputError("Give either via or backend, not both.")
     bench = resolve(bench, frames=None, seed=seed)
     if out is not None:
-        check_free(Path(out), overwrite=force)
+        check_free(Path(out), force=force)
     backend = backend or choose_backend(bench, via)
     request = request_with_drive(bench, backend, via=via is not None)
     check_size(request)
@@ -61,7 +62,7 @@ def calibrate(
             calibration = search_drive(backend, request, calibration, seed=bench.seed + 1)
     _warn(measurement)
     if out is not None:
-        calibration.save(Path(out), overwrite=force)
+        calibration.save(Path(out), force=force)
     return calibration
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from calibration.record import check_free
 from drivers.base.errors import InputError
+from drivers.files.atomic import check_free
 from testbed.bench.load import BenchSource, load_bench
 from testbed.bench.model import Bench
 from testbed.experiments.run import run
@@ -67,7 +67,7 @@ def measure_loading(
             f"A symbol cannot carry {mean_bits} bits. Give more than 0, up to {len(MODULATIONS)}."
         )
     if out is not None:
-        check_free(Path(out), overwrite=force)
+        check_free(Path(out), force=force)
     bench = load_bench(resolve(bench, seed=seed), {"frame.scheme": "ofdm", **_NO_TABLE})
     n_cells = bench.frame.cells_by_subcarrier
     frames = max(bench.frames, math.ceil(_FEWEST_SYMBOLS / n_cells.mean()))
@@ -79,7 +79,7 @@ def measure_loading(
     loaded = run(bench, frames=frames, via=via)
     loaded.check()
     if out is not None:
-        check_free(Path(out), overwrite=force)  # The runs took time.
+        check_free(Path(out), force=force)  # The runs took time.
         write_bench(bench, Path(out), opening=_OPENING, chosen=table)
     return Loading(bench=bench, plain=plain, loaded=loaded)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from drivers.base.errors import InputError
-from drivers.files.atomic import check_writable
+from drivers.files.atomic import check_free
 from drivers.files.tables import write_csv
 from testbed.experiments.export.contents import Contents
 from testbed.experiments.export.hdf5 import write_hdf5
@@ -62,11 +62,9 @@ def export(
 
 def _check_place(path: Path, folder: Path, force: bool) -> None:
     try:
-        check_writable(path)
         if _belongs_to_run(path.resolve(), folder):
             raise InputError(f"{path} is among the run's own files. Choose another place.")
-        if path.exists() and not force:
-            raise InputError(f"{path} exists. Choose another name, or replace it with --force.")
+        check_free(path, force=force)
     except (OSError, RuntimeError) as error:  # A name that is too long, or a loop of links.
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot write {path}: {cause}. Choose another name.") from error

@@ -7,10 +7,10 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from calibration.record import check_free
 from drivers.backend import Backend
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
+from drivers.files.atomic import check_free
 from testbed.bench.assemble import build_receiver, choose_backend, file_rate_hz, request_for
 from testbed.bench.correction import correction_for
 from testbed.bench.load import BenchSource
@@ -86,7 +86,7 @@ def tune(
         raise InputError("Give either via or backend, not both.")
     bench = _starting_bench(resolve(bench, seed=seed), via)
     if out is not None:
-        check_free(Path(out), overwrite=force)
+        check_free(Path(out), force=force)
     backend = backend or choose_backend(bench, via)
     backend.check(request_for(bench, via=via is not None))
     build_receiver(bench)  # Both refuse before anything is opened.
@@ -128,7 +128,7 @@ def _outcome(bench: Bench, proof: Proof, trials: Trials) -> Tuning:
 
 
 def _write(tuning: Tuning, path: Path, force: bool) -> None:
-    check_free(path, overwrite=force)  # Minutes have passed.
+    check_free(path, force=force)  # Minutes have passed.
     bench = tuning.bench
     opening = (
         f"A vlc-testbed bench, from `tune`. Sender and receiver both need this file.\n{tuning}\n"

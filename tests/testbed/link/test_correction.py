@@ -44,7 +44,7 @@ def write(path, *, light=bent, pole=POLE, noise=1e-4, bench=None, **changes):
         "leds": [Led(curve=curve)],
         "photodiodes": [Photodiode(noise=floor, links=[link])],
     }
-    Calibration(**values | changes).save(path, overwrite=True)
+    Calibration(**values | changes).save(path, force=True)
     return str(path)
 
 
