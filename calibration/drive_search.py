@@ -14,7 +14,7 @@ from calibration.measure import fitting_plan, locate
 from calibration.probes import BRIEF, make_probe
 from calibration.record import Calibration, DriveTrial
 from drivers.backend import Backend, Drive, Request
-from drivers.base.errors import BackendError, InputError, InstrumentError
+from drivers.base.errors import InputError, SaturationError
 
 _MOST_TRIALS = 12
 _TRIAL_S, _TRIAL_SAMPLES = 0.4, 1 << 15
@@ -93,9 +93,7 @@ def _try(
             shares=BRIEF,
         )
         capture = backend.exchange(plan, probe.waveform, seed=seed)
-    except InstrumentError:
-        raise
-    except (InputError, BackendError):  # Past a limit, or so bright that a detector saturates.
+    except (InputError, SaturationError):  # Past a limit, or too bright.
         return -math.inf, 0.0
     recorded, alignment = locate(probe, capture, plan)
     if alignment is None or alignment.valid[probe.playing].mean() < 0.5:

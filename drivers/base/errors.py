@@ -23,6 +23,10 @@ class LinkError(VlcError):
     """No frame arrived, or the link missed a limit that the user set."""
 
 
+class SaturationError(BackendError):
+    """A photodiode gets more light than it can follow. The instruments are sound."""
+
+
 class InstrumentError(BackendError):
     """An instrument did not answer, or did not do as it was told."""
 

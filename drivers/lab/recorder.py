@@ -7,7 +7,7 @@ from typing import Literal, TypeVar
 
 import numpy as np
 
-from drivers.base.errors import BackendError, InstrumentError, NoTriggerError
+from drivers.base.errors import InstrumentError, NoTriggerError, SaturationError
 from drivers.instruments.contracts import Record, Scope
 from drivers.instruments.lookup import reconnect
 from drivers.lab.layout import Detector
@@ -172,7 +172,7 @@ class Recorder:
             # Beyond the scope's widest range, the level cannot be known to be lower.
             low_v, high_v = _rails(detector, record)
             if not low_v < level_v < high_v:
-                raise BackendError(
+                raise SaturationError(
                     f"Photodiode {detector.number} stands at {level_v:.3g} V, where it or the "
                     "scope's input saturates. Shade it from the room's light, move it back, or "
                     "lower its gain or drive.bias_a."

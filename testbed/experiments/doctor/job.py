@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from calibration.measure import check_size
 from drivers.backend import Backend
-from drivers.base.errors import BackendError, InputError
+from drivers.base.errors import InputError, SaturationError
 from sim_backend.backend import SimBackend
 from sim_backend.twin import TwinBackend
 from sim_backend.virtual import VirtualBackend
@@ -20,7 +20,6 @@ from testbed.experiments.doctor.leakage import with_leakage
 from testbed.experiments.sweep.prompt import ask_at_terminal
 from testbed.link.jobs import one_thread, resolve
 
-_SCOPE_REFUSES_SATURATION = "input saturates. "
 _BLOCK_IT = "Block the beam with a card, and move no cable. Then press Enter."
 
 
@@ -57,7 +56,9 @@ def doctor(
         try:
             with backend:
                 seen = examine(bench, backend, via)
-        except BackendError as error:
+        except SaturationError as error:
+            if backend.state_when_off()[0]:  # That an LED may be on must not pass as a finding.
+                raise
             return Checkup(findings=(_saturation(bench, error),), run=None)
         checkup = Checkup(findings=tuple(find_faults(seen)), run=seen.run)
         if block_beam and seen.calibration:
@@ -72,16 +73,13 @@ def doctor(
     return replace(checkup, findings=tuple(rounded))
 
 
-def _saturation(bench: Bench, error: BackendError) -> Finding:
-    """Any other failure is raised again, as is this one if the outputs may still be on."""
-    measured, found, advice = str(error).partition(_SCOPE_REFUSES_SATURATION)
-    if not (found and measured.startswith("Photodiode")):
-        raise error
+def _saturation(bench: Bench, error: SaturationError) -> Finding:
+    measured, _, advice = str(error).partition(". ")
     return Finding(
         code="overload",
         cost_db=round(shortfall_db(bench, None), 1),
         cost_method="shortfall",
-        measured=(measured + found).strip(),
+        measured=f"{measured}.",
         advice=advice,
     )
 

@@ -7,11 +7,13 @@ from pathlib import Path
 import pytest
 
 import testbed
+from calibration.drive_search import search_drive
+from drivers.base.errors import SaturationError
 from drivers.lab.backend import LabBackend
 from drivers.program import ProgramBackend
 from sim_backend.backend import SimBackend
 from sim_backend.twin import TwinBackend
-from testbed.bench.assemble import choose_backend, real_backend
+from testbed.bench.assemble import choose_backend, real_backend, request_with_drive
 from testbed.bench.calibrated import bench_differences
 from testbed.experiments.calibrate import measure_bench
 from tests.known_path import KnownPath
@@ -62,6 +64,25 @@ def test_the_search_finds_a_better_drive_and_stays_under_the_peak_without_limits
     best = {"drive.bias_a": found.best_drive.bias_a, "drive.swing_a": found.best_drive.swing_a}
     plain = testbed.load_bench(bench, {"receiver.refine": False, "frames": 1})
     assert testbed.run(testbed.load_bench(plain, best)).snr_db > testbed.run(plain).snr_db + 3
+
+
+def test_the_search_passes_a_saturating_drive_by_and_ends_on_any_other_failure():
+    refused = []
+
+    class Failing(SimBackend):
+        def play_and_record(self, plan, waveform, seed):
+            if plan.request.drive.swing_a != (0.1,):
+                refused.append(plan.request.drive)
+                if len(refused) == 1:
+                    raise SaturationError("Too bright.")
+                raise testbed.BackendError("The LED may still be on.")
+            return super().play_and_record(plan, waveform, seed)
+
+    bench = testbed.load_bench("sim", ONE_LINK)
+    found = testbed.Calibration.load(STORED).model_copy(update={"top_hz": 20e6})
+    with Failing(bench.sim) as backend, pytest.raises(testbed.BackendError, match="still be on"):
+        search_drive(backend, request_with_drive(bench, backend), found)
+    assert len(refused) == 2
 
 
 @pytest.mark.parametrize("wiring", ["tee, cc", "tee, by hand"])
