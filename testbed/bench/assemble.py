@@ -130,12 +130,10 @@ def is_built_in_estimator(name: str) -> bool:
     return bool(points) and all(point.value.startswith("testbed.") for point in points)
 
 
-def request_for(bench: Bench, *, via: bool = False) -> Request:
+def request_for(bench: Bench, via: str | None = None) -> Request:
     """What the bench asks of its backend. An outside program sets the currents itself."""
     frame, drive = bench.frame, None
-    if bench.drive and via:
-        _log.warning("[drive] is not applied: the --via program sets the LEDs' currents.")
-    elif bench.drive:
+    if bench.drive and via is None:
         drive = Drive(**{key: amps * (frame.n_leds // len(amps)) for key, amps in bench.drive})
     return Request(
         n_leds=frame.n_leds,
@@ -153,9 +151,9 @@ def shortest_burst(bench: Bench) -> int:
     return FEWEST_IN_A_BURST if bench.reference else 1
 
 
-def request_with_drive(bench: Bench, backend: Backend, *, via: bool = False) -> Request:
+def request_with_drive(bench: Bench, backend: Backend, via: str | None = None) -> Request:
     """``request_for``, with the currents spelled out where the simulator would assume them."""
-    request = request_for(bench, via=via)
+    request = request_for(bench, via)
     if not isinstance(backend, SimBackend):
         return request
     bias_a, swing_a = (tuple(amps.tolist()) for amps in currents_a(request))

@@ -9,13 +9,16 @@ from calibration.drive_search import search_drive
 from calibration.measure import DURATION_S, Measurement, check_size, measure
 from calibration.record import Calibration
 from drivers.backend import Backend
-from drivers.base.errors import InputError
 from drivers.files.atomic import check_free
-from testbed.bench.assemble import choose_backend, request_with_drive
+from testbed.bench.assemble import request_with_drive
 from testbed.bench.calibrated import path_settings
 from testbed.bench.load import BenchSource
 from testbed.bench.model import Bench
 from testbed.link.jobs import one_thread, resolve
+from testbed.link.preparation import (
+    announced_plan,
+    backend_for,
+)
 
 _log = logging.getLogger(__name__)
 
@@ -44,18 +47,15 @@ def calibrate(
     Raises:
         LinkError: If the path is dead or overloaded.
     """
-    if via is not None and backend is not None:
-        raise InputError("Give either via or backend, not both.")
-    bench = resolve(bench, frames=None, seed=seed)
+    bench = resolve(bench, seed=seed)
     if out is not None:
         check_free(Path(out), force=force)
-    backend = backend or choose_backend(bench, via)
-    request = request_with_drive(bench, backend, via=via is not None)
+    backend = backend_for(bench, via, backend)
+    request = request_with_drive(bench, backend, via)
     check_size(request)
     backend.check(request)
     with one_thread(), backend:
-        if description := backend.plan(request).description:
-            _log.info("%s", description)
+        announced_plan(backend, request)
         measurement = measure_bench(bench, backend, via=via)
         calibration = measurement.checked()
         if search and request.drive:
@@ -75,10 +75,9 @@ def measure_bench(
     duration_s: float = DURATION_S,
 ) -> Measurement:
     """One probe through an open backend, at the bench's level, band and drive."""
-    own = bench if via is None else bench.model_copy(update={"drive": None})
     measurement = measure(
         backend,
-        request_with_drive(own, backend),
+        request_with_drive(bench, backend, via),
         level=bench.waveform.rms,
         peak=peak,
         lead_in_s=bench.waveform.lead_in_s,

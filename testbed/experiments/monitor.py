@@ -1,7 +1,6 @@
 """Readings of level, SNR and clipping, one after another, for aiming the optics by hand."""
 
 import hashlib
-import logging
 import math
 import time
 from collections import deque
@@ -18,15 +17,17 @@ from drivers.base.arrays import Real
 from drivers.base.errors import BackendError, InputError
 from drivers.base.units import format_quantity
 from drivers.signals import Capture
-from testbed.bench.assemble import choose_backend, request_for
+from testbed.bench.assemble import request_for
 from testbed.bench.model import Bench
 from testbed.experiments.aiming.fit import measure_powers
 from testbed.experiments.aiming.probe import Probe
 from testbed.experiments.aiming.search import Search
 from testbed.link.jobs import one_thread, resolve
 from testbed.link.levels import measure_levels
-
-_log = logging.getLogger(__name__)
+from testbed.link.preparation import (
+    announced_plan,
+    backend_for,
+)
 
 KEPT_READINGS = 1000
 _QUICK_FILLER_S = 0.02
@@ -132,17 +133,14 @@ def metering(bench: Bench, *, via: str | None = None, patient: bool = False) -> 
     """
     if not patient and via is None:
         bench = _hurried(bench)
-    backend = choose_backend(bench, via)
+    backend = backend_for(bench, via)
     request = replace(
-        request_for(bench, via=via is not None),
+        request_for(bench, via),
         min_duration_s=Probe.within(bench.frame, bench.waveform).duration_s,
     )
     backend.check(request)
     with one_thread(), backend:
-        plan = backend.plan(request)
-        if plan.description:
-            _log.info("%s", plan.description)
-        yield Meter(bench, backend, plan)
+        yield Meter(bench, backend, announced_plan(backend, request))
 
 
 class Watch:

@@ -1,18 +1,16 @@
 """One run of the link, kept in a run folder if that is asked for."""
 
-import logging
 import os
 from pathlib import Path
 
-from drivers.backend import Backend, Plan, Request
+from drivers.backend import Backend
 from drivers.base.errors import InputError, VlcError
-from testbed.bench.assemble import build_receiver, choose_backend, request_for
-from testbed.bench.correction import correction_for
+from testbed.bench.assemble import request_for
 from testbed.bench.load import BenchSource
 from testbed.experiments.points import Measurement
 from testbed.link.acquire import acquire
 from testbed.link.jobs import Progress, one_thread, resolve, score_bursts
-from testbed.link.reference.fit import check_fit
+from testbed.link.preparation import announced_plan, backend_for, checked_receiver
 from testbed.link.result import Result
 from testbed.link.score import Score
 from testbed.link.stage_worth import StageWorth
@@ -20,8 +18,6 @@ from testbed.phy.estimation.contract import Estimator
 from testbed.store.records import Point
 from testbed.store.schema import StoreError
 from testbed.store.writer import RunWriter, writing
-
-_log = logging.getLogger(__name__)
 
 
 def run(
@@ -49,26 +45,18 @@ def run(
         stages: Also decode without each of the receiver's stages, for ``stage_worth_db``.
         reference: Also send reference frames, for ``nmse_db``. ``None`` leaves it to the bench.
     """
-    if via is not None and backend is not None:
-        raise InputError("Give either via or backend, not both.")
-    if not isinstance(backend, Backend | None):
-        raise InputError(
-            'backend takes a Backend object. Give a name as {"backend": NAME} to load_bench.'
-        )
     bench = resolve(bench, frames=frames, seed=seed, reference=reference)
-    receiver = build_receiver(bench, estimator)
+    receiver = checked_receiver(bench, estimator)
     # What was measured must not be filed under the names of what stood idle.
     stand_ins = {"backend": backend, "receiver.estimator": estimator}
     names = {key: name_of(thing) for key, thing in stand_ins.items() if thing is not None}
-    backend = backend or choose_backend(bench, via)
-    request = request_for(bench, via=via is not None)
+    backend = backend_for(bench, via, backend)
+    request = request_for(bench, via)
     backend.check(request)
-    correction_for(bench)  # Refuses before anything is opened.
-    check_fit(bench)
     worth = StageWorth(bench, estimator) if stages else None
     if out is None:
         with one_thread(), backend:
-            bursts = acquire(bench, backend, _plan(backend, request))
+            bursts = acquire(bench, backend, announced_plan(backend, request))
             return score_bursts(bursts, receiver, Score(bench), progress, worth=worth)
 
     point = Point(settings={}, repeat=0, bench=resolve(bench, **names))
@@ -76,7 +64,7 @@ def run(
         measurement = _begin(writer, point, via)
         try:
             with one_thread(), backend:
-                plan = _plan(backend, request)
+                plan = announced_plan(backend, request)
                 measured, result = measurement.take(
                     backend, plan, receiver, progress=progress, worth=worth
                 )
@@ -95,13 +83,6 @@ def _begin(writer: RunWriter, point: Point, via: str | None) -> Measurement:
     writer.describe(point.bench, axes={}, via=via)
     writer.launch({"command": "run"})
     return Measurement(point, writer.clear(point.name, keep_captures=True))
-
-
-def _plan(backend: Backend, request: Request) -> Plan:
-    plan = backend.plan(request)
-    if plan.description:
-        _log.info("%s", plan.description)
-    return plan
 
 
 def name_of(thing: object) -> str:

@@ -64,7 +64,6 @@ def acquire(
         repeat: Each repeat meets other simulated noise.
         growing: Begin with a short burst and double it, for a caller that may stop early.
     """
-    check_sample_rate(plan.sample_rate_hz, bench.frame.bandwidth_hz, "the backend")
     warnings = correction_warnings(bench, (backend, plan))
     for numbers in burst_numbers(bench, plan, growing=growing):
         chunks, clipped = zip(*known_burst(bench, numbers).drive(plan.sample_rate_hz), strict=True)
@@ -97,7 +96,9 @@ def burst_numbers(bench: Bench, plan: Plan, *, growing: bool = False) -> Iterato
 
 
 def frames_per_burst(bench: Bench, plan: Plan) -> int:
+    """Raises ``InputError`` if the plan is too slow or too short for the bench's frame."""
     frame = bench.frame
+    check_sample_rate(plan.sample_rate_hz, frame.bandwidth_hz, "the backend")
     samples_per_chip = plan.sample_rate_hz / frame.chip_rate_hz
 
     def frames_within(n_samples: float) -> int:

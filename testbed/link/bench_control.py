@@ -3,11 +3,14 @@
 import logging
 from dataclasses import dataclass
 
-from testbed.bench.assemble import choose_backend, real_backend, request_for
+from testbed.bench.assemble import real_backend, request_for
 from testbed.bench.correction import correction_warnings
 from testbed.bench.load import BenchSource, load_wiring
 from testbed.bench.model import Bench
 from testbed.link.acquire import burst_numbers
+from testbed.link.preparation import (
+    backend_for,
+)
 
 _log = logging.getLogger(__name__)
 
@@ -30,7 +33,7 @@ class DryRun:
 
 def dry_run(bench: Bench, via: str | None = None) -> DryRun:
     """Check and plan a run. The instruments are only asked, and stay as they are."""
-    backend, request = choose_backend(bench, via), request_for(bench, via=via is not None)
+    backend, request = backend_for(bench, via), request_for(bench, via)
     plan = backend.preview(request)
     for warning in correction_warnings(bench, (backend, plan)):
         _log.warning("%s", warning)

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from drivers.backend import check_sample_rate
+from drivers.backend import Backend, Plan, check_sample_rate
 from drivers.base.arrays import Samples
 from drivers.base.errors import InputError
 from drivers.files.captures import open_captures
@@ -20,11 +20,11 @@ from testbed.bench.assemble import build_receiver, file_rate_hz
 from testbed.bench.correction import correction_for, correction_warnings
 from testbed.bench.load import BenchSource, load_bench
 from testbed.bench.model import Bench
-from testbed.link.acquire import Acquired, known_burst
+from testbed.link.acquire import Acquired, acquire, known_burst
 from testbed.link.decode import decode
 from testbed.link.generator_settings import operating_points
 from testbed.link.result import Result
-from testbed.link.score import Score
+from testbed.link.score import Score, ScoredFrame
 from testbed.link.stage_worth import StageWorth
 from testbed.link.transfer.file_score import FileScore
 from testbed.link.transfer.sending import file_burst, read_to_send
@@ -85,6 +85,17 @@ def score_bursts(
         if stop_errors is not None and score.bit_errors >= stop_errors:
             break
     return worth.added_to(score.result()) if worth else score.result()
+
+
+def trial_run(
+    bench: Bench,
+    backend: Backend,
+    plan: Plan,
+    on_frame: Callable[[ScoredFrame], None] = lambda _: None,
+) -> Result:
+    """The bench's frames through an open backend, with nothing stored."""
+    bursts = acquire(bench, backend, plan)
+    return score_bursts(bursts, build_receiver(bench), Score(bench, on_frame))
 
 
 def transmit(

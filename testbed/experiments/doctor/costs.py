@@ -11,13 +11,11 @@ from scipy.special import ndtri
 from calibration.record import Calibration, Photodiode
 from drivers.base.settings import Settings
 from sim_backend.twin import TwinBackend
-from testbed.bench.assemble import build_receiver, request_for
+from testbed.bench.assemble import request_for
 from testbed.bench.load import load_bench
 from testbed.bench.model import Bench
 from testbed.experiments.doctor.examination import Examination
-from testbed.link.acquire import acquire
-from testbed.link.jobs import score_bursts
-from testbed.link.score import Score
+from testbed.link.jobs import trial_run
 
 NO_FRAME_SNR_DB = -4.0  # Where the headers give out.
 LEAST_COST_DB = 1.0  # A fault that costs less is named only if it is plainly there.
@@ -84,8 +82,7 @@ class Twin:
         bench = load_bench(self._bench, keys)
         # A probe that was quiet on purpose is nothing for the twin to warn of.
         with TwinBackend(changed(calibration, peak=1.0)) as backend:
-            bursts = acquire(bench, backend, backend.plan(request_for(bench)))
-            return error_power(score_bursts(bursts, build_receiver(bench), Score(bench)).snr_db)
+            return error_power(trial_run(bench, backend, backend.plan(request_for(bench))).snr_db)
 
     def cost_db(
         self, mended: Calibration, keys: dict[str, Any] | None = None, *, may_lack: bool = False

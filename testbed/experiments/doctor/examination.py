@@ -1,6 +1,5 @@
 """All that is played on the bench: a few of its own frames, and then the calibration's probe."""
 
-import logging
 import math
 from dataclasses import dataclass
 
@@ -12,16 +11,14 @@ from calibration.measure import Measurement, OverloadError
 from calibration.record import Calibration, Photodiode
 from drivers.backend import Backend
 from drivers.base.arrays import Real
-from testbed.bench.assemble import build_receiver, request_for
+from testbed.bench.assemble import request_for
 from testbed.bench.model import Bench
 from testbed.experiments.calibrate import measure_bench
-from testbed.link.acquire import acquire
-from testbed.link.jobs import score_bursts
+from testbed.link.jobs import trial_run
 from testbed.link.levels import Levels
+from testbed.link.preparation import announced_plan
 from testbed.link.result import Result
-from testbed.link.score import Score, ScoredFrame
-
-_log = logging.getLogger(__name__)
+from testbed.link.score import ScoredFrame
 
 _RUN_CHIPS = 110_000
 _RUN_S, _PROBE_S = 4.0, 6.0
@@ -84,14 +81,9 @@ def examine(bench: Bench, backend: Backend, via: str | None) -> Examination:
     frame = bench.frame
     n_frames = int(min(_RUN_CHIPS, _RUN_S * frame.chip_rate_hz) / frame.frame_chips)
     bench = bench.model_copy(update={"frames": max(n_frames, 2), "reference": False})
-    plan = backend.plan(
-        request_for(bench if via is None else bench.model_copy(update={"drive": None}))
-    )
-    if plan.description:
-        _log.info("%s", plan.description)
     scored: list[ScoredFrame] = []
-    bursts = acquire(bench, backend, plan)
-    run = score_bursts(bursts, build_receiver(bench), Score(bench, scored.append))
+    plan = announced_plan(backend, request_for(bench, via))
+    run = trial_run(bench, backend, plan, scored.append)
     levels = run._traces.levels
     assert levels is not None
 

@@ -9,7 +9,7 @@ from drivers.base.errors import InputError, SaturationError
 from sim_backend.backend import SimBackend
 from sim_backend.twin import TwinBackend
 from sim_backend.virtual import VirtualBackend
-from testbed.bench.assemble import build_receiver, choose_backend, request_for
+from testbed.bench.assemble import choose_backend, request_for
 from testbed.bench.load import BenchSource, load_bench
 from testbed.bench.model import Bench
 from testbed.experiments.doctor.checkup import Checkup, Finding
@@ -19,6 +19,10 @@ from testbed.experiments.doctor.findings import find_faults
 from testbed.experiments.doctor.leakage import with_leakage
 from testbed.experiments.sweep.prompt import ask_at_terminal
 from testbed.link.jobs import one_thread, resolve
+from testbed.link.preparation import (
+    backend_for,
+    checked_receiver,
+)
 
 _BLOCK_IT = "Block the beam with a card, and move no cable. Then press Enter."
 
@@ -41,17 +45,15 @@ def doctor(
         ask: Is given the request to block it, and returns once that is done. The outputs are off
             meanwhile. A simulated beam is blocked without asking.
     """
-    if via is not None and backend is not None:
-        raise InputError("Give either via or backend, not both.")
-    bench = resolve(bench, frames=None, seed=seed)
+    bench = resolve(bench, seed=seed)
     is_own = backend is None
-    backend = backend or choose_backend(bench, via)
+    backend = backend_for(bench, via, backend)
     if block_beam and isinstance(backend, TwinBackend):
         raise InputError("A twin has no beam to block. Remove sim.calibration, or --block-beam.")
-    request = request_for(bench, via=via is not None)
+    request = request_for(bench, via)
     check_size(request)
     backend.check(request)
-    build_receiver(bench)  # Refuses an unknown estimator before anything plays.
+    checked_receiver(resolve(bench, reference=False))
     with one_thread():
         try:
             with backend:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from drivers.base.errors import InputError, VlcError
-from testbed.bench.assemble import choose_backend, is_simulated, request_for
+from testbed.bench.assemble import choose_backend, is_simulated
 from testbed.bench.load import BenchSource, load_sweep
 from testbed.bench.model import Bench
 from testbed.experiments.points import Measurement
@@ -22,6 +22,9 @@ from testbed.experiments.tally import Tally, label_of
 from testbed.experiments.tasks import Simulation
 from testbed.experiments.workers import Crew, Work, crew_for
 from testbed.link.jobs import Progress, one_thread
+from testbed.link.preparation import (
+    warn_of_idle_drive,
+)
 from testbed.store.reader import StoredRun, open_run
 from testbed.store.records import Decoded, Measured, Point
 from testbed.store.schema import DATABASE, ORIGINAL
@@ -177,7 +180,7 @@ def _check_via(grid: Grid) -> None:
             )
         if section in ("sim", "lab", "virtual"):
             _log.warning("Varying %s changes nothing: the --via program never sees it.", key)
-    request_for(grid.base, via=True)  # Warns of a [drive] that is not applied.
+    warn_of_idle_drive(grid.base)
 
 
 def _send_home(crew: Crew) -> None:

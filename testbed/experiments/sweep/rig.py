@@ -10,10 +10,9 @@ import numpy as np
 from drivers.backend import Backend, Plan
 from drivers.base.errors import BackendError, InstrumentError, VlcError
 from drivers.signals import Waveform
-from testbed.bench.assemble import backend_identity, build_receiver, choose_backend
+from testbed.bench.assemble import backend_identity, build_receiver, choose_backend, request_for
 from testbed.bench.model import Bench, SweepSettings
 from testbed.experiments.points import Measurement
-from testbed.experiments.sweep.checks import request_at
 from testbed.experiments.tally import Tally, duration
 from testbed.experiments.tasks import cause_of
 from testbed.link.acquire import known_burst
@@ -99,7 +98,7 @@ class Rig:
         return self._open[1]
 
     def _plan(self, backend: Backend, bench: Bench) -> Plan:
-        plan = backend.plan(request_at(bench, self._via))
+        plan = backend.plan(request_for(bench, self._via))
         if plan.description != self._devices:
             self._devices = plan.description
             _log.info("%s", plan.description)

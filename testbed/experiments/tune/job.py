@@ -11,8 +11,7 @@ from drivers.backend import Backend
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
 from drivers.files.atomic import check_free
-from testbed.bench.assemble import build_receiver, choose_backend, file_rate_hz, request_for
-from testbed.bench.correction import correction_for
+from testbed.bench.assemble import file_rate_hz, request_for
 from testbed.bench.load import BenchSource
 from testbed.bench.model import Bench
 from testbed.experiments.tune.bench_file import write_bench
@@ -21,6 +20,10 @@ from testbed.experiments.tune.contact import make_contact
 from testbed.experiments.tune.search import Search
 from testbed.experiments.tune.trials import Trials
 from testbed.link.jobs import Progress, one_thread, resolve
+from testbed.link.preparation import (
+    backend_for,
+    checked_receiver,
+)
 
 _log = logging.getLogger(__name__)
 
@@ -82,15 +85,12 @@ def tune(
     Raises:
         LinkError: If the path is dead, or no rate holds.
     """
-    if via is not None and backend is not None:
-        raise InputError("Give either via or backend, not both.")
     bench = _starting_bench(resolve(bench, seed=seed), via)
     if out is not None:
         check_free(Path(out), force=force)
-    backend = backend or choose_backend(bench, via)
-    backend.check(request_for(bench, via=via is not None))
-    build_receiver(bench)  # Both refuse before anything is opened.
-    correction_for(bench)
+    backend = backend_for(bench, via, backend)
+    backend.check(request_for(bench, via))
+    checked_receiver(resolve(bench, reference=False))
     played = bench if via is None else bench.model_copy(update={"drive": None})
     trials = Trials(played, backend, progress)
     with one_thread(), backend:

@@ -8,16 +8,16 @@ import numpy as np
 
 from drivers.backend import Backend, Plan, check_sample_rate
 from drivers.base.errors import InputError
-from testbed.bench.assemble import build_receiver, file_rate_hz, request_for
+from testbed.bench.assemble import file_rate_hz, request_for
 from testbed.bench.correction import correction_for
 from testbed.bench.load import load_bench
 from testbed.bench.model import Bench
 from testbed.experiments.tune.choice import Choice
 from testbed.experiments.tune.rating import merit, worth_db
-from testbed.link.acquire import acquire, frames_per_burst
-from testbed.link.jobs import Progress, score_bursts
+from testbed.link.acquire import frames_per_burst
+from testbed.link.jobs import Progress, trial_run
 from testbed.link.result import Result
-from testbed.link.score import Score, ScoredFrame, sent_symbols
+from testbed.link.score import ScoredFrame, sent_symbols
 from testbed.phy.settings import FrameSettings
 from testbed.phy.transmitter import burst_chips
 
@@ -118,10 +118,9 @@ class Trials:
         request = request_for(bench)
         self._backend.check(request)
         plan = self._backend.plan(request)
-        check_sample_rate(plan.sample_rate_hz, request.bandwidth_hz, "the backend")
+        frames_per_burst(bench, plan)
         if bench.waveform.sample_rate_hz or bench.backend == "audio":  # `transmit` must work too.
             check_sample_rate(file_rate_hz(bench), request.bandwidth_hz, "a waveform's file")
-        frames_per_burst(bench, plan)
         correction_for(bench)
         return bench, plan
 
@@ -138,8 +137,7 @@ class Trials:
             snrs_db.append(frame.snr_db)
             worths_db.append(worth_db(bench.frame.constellation, *heard, frame.snr_db))
 
-        bursts = acquire(bench, self._backend, plan)
-        result = score_bursts(bursts, build_receiver(bench), Score(bench, note))
+        result = trial_run(bench, self._backend, plan, note)
         _log.debug("%s: SNR %s, worth %s dB", choice, np.round(snrs_db, 1), np.round(worths_db, 1))
         if self._progress:
             self._progress(self.spent)
