@@ -9,9 +9,10 @@ import numpy as np
 import testbed
 from sim_backend.backend import SimBackend
 from testbed.bench.assemble import build_receiver, request_for
-from testbed.link.acquire import acquire, known_burst
+from testbed.link.acquire import acquire, known_burst, sent_symbols
 from testbed.link.decode import decode
-from testbed.link.score import Score, sent_symbols
+from testbed.link.reference.heard import Heard
+from testbed.link.score import Score
 from testbed.phy.air.chip_reader import ChipReader
 from testbed.phy.air.prefix import serialise
 from testbed.phy.air.shaping import pulse_filtered
@@ -23,19 +24,18 @@ BEYOND = 8
 
 def scored_and_true(bench, n_twins=1, by_block=False):
     """The run's result, and the true NMSE in dB. Clipping calls for many twins."""
-    score, receiver, ratios, heard = Score(bench), build_receiver(bench), [], []
-    add = score.referee.add
-    score.referee.add = lambda stretch: (add(stretch), heard.append(stretch))
+    score, receiver, ratios = Score(bench), build_receiver(bench), []
     with SimBackend(bench.sim) as backend:
         plan = backend.plan(request_for(bench))
         bursts = list(acquire(bench, backend, plan))
     for burst in bursts:
         score.expect(burst)
         seed = burst.noise_seed
-        score.add(decode(burst.capture, receiver, noise_seed=seed, referee=score.referee))
+        items = list(decode(burst.capture, receiver, noise_seed=seed, has_references=True))
+        score.add(items)
+        heard = [item for item in items if isinstance(item, Heard)]
         twins = [twin_of(bench, plan, burst, 1000 + twin) for twin in range(n_twins)]
         ratios += [ratio(each, index, twins, by_block) for each in heard for index in each.gains]
-        heard.clear()
     return score.result(), 10 * np.log10(np.mean(ratios))
 
 

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from drivers.backend import Backend, Plan, check_sample_rate
+from drivers.base.arrays import Complex
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
 from drivers.signals import Capture, Waveform
@@ -20,6 +21,7 @@ from testbed.bench.model import Bench
 from testbed.phy.air.emulator import emulator_for
 from testbed.phy.air.reference_frames import FEWEST_REFERENCES, is_reference
 from testbed.phy.bits.sequences import known_bits
+from testbed.phy.payload import coding_for, symbols_of
 from testbed.phy.transmitter import Burst, burst_chips
 
 # A burst stays within both unless one frame is longer, so memory is flat and progress shows.
@@ -53,6 +55,12 @@ def known_burst(bench: Bench, numbers: range) -> Burst:
         correction=correction_for(bench),
         emulator=emulator_for(bench.emulator, bench.frame),
     )
+
+
+def sent_symbols(bench: Bench, number: int) -> Complex:
+    """Of one of the bench's test frames: ``(led, symbol)``."""
+    payload = known_bits(bench.seed, number, bench.frame.payload_bits)
+    return symbols_of(coding_for(bench.frame).encode(payload, number), bench.frame)
 
 
 def acquire(

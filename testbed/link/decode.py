@@ -10,8 +10,8 @@ from drivers.backend import check_sample_rate
 from drivers.base.errors import InputError
 from drivers.signals import Capture
 from testbed.link.added_noise import AddedNoise
-from testbed.link.heard import Heard, Referee
 from testbed.link.levels import Levels, measure_levels
+from testbed.link.reference.heard import Heard, is_reference_frame
 from testbed.phy.air.framing import Framing, find_frames
 from testbed.phy.air.header import Header
 from testbed.phy.air.shaping import pulse_reach_chips
@@ -51,9 +51,12 @@ def decode(
     progress: Callable[[float], None] = lambda _: None,
     *,
     noise_seed: int = 0,
-    referee: Referee | None = None,
-) -> Iterator[ReceivedFrame | CaptureReport]:
-    """Yield each frame found, and last the report. ``progress`` is told the share done."""
+    has_references: bool = False,
+) -> Iterator[ReceivedFrame | Heard | CaptureReport]:
+    """Yield each frame found, and last the report. ``progress`` is told the share done.
+
+    With ``has_references``, those frames are not decoded, and each stretch follows its frames.
+    """
     frame = receiver.frame
     _check_capture(capture, frame)
     report = CaptureReport(
@@ -76,15 +79,15 @@ def decode(
                 indices = [
                     index
                     for index in range(first, len(stretch.headers))
-                    if not (referee and referee.holds_back(stretch.headers[index]))
+                    if not (has_references and is_reference_frame(stretch.headers[index]))
                 ]
                 frames = receiver.receive(stretch, cleaned, indices)
                 for index, received in zip(indices, frames, strict=True):
                     gains[index], end = received.first_gains, stretch.times[index + 1]
                     yield received
                     progress(float(piece.origin + end) / frame.chip_rate_hz / report.duration_s)
-                if referee:
-                    referee.add(Heard(capture, frame, piece.origin, stretch, cleaned, gains))
+                if has_references:
+                    yield Heard(capture, frame, piece.origin, stretch, cleaned, gains)
     progress(1)
     yield report
 

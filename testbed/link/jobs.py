@@ -78,8 +78,15 @@ def score_bursts(
     for burst in bursts:
         score.expect(burst)
         part = _part(progress, burst.numbers.start, len(burst.numbers), score.bench.frames_on_air)
-        seed = burst.noise_seed
-        score.add(decode(burst.capture, receiver, part, noise_seed=seed, referee=score.referee))
+        score.add(
+            decode(
+                burst.capture,
+                receiver,
+                part,
+                noise_seed=burst.noise_seed,
+                has_references=score.bench.reference,
+            )
+        )
         if worth:
             worth.add(burst)
         if stop_errors is not None and score.bit_errors >= stop_errors:
@@ -210,7 +217,7 @@ def receive(
         for index, capture in enumerate(opened):
             part, noise_seed = _part(progress, index, 1, len(opened)), bench.seed + index
             for item in decode(
-                capture, receiver, part, noise_seed=noise_seed, referee=score.referee
+                capture, receiver, part, noise_seed=noise_seed, has_references=bench.reference
             ):
                 if not isinstance(item, ReceivedFrame):
                     score.add([item])

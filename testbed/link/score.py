@@ -13,13 +13,14 @@ from testbed.link.comparison import Comparison, decibels
 from testbed.link.decode import CaptureReport
 from testbed.link.diagnosis import Diagnosis
 from testbed.link.levels import Levels
+from testbed.link.reference.heard import Heard
 from testbed.link.reference.score import ReferenceScore
 from testbed.link.result import Result
 from testbed.link.traces import Traces, condition_number
 from testbed.phy.air.header import PayloadKind
 from testbed.phy.air.reference_frames import scored_before, scored_of
 from testbed.phy.bits.sequences import known_bits
-from testbed.phy.payload import coding_for, soft_bits_of, symbols_of
+from testbed.phy.payload import coding_for, soft_bits_of
 from testbed.phy.peaks import papr_db
 from testbed.phy.receiver import ReceivedFrame
 
@@ -37,12 +38,6 @@ class ScoredFrame:
     gains: Complex
 
 
-def sent_symbols(bench: Bench, number: int) -> Complex:
-    """Of one of the bench's test frames: ``(led, symbol)``."""
-    payload = known_bits(bench.seed, number, bench.frame.payload_bits)
-    return symbols_of(coding_for(bench.frame).encode(payload, number), bench.frame)
-
-
 class Score:
     """Running sums. Frames may come in any order; of one that repeats, the first counts.
 
@@ -54,7 +49,7 @@ class Score:
     ) -> None:
         self.bench = bench
         self._on_frame = on_frame
-        self.referee = ReferenceScore(bench) if bench.reference else None
+        self._reference = ReferenceScore(bench) if bench.reference else None
         self._frames_sent = self._n_samples = self._n_clipped = 0
         self._loops = True
         self._diagnosis = Diagnosis(bench)
@@ -75,23 +70,25 @@ class Score:
     def expect(self, burst: Acquired) -> None:
         """Note what was sent, before its capture is added."""
         self._frames_sent, self._loops = burst.numbers.stop, burst.loops
-        if self.referee:
-            self.referee.expect_own_frames()
+        if self._reference:
+            self._reference.expect_own_frames()
         self._n_samples += burst.n_samples
         self._n_clipped += burst.n_clipped
         self._diagnosis.note_sending(burst.warnings)
 
-    def add(self, decoded: Iterable[ReceivedFrame | CaptureReport]) -> None:
+    def add(self, decoded: Iterable[ReceivedFrame | Heard | CaptureReport]) -> None:
         for item in decoded:
             if isinstance(item, CaptureReport):
                 self._add_report(item)
-            else:
+            elif isinstance(item, ReceivedFrame):
                 self._offer(item)
+            elif self._reference:
+                self._reference.add(item)
 
     def result(self) -> Result:
         result = self._figures()
         result = replace(result, warnings=self._diagnosis.warnings(result))
-        return self.referee.added_to(result) if self.referee else result
+        return self._reference.added_to(result) if self._reference else result
 
     def _offer(self, received: ReceivedFrame) -> None:
         if received.header.number in self._numbers:
@@ -105,7 +102,7 @@ class Score:
     def _figures(self) -> Result:
         frame, found = self.bench.frame, len(self._numbers)
         sent = self._frames_sent or self._announced or None
-        if sent and self.referee:
+        if sent and self._reference:
             own = scored_before(self._frames_sent, self.bench.frames_on_air)
             sent = own if self._frames_sent else scored_of(sent)
         lost = None if sent is None else sent - found

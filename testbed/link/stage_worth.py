@@ -41,7 +41,12 @@ class StageWorth:
         for receiver, score in self._without.values():
             score.expect(burst)
             score.add(
-                decode(burst.capture, receiver, noise_seed=burst.noise_seed, referee=score.referee)
+                decode(
+                    burst.capture,
+                    receiver,
+                    noise_seed=burst.noise_seed,
+                    has_references=score.bench.reference,
+                )
             )
 
     def added_to(self, result: Result) -> Result:

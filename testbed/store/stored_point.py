@@ -16,7 +16,7 @@ from drivers.base.errors import InputError
 from drivers.signals import Capture
 from testbed.bench.load import assign
 from testbed.bench.model import Bench
-from testbed.link.score import sent_symbols
+from testbed.link.acquire import sent_symbols
 from testbed.store.captures import read_capture
 from testbed.store.frame_arrays import array_path, read_frame_array
 from testbed.store.records import CaptureEntry, FrameRow

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from drivers.base.errors import InputError
 from testbed.bench.model import Bench
 from testbed.experiments.intervals import error_rate, independent_bits, no_error_bound
+from testbed.link.acquire import sent_symbols
 from testbed.link.jobs import Progress
-from testbed.link.score import sent_symbols
 from testbed.store.reader import StoredRun
 from testbed.store.rows import INTERVAL_COLUMNS, Row
 from testbed.store.schema import DATABASE

@@ -14,10 +14,10 @@ from testbed.bench.load import load_bench
 from testbed.bench.model import Bench
 from testbed.experiments.tune.choice import Choice
 from testbed.experiments.tune.rating import merit, worth_db
-from testbed.link.acquire import frames_per_burst
+from testbed.link.acquire import frames_per_burst, sent_symbols
 from testbed.link.jobs import Progress, trial_run
 from testbed.link.result import Result
-from testbed.link.score import ScoredFrame, sent_symbols
+from testbed.link.score import ScoredFrame
 from testbed.phy.settings import FrameSettings
 from testbed.phy.transmitter import burst_chips
 

@@ -6,18 +6,17 @@ import numpy as np
 
 from drivers.base.arrays import Complex, Real
 from testbed.bench.model import Bench
+from testbed.link.acquire import sent_symbols
 from testbed.link.comparison import decibels
-from testbed.link.heard import Heard
 from testbed.link.reference.fit import Fit, check_fit, fit_response, lags_for
+from testbed.link.reference.heard import Heard, is_reference_frame
 from testbed.link.reference.matrix import Matrices
 from testbed.link.reference.pooling import Pool, Sighted
 from testbed.link.result import Result
 from testbed.phy.air.emulator import emulator_for
-from testbed.phy.air.header import Header, PayloadKind
+from testbed.phy.air.header import PayloadKind
 from testbed.phy.air.prefix import cut_blocks, serialise
-from testbed.phy.air.reference_frames import FEWEST_REFERENCES, is_reference
-from testbed.phy.bits.sequences import known_bits
-from testbed.phy.payload import coding_for, symbols_of
+from testbed.phy.air.reference_frames import FEWEST_REFERENCES
 from testbed.phy.schemes.registry import modulator_for
 
 _POOLED = 3 * FEWEST_REFERENCES  # More would gain little, and gather slow drift.
@@ -65,15 +64,12 @@ class ReferenceScore:
         """Otherwise the first header that is heard says how long the run is."""
         self._total = self._bench.frames_on_air
 
-    def holds_back(self, header: Header) -> bool:
-        return header.kind == PayloadKind.KNOWN_BITS and is_reference(header.number, header.total)
-
     def add(self, heard: Heard) -> None:
         headers = heard.stretch.headers
         self._total = self._total or headers[0].total
         if (headers[0].kind, headers[0].total) != (PayloadKind.KNOWN_BITS, self._total):
             return
-        places = [place for place, header in enumerate(headers) if self.holds_back(header)]
+        places = [place for place, header in enumerate(headers) if is_reference_frame(header)]
         fresh = {n: p for p, h in enumerate(headers) if (n := h.number) not in self._seen}
         estimates = {p: (n, heard.gains[p]) for n, p in fresh.items() if p in heard.gains}
         is_new = np.array([headers[place].number in fresh for place in places], float)
@@ -135,8 +131,7 @@ class ReferenceScore:
 
     def _fit(self, chips: Real, place: int, number: int) -> Fit:
         frame = self._bench.frame
-        bits = known_bits(self._bench.seed, number, frame.payload_bits)
-        blocks = self._modulator.modulate(symbols_of(coding_for(frame).encode(bits, number), frame))
+        blocks = self._modulator.modulate(sent_symbols(self._bench, number))
         sent = serialise(blocks, frame.prefix_chips)
         if self._emulator:
             sent = self._emulator.apply(sent, number * frame.frame_chips + frame.mark_chips)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -10,7 +9,8 @@ from drivers.base.arrays import Complex, Real
 from drivers.signals import Capture
 from testbed.phy.air.chip_reader import ChipReader
 from testbed.phy.air.framing import Stretch
-from testbed.phy.air.header import Header
+from testbed.phy.air.header import Header, PayloadKind
+from testbed.phy.air.reference_frames import is_reference
 from testbed.phy.air.shaping import pulse_filtered, pulse_reach_chips
 from testbed.phy.receiver import Cleaned
 from testbed.phy.settings import FrameSettings
@@ -51,9 +51,6 @@ class Heard:
         return stored
 
 
-class Referee(Protocol):
-    def holds_back(self, header: Header) -> bool:
-        """Whether this frame is kept from the estimator."""
-
-    def add(self, heard: Heard) -> None:
-        """Is told of each stretch once it is decoded. Nothing goes back to the receiver."""
+def is_reference_frame(header: Header) -> bool:
+    """In a run with a reference. Such a frame is kept from the estimator."""
+    return header.kind == PayloadKind.KNOWN_BITS and is_reference(header.number, header.total)
