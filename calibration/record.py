@@ -14,7 +14,6 @@ import json
 import math
 import os
 import re
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -256,23 +255,6 @@ class Calibration(Settings):
         for corner_hz in filter(None, (self.leds[led].coupling_hz, receiver.coupling_hz)):
             response = response * frequencies_hz / (frequencies_hz - 1j * corner_hz)
         return response
-
-    def differences(self, settings: Mapping[str, str], description: str | None = None) -> list[str]:
-        """How a bench differs from the measured one, a phrase for each.
-
-        Args:
-            description: Of its plan, if there is one yet. It names the instruments.
-        """
-        found = [
-            f"{key} was {self.settings.get(key, 'unset')} and is {settings.get(key, 'unset')}"
-            for key in sorted({*self.settings, *settings})
-            if self.settings.get(key) != settings.get(key)
-        ]
-        return found + [
-            f"the {role.replace('_', ' ')} was {identity}"
-            for role, identity in self.instruments.items()
-            if description is not None and identity not in description
-        ]
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write it as JSON, whole or not at all. ``force`` replaces a file that exists."""

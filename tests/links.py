@@ -6,6 +6,7 @@ import sys
 import numpy as np
 
 import testbed
+from testbed.bench.model import frames_on_air
 from testbed.link.acquire import known_burst
 
 RATE_HZ = 48_000
@@ -15,7 +16,7 @@ LINEAR = {"waveform.bias_db": 16, "sim.led_saturation_a": 1e6, "sim.adc_bits": 1
 
 def played(bench, rate_hz=RATE_HZ):
     """The whole run as ``(led, sample)``."""
-    chunks = known_burst(bench, range(bench.frames_on_air)).drive(rate_hz)
+    chunks = known_burst(bench, range(frames_on_air(bench))).drive(rate_hz)
     return np.hstack([drive for drive, _ in chunks]).astype(float)
 
 

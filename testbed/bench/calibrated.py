@@ -43,5 +43,17 @@ def bench_differences(
     Args:
         description: Of the backend's plan. With it, the instruments are compared too.
     """
+    was, now = calibration.settings, path_settings(bench, via)
+    found = [
+        f"{key} was {was.get(key, 'unset')} and is {now.get(key, 'unset')}"
+        for key in sorted({*was, *now})
+        if was.get(key) != now.get(key)
+    ]
     is_twin = via is None and bench.sim.calibration is not None
-    return calibration.differences(path_settings(bench, via), None if is_twin else description)
+    if description is None or is_twin:
+        return found
+    return found + [
+        f"the {role.replace('_', ' ')} was {identity}"
+        for role, identity in calibration.instruments.items()
+        if identity not in description
+    ]

@@ -107,11 +107,6 @@ class Bench(Settings):
 
     _folder: Path | None = PrivateAttr(None)  # The file's, where its plug-ins may lie.
 
-    @property
-    def frames_on_air(self) -> int:
-        """With the reference frames. A frame's number counts them too."""
-        return frames_with_references(self.frames) if self.reference else self.frames
-
     @model_validator(mode="before")
     @classmethod
     def _known_format(cls, values: Any) -> Any:
@@ -128,7 +123,7 @@ class Bench(Settings):
         if self.format > BENCH_FORMAT:
             raise ValueError(f"format must be a whole number up to {BENCH_FORMAT}.")
         self.receiver.check_against(self.frame)
-        if self.frames_on_air > MAX_FRAMES + 1:
+        if frames_on_air(self) > MAX_FRAMES + 1:
             raise ValueError(f"With a reference, frames may be at most {MAX_FRAMES // 2}.")
         if self.emulator.channel != "none" and self.emulator.n_paths > self.frame.n_delay:
             raise ValueError(
@@ -142,3 +137,8 @@ class Bench(Settings):
                     f"the {self.frame.n_leds} LEDs."
                 )
         return self
+
+
+def frames_on_air(bench: Bench) -> int:
+    """With the reference frames. A frame's number counts them too."""
+    return frames_with_references(bench.frames) if bench.reference else bench.frames

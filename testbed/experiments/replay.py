@@ -12,7 +12,7 @@ from testbed.bench.assemble import build_receiver, is_built_in_estimator
 from testbed.bench.axes import axes_of
 from testbed.bench.keys import flattened, look_up
 from testbed.bench.load import assign
-from testbed.bench.model import Bench
+from testbed.bench.model import Bench, frames_on_air
 from testbed.experiments.replay_history import Replay, choose_replay, drop_if_repeated, fingerprint
 from testbed.experiments.run import name_of
 from testbed.experiments.sweep.grid import check_size, combinations, distinct, refusing
@@ -199,4 +199,4 @@ def _lacks_captures(point: StoredPoint) -> bool:
     if point.error is None:
         return False
     ends = (entry.first_frame + entry.n_frames for entry in capture_entries(point))
-    return max(ends, default=0) < point.bench().frames_on_air
+    return max(ends, default=0) < frames_on_air(point.bench())

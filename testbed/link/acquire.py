@@ -17,7 +17,7 @@ from drivers.signals import Capture, Waveform
 from testbed.bench.assemble import shortest_burst
 from testbed.bench.correction import correction_for, correction_warnings
 from testbed.bench.load import with_files
-from testbed.bench.model import Bench
+from testbed.bench.model import Bench, frames_on_air
 from testbed.phy.air.emulator import emulator_for
 from testbed.phy.air.reference_frames import FEWEST_REFERENCES, is_reference
 from testbed.phy.bits.sequences import known_bits
@@ -50,7 +50,7 @@ def known_burst(bench: Bench, numbers: range) -> Burst:
         bench.frame,
         bench.waveform,
         numbers=numbers,
-        total=bench.frames_on_air,
+        total=frames_on_air(bench),
         payload=payload,
         correction=correction_for(bench),
         emulator=emulator_for(bench.emulator, bench.frame),
@@ -90,7 +90,7 @@ def acquire(
 
 def burst_numbers(bench: Bench, plan: Plan, *, growing: bool = False) -> Iterator[range]:
     """With a reference, a burst begins and ends on one. Two bursts may then share a frame."""
-    longest, total, first = frames_per_burst(bench, plan), bench.frames_on_air, 0
+    longest, total, first = frames_per_burst(bench, plan), frames_on_air(bench), 0
     opening = 2 * FEWEST_REFERENCES - 1 if bench.reference else _FIRST_FRAMES
     while first < total:
         stop = min(first + (min(longest, max(first, opening)) if growing else longest), total)

@@ -19,7 +19,7 @@ from drivers.signals import Capture
 from testbed.bench.assemble import build_receiver, file_rate_hz
 from testbed.bench.correction import correction_for, correction_warnings
 from testbed.bench.load import BenchSource, load_bench
-from testbed.bench.model import Bench
+from testbed.bench.model import Bench, frames_on_air
 from testbed.link.acquire import Acquired, acquire, known_burst
 from testbed.link.decode import decode
 from testbed.link.generator_settings import operating_points
@@ -77,7 +77,7 @@ def score_bursts(
     """Decode and score each burst, until they end or ``stop_errors`` bits were wrong."""
     for burst in bursts:
         score.expect(burst)
-        part = _part(progress, burst.numbers.start, len(burst.numbers), score.bench.frames_on_air)
+        part = _part(progress, burst.numbers.start, len(burst.numbers), frames_on_air(score.bench))
         score.add(
             decode(
                 burst.capture,
@@ -125,7 +125,7 @@ def transmit(
         raise InputError("The file to send decides how many frames there are. Leave --frames out.")
     content = None if send is None else read_to_send(Path(send), Path(path))
     burst = (
-        known_burst(bench, range(bench.frames_on_air))
+        known_burst(bench, range(frames_on_air(bench)))
         if content is None
         else file_burst(bench, content)
     )

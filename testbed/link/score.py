@@ -7,7 +7,7 @@ import numpy as np
 
 from drivers.base.arrays import Complex, Real
 from testbed.bench.correction import correction_for
-from testbed.bench.model import Bench
+from testbed.bench.model import Bench, frames_on_air
 from testbed.link.acquire import Acquired
 from testbed.link.comparison import Comparison, decibels
 from testbed.link.decode import CaptureReport
@@ -103,7 +103,7 @@ class Score:
         frame, found = self.bench.frame, len(self._numbers)
         sent = self._frames_sent or self._announced or None
         if sent and self._reference:
-            own = scored_before(self._frames_sent, self.bench.frames_on_air)
+            own = scored_before(self._frames_sent, frames_on_air(self.bench))
             sent = own if self._frames_sent else scored_of(sent)
         lost = None if sent is None else sent - found
         bits, bit_errors = found * frame.payload_bits, self.bit_errors
@@ -150,7 +150,7 @@ class Score:
 
     def _is_ours(self, received: ReceivedFrame) -> bool:
         header = received.header
-        is_sent = header.total == self.bench.frames_on_air and header.number < self._frames_sent
+        is_sent = header.total == frames_on_air(self.bench) and header.number < self._frames_sent
         return header.kind == PayloadKind.KNOWN_BITS and (is_sent or not self._frames_sent)
 
     def _add_report(self, report: CaptureReport) -> None:

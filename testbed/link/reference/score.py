@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drivers.base.arrays import Complex, Real
-from testbed.bench.model import Bench
+from testbed.bench.model import Bench, frames_on_air
 from testbed.link.acquire import sent_symbols
 from testbed.link.comparison import decibels
 from testbed.link.reference.fit import Fit, check_fit, fit_response, lags_for
@@ -62,7 +62,7 @@ class ReferenceScore:
 
     def expect_own_frames(self) -> None:
         """Otherwise the first header that is heard says how long the run is."""
-        self._total = self._bench.frames_on_air
+        self._total = frames_on_air(self._bench)
 
     def add(self, heard: Heard) -> None:
         headers = heard.stretch.headers
