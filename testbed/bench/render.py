@@ -1,18 +1,22 @@
-"""A bench as a commented TOML file."""
+"""A bench as a TOML file: a template, a run folder's copy, or one that a job has chosen."""
 
 import json
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from drivers.base.errors import InputError
 from drivers.base.settings import Settings
 from drivers.base.units import format_quantity, parse_quantity
+from drivers.files.atomic import replacing
 from testbed.bench.builtin import BUILT_IN
-from testbed.bench.load import load_bench
+from testbed.bench.load import load_bench, sections_with_files
+from testbed.bench.model import Bench
+from testbed.bench.toml_text import plain_pair, plain_table
 
 _UNITS = {"_hz": "Hz", "_s": "s", "_a": "A", "_v": "V"}
 _ONLY_WITH_REAL_OPTICS = {"sim.ambient"}
+_ALWAYS_WRITTEN = ("frame", "waveform", "receiver")
 _OPENING = """\
 # A vlc-testbed bench. Run it with: vlc-testbed run THIS_FILE
 # A quantity is a number in the unit that ends its key, or text such as "240 kHz".
@@ -36,34 +40,58 @@ def bench_template(name: str) -> str:
 
 def snapshot_as_toml(values: Mapping[str, Any]) -> str:
     """A bench's plain values as a file that gives the same bench."""
-    return f"{_SNAPSHOT_OPENING}{_plain_table(values, ())}"
+    return f"{_SNAPSHOT_OPENING}{plain_table(values)}"
 
 
-def _plain_table(values: Mapping[str, Any], names: tuple[str, ...]) -> str:
-    tables = {key: value for key, value in values.items() if isinstance(value, Mapping)}
-    lines = [f"\n[{'.'.join(map(_plain_key, names))}]\n"] if names else []
-    lines += [f"{_pair(k, v)}\n" for k, v in values.items() if k not in tables and v is not None]
-    return "".join(
-        [*lines, *(_plain_table(t, (*names, k)) for k, t in tables.items() if t or names)]
-    )
+def write_bench(bench: Bench, path: Path, *, opening: str, chosen: Collection[str]) -> None:
+    """Every key of the sections that are in use. Those among ``chosen`` are marked."""
+    folder = path.resolve().parent
+
+    def from_folder(name: str) -> str:
+        """A file beside the bench moves with it. Any other keeps its full path."""
+        file = Path(name)
+        return file.relative_to(folder).as_posix() if file.is_relative_to(folder) else name
+
+    values = bench.model_dump(warnings=False)
+    values |= sections_with_files(values, from_folder)
+    in_use = {
+        *_ALWAYS_WRITTEN,
+        bench.backend,
+        *bench.model_dump(exclude_defaults=True, warnings=False),
+    }
+    values = {k: v for k, v in values.items() if k in in_use or not isinstance(v, dict)}
+    comment = "".join(f"# {line}\n" for line in opening.splitlines())
+    with replacing(path) as scratch:
+        text = "".join(_section(bench, values, (), chosen))
+        scratch.write_text(f"{comment}\n{text}", encoding="utf-8")
+
+
+def _section(
+    settings: Settings, values: Mapping[str, Any], names: tuple[str, ...], chosen: Collection[str]
+) -> Iterator[str]:
+    if names:
+        yield f"\n# {summary_of(type(settings))}\n[{'.'.join(names)}]\n"
+    for key, value in values.items():
+        description = type(settings).model_fields[key].description
+        if not isinstance(value, dict) and (description or value is not None):
+            yield f"# {' '.join(description.split())}\n" if description else ""
+            mark = "  # tuned" if ".".join((*names, key)) in chosen else ""
+            yield f"# {key} =\n" if value is None else f"{_pair(key, value)}{mark}\n"
+    for key, table in values.items():
+        inner = getattr(settings, key)
+        if isinstance(inner, Settings):
+            yield from _section(inner, table, (*names, key), chosen)
+        elif isinstance(inner, dict) and all(isinstance(each, Settings) for each in inner.values()):
+            for number, each in inner.items():
+                yield from _section(each, table[number], (*names, key, number), chosen)
+        elif isinstance(inner, dict):  # A table of the user's own keys.
+            yield plain_table(table, (*names, key))
 
 
 def _pair(key: str, value: Any) -> str:
-    return f"{_plain_key(key)} = {_plain_value(value)}"
-
-
-def _plain_key(key: str) -> str:
-    return key if re.fullmatch(r"[\w-]+", key, re.ASCII) else _plain_value(key)
-
-
-def _plain_value(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return f"{{{', '.join(_pair(k, v) for k, v in value.items() if v is not None)}}}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_plain_value, value))}]"
     if isinstance(value, float):
-        return str(value)  # TOML spells inf and nan as Python does.
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+        return f"{key} = {toml_value(key, value)}"
+    return plain_pair(key, value)
 
 
 def _tables(name: str, settings: Settings) -> Iterator[str]:

@@ -14,7 +14,7 @@ from drivers.files.atomic import check_free
 from testbed.bench.assemble import file_rate_hz, request_for
 from testbed.bench.load import BenchSource
 from testbed.bench.model import Bench
-from testbed.experiments.tune.bench_file import write_bench
+from testbed.bench.render import write_bench
 from testbed.experiments.tune.confirm import Confirmation, Proof
 from testbed.experiments.tune.contact import make_contact
 from testbed.experiments.tune.search import Search

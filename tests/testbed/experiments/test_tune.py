@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import testbed
+from testbed.bench.render import write_bench
 from testbed.experiments.tune import confirm
 from testbed.experiments.tune import trials as budget
-from testbed.experiments.tune.bench_file import write_bench
 from testbed.experiments.tune.choice import Choice
 from testbed.experiments.tune.confirm import Confirmation
 from testbed.experiments.tune.contact import make_contact
