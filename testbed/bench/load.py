@@ -41,6 +41,11 @@ def load_bench(source: BenchSource = "sim", overrides: Mapping[str, Any] | None 
     return _checked(*_values(source, overrides))
 
 
+def resolve(bench: BenchSource, **overrides: object) -> Bench:
+    """The bench with those of the keys that were given."""
+    return load_bench(bench, {key: value for key, value in overrides.items() if value is not None})
+
+
 def load_sweep(
     source: BenchSource, overrides: Mapping[str, Any], **axes: Mapping[str, Any] | None
 ) -> Bench:

@@ -20,7 +20,7 @@ def calibrate(
         Path | None,
         typer.Option("--out", metavar="FILE", help="Write it as JSON, with a PNG beside it."),
     ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace both if they exist.")] = False,
+    force: options.Force = False,
     keep_drive: Annotated[
         bool, typer.Option("--keep-drive", help="Try no other bias and swing than the bench's.")
     ] = False,

@@ -8,7 +8,6 @@ import typer
 
 from testbed.cli import options
 from testbed.cli.console import command
-from testbed.cli.link_commands import note_idle
 
 _log = logging.getLogger(__name__)
 
@@ -27,16 +26,17 @@ def channel(
 ) -> None:
     """Print the simulated channel's gains, bandwidth, delay spread and powers."""
     with command(as_json=as_json, debug=debug) as console:
+        from testbed.bench.load import resolve
         from testbed.experiments.channel import Channel
-        from testbed.link.jobs import one_thread, resolve
+        from testbed.link.jobs import one_thread
         from testbed.report.channel_plot import plot_channel
         from testbed.report.channel_summary import channel_summary
         from testbed.report.link_plot import check_plot_path
 
-        loaded = resolve(options.bench_from(bench, assignments), frames=None, seed=seed)
+        loaded = resolve(options.bench_from(bench, assignments), seed=seed)
         if plot:
             check_plot_path(plot)
-        note_idle(via, "channel")
+        options.note_idle(via, "channel")
         if loaded.sim.calibration:
             _log.warning("This is the model in [sim], not the twin. `calibrate` plots that.")
         elif loaded.backend not in ("sim", "virtual"):

@@ -16,7 +16,7 @@ def export(
     out: Annotated[
         Path, typer.Option("--out", metavar="FILE", help="Ends in .csv, .mat, .h5 or .hdf5.")
     ],
-    force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
+    force: options.Force = False,
     as_json: options.AsJson = False,
     debug: options.Debug = False,
 ) -> None:

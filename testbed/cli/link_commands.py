@@ -75,14 +75,15 @@ def run(
 ) -> None:
     """Send known frames, receive them and score them."""
     with command(as_json=as_json, debug=debug, trace=trace) as console:
+        from testbed.bench.load import resolve
         from testbed.cli.summaries import dry_run_summary
         from testbed.experiments.run import run
-        from testbed.link import bench_control, jobs
+        from testbed.link import bench_control
 
-        loaded = jobs.resolve(options.bench_from(bench, assignments), reference=reference)
+        loaded = resolve(options.bench_from(bench, assignments), reference=reference)
         verdict = _Verdict(plot, max_ber, max_lost_frames)
         if dry_run:
-            planned = bench_control.dry_run(jobs.resolve(loaded, frames=frames, seed=seed), via)
+            planned = bench_control.dry_run(resolve(loaded, frames=frames, seed=seed), via)
             console.show(asdict(planned), dry_run_summary(planned, loaded.frame))
             return
         with progress_bar("Running") as progress:
@@ -119,7 +120,7 @@ def transmit(
         from testbed.link import jobs
 
         loaded = options.bench_from(bench, assignments)
-        note_idle(via, "transmit")
+        options.note_idle(via, "transmit")
         with progress_bar("Writing") as progress:
             sent = jobs.transmit(
                 loaded, out, frames=frames, seed=seed, progress=progress, send=send
@@ -160,14 +161,9 @@ def receive(
         loaded = options.bench_from(bench, assignments)
         verdict = _Verdict(plot, max_ber, max_lost_frames)
         choices = asdict(options.choices_from(rate, channels, variable))
-        note_idle(via, "receive")
+        options.note_idle(via, "receive")
         with progress_bar("Decoding") as progress:
             result = jobs.receive(
                 loaded, *captures, seed=seed, progress=progress, save=save, force=force, **choices
             )
         verdict.deliver(result, console)
-
-
-def note_idle(via: str | None, name: str) -> None:
-    if via is not None:
-        _log.warning("%s uses no backend, so the --via program is not run.", name)

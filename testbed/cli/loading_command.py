@@ -24,7 +24,7 @@ def loading(
     assignments: options.Assignments = None,
     seed: options.Seed = None,
     via: options.Via = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace an existing file.")] = False,
+    force: options.Force = False,
     trace: options.Trace = None,
     as_json: options.AsJson = False,
     debug: options.Debug = False,

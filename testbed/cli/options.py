@@ -1,5 +1,6 @@
 """The arguments and options that commands share."""
 
+import logging
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, cast
@@ -11,6 +12,13 @@ from drivers.base.errors import InputError
 if TYPE_CHECKING:
     from drivers.files.recording import Choices
     from testbed.bench.model import Bench
+
+_log = logging.getLogger(__name__)
+
+
+def option(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text)
+
 
 BenchName = Annotated[
     str,
@@ -44,6 +52,7 @@ Via = Annotated[
     ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a summary.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace the files that --out would write.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
 Trace = Annotated[
     Path | None,
@@ -104,3 +113,8 @@ def bench_from(name: str, assignments: list[str] | None) -> "Bench":
     from testbed.bench.load import load_bench
 
     return load_bench(name, overrides(assignments))
+
+
+def note_idle(via: str | None, name: str) -> None:
+    if via is not None:
+        _log.warning("%s uses no backend, so the --via program is not run.", name)

@@ -8,6 +8,7 @@ import typer
 from drivers.base.errors import InputError
 from testbed.cli import options
 from testbed.cli.console import command, progress_bar
+from testbed.cli.options import option
 
 if TYPE_CHECKING:
     from testbed.experiments.paper.study import Job
@@ -15,40 +16,36 @@ if TYPE_CHECKING:
 _DEFAULT_FOLDER = Path("paper-figures")
 
 
-def _option(name: str, metavar: str, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text)
-
-
 def paper(
     panels: Annotated[
-        list[str] | None, _option("--panel", "P", "1a, 1b ... 4b. May repeat. Default: all.")
+        list[str] | None, option("--panel", "P", "1a, 1b ... 4b. May repeat. Default: all.")
     ] = None,
     out: Annotated[
-        Path | None, _option("--out", "DIR", f"The folder to write. For panels: {_DEFAULT_FOLDER}.")
+        Path | None, option("--out", "DIR", f"The folder to write. For panels: {_DEFAULT_FOLDER}.")
     ] = None,
-    setup: Annotated[str | None, _option("--setup", "A|B", "A point's parameter set.")] = None,
+    setup: Annotated[str | None, option("--setup", "A|B", "A point's parameter set.")] = None,
     snrs_db: Annotated[
-        list[float] | None, _option("--snr-db", "X", "Run this point, not panels. May repeat.")
+        list[float] | None, option("--snr-db", "X", "Run this point, not panels. May repeat.")
     ] = None,
     estimators: Annotated[
-        list[str] | None, _option("--estimator", "E", "Or module:name. May repeat. Default: all.")
+        list[str] | None, option("--estimator", "E", "Or module:name. May repeat. Default: all.")
     ] = None,
-    crosstalk: Annotated[float, _option("--crosstalk", "C", "The cross links' gain.")] = 0.3,
-    modulation: Annotated[str | None, _option("--modulation", "M", "Default: bpsk.")] = None,
-    pilots: Annotated[int | None, _option("--pilots", "K2", "Pilot columns.")] = None,
+    crosstalk: Annotated[float, option("--crosstalk", "C", "The cross links' gain.")] = 0.3,
+    modulation: Annotated[str | None, option("--modulation", "M", "Default: bpsk.")] = None,
+    pilots: Annotated[int | None, option("--pilots", "K2", "Pilot columns.")] = None,
     fractional: Annotated[bool, typer.Option("--fractional", help="Doppler off the grid.")] = False,
     doppler_points: Annotated[
-        int | None, _option("--doppler-points", "G", "Default: the span, or 32 if fractional.")
+        int | None, option("--doppler-points", "G", "Default: the span, or 32 if fractional.")
     ] = None,
-    max_iterations: Annotated[int, _option("--max-iterations", "N", "Of each EM loop.")] = 50,
-    tx_window: Annotated[str | None, _option("--tx-window", "W", "As frame.tx_window.")] = None,
-    rx_window: Annotated[str | None, _option("--rx-window", "W", "As frame.rx_window.")] = None,
+    max_iterations: Annotated[int, option("--max-iterations", "N", "Of each EM loop.")] = 50,
+    tx_window: Annotated[str | None, option("--tx-window", "W", "As frame.tx_window.")] = None,
+    rx_window: Annotated[str | None, option("--rx-window", "W", "As frame.rx_window.")] = None,
     bias_db: Annotated[
-        float | None, _option("--bias-db", "X", "Add a DC bias and clip. The paper names 7.")
+        float | None, option("--bias-db", "X", "Add a DC bias and clip. The paper names 7.")
     ] = None,
-    trials: Annotated[int, _option("--trials", "N", "Frames for each point.")] = 30,
-    workers: Annotated[int | None, _option("--workers", "N", "Default: one a core.")] = None,
-    seed: Annotated[int, _option("--seed", "N", "Chooses channels, data and noise.")] = 0,
+    trials: Annotated[int, option("--trials", "N", "Frames for each point.")] = 30,
+    workers: Annotated[int | None, option("--workers", "N", "Default: one a core.")] = None,
+    seed: Annotated[int, option("--seed", "N", "Chooses channels, data and noise.")] = 0,
     as_json: options.AsJson = False,
     debug: options.Debug = False,
 ) -> None:

@@ -4,13 +4,14 @@ import logging
 from collections.abc import Iterable
 from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from drivers.base.errors import InputError, VlcError
 from testbed.cli import options
 from testbed.cli.console import Console, command, progress_bar
+from testbed.cli.options import option
 
 if TYPE_CHECKING:
     from testbed.experiments.workers import Crew
@@ -19,41 +20,37 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 
 
-def _option(name: str, metavar: str, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text)
-
-
 _Vary = Annotated[
     list[str] | None,
-    _option("--vary", "KEY=V1,V2,...", "Also START:STEP:STOP, or START:xFACTOR:STOP. May repeat."),
+    option("--vary", "KEY=V1,V2,...", "Also START:STEP:STOP, or START:xFACTOR:STOP. May repeat."),
 ]
-_Workers = Annotated[int | None, _option("--workers", "N", "Processes. Default: one a core.")]
+_Workers = Annotated[int | None, option("--workers", "N", "Processes. Default: one a core.")]
 _Scheduler = Annotated[
-    str | None, _option("--scheduler", "ADDRESS", "Use a Dask cluster, as tcp://host:8786.")
+    str | None, option("--scheduler", "ADDRESS", "Use a Dask cluster, as tcp://host:8786.")
 ]
 
 
 def sweep(
-    out: Annotated[Path, _option("--out", "DIR", "The run folder. The same command resumes it.")],
+    out: Annotated[Path, option("--out", "DIR", "The run folder. The same command resumes it.")],
     bench: options.BenchName = "sim",
     vary: _Vary = None,
     manual: Annotated[
-        list[str] | None, _option("--manual", "NAME=V1,V2,...", "What you set by hand. May repeat.")
+        list[str] | None, option("--manual", "NAME=V1,V2,...", "What you set by hand. May repeat.")
     ] = None,
     frames: options.Frames = None,
     reference: options.Reference = None,
     stop_errors: Annotated[
-        int | None, _option("--stop-errors", "N", "End a point once it has N bit errors.")
+        int | None, option("--stop-errors", "N", "End a point once it has N bit errors.")
     ] = None,
-    repeats: Annotated[int | None, _option("--repeats", "N", "Go round the grid N times.")] = None,
+    repeats: Annotated[int | None, option("--repeats", "N", "Go round the grid N times.")] = None,
     shuffle: Annotated[
         bool | None, typer.Option("--shuffle/--no-shuffle", help="Take points in a random order.")
     ] = None,
     warm_up: Annotated[
-        str | None, _option("--warm-up", "SECONDS", "Let the LEDs shine before the first point.")
+        str | None, option("--warm-up", "SECONDS", "Let the LEDs shine before the first point.")
     ] = None,
     settle: Annotated[
-        str | None, _option("--settle", "SECONDS", "Wait at each point's bias before measuring.")
+        str | None, option("--settle", "SECONDS", "Wait at each point's bias before measuring.")
     ] = None,
     workers: _Workers = None,
     scheduler: _Scheduler = None,
@@ -97,7 +94,7 @@ def sweep(
 def replay(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
     assignments: Annotated[
-        list[str] | None, _option("--set", "KEY=VALUE", "Change receiver.* or plugins.*.")
+        list[str] | None, option("--set", "KEY=VALUE", "Change receiver.* or plugins.*.")
     ] = None,
     vary: _Vary = None,
     workers: _Workers = None,

@@ -18,7 +18,7 @@ def tune(
     assignments: options.Assignments = None,
     seed: options.Seed = None,
     via: options.Via = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace it if it exists.")] = False,
+    force: options.Force = False,
     trace: options.Trace = None,
     as_json: options.AsJson = False,
     debug: options.Debug = False,

@@ -12,9 +12,9 @@ from drivers.backend import Backend
 from drivers.files.atomic import check_free
 from testbed.bench.assemble import request_with_drive
 from testbed.bench.calibrated import path_settings
-from testbed.bench.load import BenchSource
+from testbed.bench.load import BenchSource, resolve
 from testbed.bench.model import Bench
-from testbed.link.jobs import one_thread, resolve
+from testbed.link.jobs import one_thread
 from testbed.link.preparation import (
     announced_plan,
     backend_for,

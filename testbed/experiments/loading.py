@@ -10,11 +10,10 @@ import numpy as np
 
 from drivers.base.errors import InputError
 from drivers.files.atomic import check_free
-from testbed.bench.load import BenchSource, load_bench
+from testbed.bench.load import BenchSource, load_bench, resolve
 from testbed.bench.model import Bench
 from testbed.bench.render import write_bench
 from testbed.experiments.run import run
-from testbed.link.jobs import resolve
 from testbed.link.result import Result
 from testbed.link.traces import data_subcarriers
 from testbed.phy.bits.loading import best_loading

@@ -18,11 +18,12 @@ from drivers.base.errors import BackendError, InputError
 from drivers.base.units import format_quantity
 from drivers.signals import Capture
 from testbed.bench.assemble import request_for
+from testbed.bench.load import resolve
 from testbed.bench.model import Bench
 from testbed.experiments.aiming.fit import measure_powers
 from testbed.experiments.aiming.probe import Probe
 from testbed.experiments.aiming.search import Search
-from testbed.link.jobs import one_thread, resolve
+from testbed.link.jobs import one_thread
 from testbed.link.levels import measure_levels
 from testbed.link.preparation import (
     announced_plan,

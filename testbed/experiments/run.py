@@ -6,10 +6,10 @@ from pathlib import Path
 from drivers.backend import Backend
 from drivers.base.errors import InputError, VlcError
 from testbed.bench.assemble import request_for
-from testbed.bench.load import BenchSource
+from testbed.bench.load import BenchSource, resolve
 from testbed.experiments.points import Measurement
 from testbed.link.acquire import acquire
-from testbed.link.jobs import Progress, one_thread, resolve, score_bursts
+from testbed.link.jobs import Progress, one_thread, score_bursts
 from testbed.link.preparation import announced_plan, backend_for, checked_receiver
 from testbed.link.result import Result
 from testbed.link.score import Score

@@ -18,7 +18,7 @@ from drivers.files.waveforms import write_waveform
 from drivers.signals import Capture
 from testbed.bench.assemble import build_receiver, file_rate_hz
 from testbed.bench.correction import correction_for, correction_warnings
-from testbed.bench.load import BenchSource, load_bench
+from testbed.bench.load import BenchSource, resolve
 from testbed.bench.model import Bench, frames_on_air
 from testbed.link.acquire import Acquired, acquire, known_burst
 from testbed.link.decode import decode
@@ -225,11 +225,6 @@ def receive(
                 else:
                     (file_score if item.header.kind == PayloadKind.FILE else score).add([item])
     return file_score.finish(score.result()) if target or file_score.has_frames else score.result()
-
-
-def resolve(bench: BenchSource, **overrides: object) -> Bench:
-    """The bench with those of the keys that were given."""
-    return load_bench(bench, {key: value for key, value in overrides.items() if value is not None})
 
 
 def _part(progress: Progress | None, start: int, length: int, total: int) -> Progress:

@@ -10,15 +10,15 @@ from sim_backend.backend import SimBackend
 from sim_backend.twin import TwinBackend
 from sim_backend.virtual import VirtualBackend
 from testbed.bench.assemble import choose_backend, request_for
-from testbed.bench.load import BenchSource, load_bench
+from testbed.bench.load import BenchSource, load_bench, resolve
 from testbed.bench.model import Bench
 from testbed.experiments.doctor.checkup import Checkup, Finding
 from testbed.experiments.doctor.costs import shortfall_db
 from testbed.experiments.doctor.examination import examine
 from testbed.experiments.doctor.findings import find_faults
 from testbed.experiments.doctor.leakage import with_leakage
-from testbed.experiments.sweep.prompt import ask_at_terminal
-from testbed.link.jobs import one_thread, resolve
+from testbed.experiments.prompt import ask_at_terminal
+from testbed.link.jobs import one_thread
 from testbed.link.preparation import (
     backend_for,
     checked_receiver,

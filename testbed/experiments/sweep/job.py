@@ -13,9 +13,9 @@ from testbed.bench.assemble import choose_backend, is_simulated
 from testbed.bench.load import BenchSource, load_sweep
 from testbed.bench.model import Bench
 from testbed.experiments.points import Measurement
+from testbed.experiments.prompt import ask_at_terminal
 from testbed.experiments.sweep.checks import check_devices, check_offline
 from testbed.experiments.sweep.grid import Grid, Place
-from testbed.experiments.sweep.prompt import ask_at_terminal
 from testbed.experiments.sweep.resume import describe, finished_points
 from testbed.experiments.sweep.rig import Rig
 from testbed.experiments.tally import Tally, label_of

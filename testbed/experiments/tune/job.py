@@ -12,14 +12,14 @@ from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
 from drivers.files.atomic import check_free
 from testbed.bench.assemble import file_rate_hz, request_for
-from testbed.bench.load import BenchSource
+from testbed.bench.load import BenchSource, resolve
 from testbed.bench.model import Bench
 from testbed.bench.render import write_bench
 from testbed.experiments.tune.confirm import Confirmation, Proof
 from testbed.experiments.tune.contact import make_contact
 from testbed.experiments.tune.search import Search
 from testbed.experiments.tune.trials import Trials
-from testbed.link.jobs import Progress, one_thread, resolve
+from testbed.link.jobs import Progress, one_thread
 from testbed.link.preparation import (
     backend_for,
     checked_receiver,
