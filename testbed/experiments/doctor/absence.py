@@ -9,8 +9,9 @@ from calibration.dsp.correlation import levelled
 from calibration.dsp.resampling import BandLimited
 from calibration.record import Link
 from testbed.experiments.doctor.checkup import Finding
-from testbed.experiments.doctor.costs import Twin, changed, decibels, shortfall_db
+from testbed.experiments.doctor.costs import Twin, amplitude_db, changed, shortfall_db
 from testbed.experiments.doctor.examination import Examination
+from testbed.link.diagnosis import NO_FRAME
 
 _BURIED_DB, _FAINT_DB = -2.0, 3.0  # A chip's SNR. Between the two, it depends on the frames found.
 _SUSPECT_CLOCK = 2e-3
@@ -28,7 +29,7 @@ def no_signal(seen: Examination) -> Finding | None:
     advice = _CHECK_THE_LIGHT
     if fitted := evidence.fitted:
         ratios = fitted.signal_rms / np.maximum(fitted.silent_noise_rms, 1e-30)
-        snr_db = decibels(ratios.max())
+        snr_db = amplitude_db(ratios.max())
         if snr_db > (_BURIED_DB if 2 * seen.run.frames_found > seen.bench.frames else _FAINT_DB):
             return None
         measured = f"Only a trace of the signal arrives, at {snr_db:.0f} dB against the noise."
@@ -42,7 +43,7 @@ def no_signal(seen: Examination) -> Finding | None:
         )
     else:
         measured = "The recording never changes, not even by noise."
-        advice = seen.run.warnings[0].removeprefix("No frame was found. ")
+        advice = seen.run.warnings[0].removeprefix(NO_FRAME)
     return Finding(
         code="no-signal",
         cost_db=shortfall_db(seen.bench, snr_db),

@@ -123,5 +123,5 @@ class Twin:
         return self.error_power(self.calibration)
 
 
-def decibels(amplitude_ratio: float) -> float:
-    return float(20 * np.log10(np.clip(amplitude_ratio, 1e-10, 1e10)))
+def amplitude_db(ratio: float) -> float:
+    return float(20 * np.log10(np.clip(ratio, 1e-10, 1e10)))

@@ -12,8 +12,8 @@ from testbed.experiments.doctor.costs import (
     LEAST_COST_DB,
     SERIOUS_DB,
     Twin,
+    amplitude_db,
     changed,
-    decibels,
     with_photodiodes,
 )
 from testbed.experiments.doctor.examination import Examination
@@ -45,7 +45,7 @@ def nonlinearity(seen: Examination, twin: Twin) -> Finding | None:
             measured=f"Both peaks are cut off sharply, from {limit:.0%} of the full drive on.",
             advice=(
                 "An amplifier clips, at the LED or at the photodiode. Lower the volume or the gain "
-                f"ahead of it by {math.ceil(-decibels(limit))} dB."
+                f"ahead of it by {math.ceil(-amplitude_db(limit))} dB."
             ),
         )
     bias_db = seen.bench.waveform.bias_db + _BACK_OFF_DB
@@ -106,7 +106,7 @@ def flicker(seen: Examination, twin: Twin) -> Finding | None:
     powers = np.array([sum(line.amplitude**2 / 2 for line in lines) for lines in in_band])
     shares = powers / seen.signal_rms**2
     row = int(np.argmax(shares))
-    level_db, first = decibels(math.sqrt(shares[row])), flicker_line(in_band[row])
+    level_db, first = amplitude_db(math.sqrt(shares[row])), flicker_line(in_band[row])
     is_plain = level_db > _PLAIN_FLICKER_DB and first is not None
     if not (is_plain or seen.could_matter(shares[row])):
         return None

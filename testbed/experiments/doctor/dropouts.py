@@ -36,8 +36,8 @@ def lost_frames(seen: Examination, twin: Twin | None) -> Finding:
         if min(sound) > _GARBLED:  # They spoilt the twin's fit as well.
             sound.append(float(seen.noise_shares.max()))
     method: Method = "shortfall"
-    cost_db = shortfall_db(seen.bench, None)
-    if sound:
+    cost_db = shortfall_db(seen.bench, run.snr_db)
+    if twin or min(sound, default=1) < _GARBLED:
         with_lost = lost + (1 - lost) * error_power(run.snr_db)
         cost_db, method = max(10 * math.log10(with_lost / min(sound)), 0), "lost-frames"
     return Finding(

@@ -14,6 +14,7 @@ from drivers.base.arrays import Real
 from testbed.bench.assemble import request_for
 from testbed.bench.model import Bench
 from testbed.experiments.calibrate import measure_bench
+from testbed.link.diagnosis import OVERLOADED
 from testbed.link.jobs import trial_run
 from testbed.link.levels import Levels
 from testbed.link.preparation import announced_plan
@@ -22,7 +23,6 @@ from testbed.link.score import ScoredFrame
 
 _RUN_CHIPS = 110_000
 _RUN_S, _PROBE_S = 4.0, 6.0
-_RUN_WARNS_OF_OVERLOAD = "The input is overloaded"
 _QUIETEST_PEAK = 0.01
 _LEAST_NOISE_SHARE = 1e-6  # The receiver does no better.
 
@@ -87,7 +87,7 @@ def examine(bench: Bench, backend: Backend, via: str | None) -> Examination:
     levels = run._traces.levels
     assert levels is not None
 
-    is_overloaded = any(_RUN_WARNS_OF_OVERLOAD in warning for warning in run.warnings)
+    is_overloaded = any(OVERLOADED in warning for warning in run.warnings)
     peak = _peak_that_fits(bench, levels) if is_overloaded else 1.0
     measurement = measure_bench(bench, backend, via=via, peak=peak, duration_s=_PROBE_S)
     if isinstance(measurement.fault, OverloadError):

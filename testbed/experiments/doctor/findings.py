@@ -12,8 +12,8 @@ from testbed.experiments.doctor import (
 from testbed.experiments.doctor.checkup import Finding
 from testbed.experiments.doctor.costs import SERIOUS_DB, Twin
 from testbed.experiments.doctor.examination import Examination
+from testbed.link.diagnosis import HEADERS_ALONE
 
-_RUN_SAW_HEADERS = "Headers arrived"
 _STEADY = 0.05
 _UNEXPLAINED_DB = 6.0
 _EXPLAINS_NO_FRAME_DB = 10.0
@@ -24,7 +24,7 @@ def find_faults(seen: Examination) -> list[Finding]:
         return [missing]
     if seen.calibration is None:
         # At a wrong speed the probe seems to slip too, but then no header is read.
-        has_headers = seen.run.frames_found or _RUN_SAW_HEADERS in seen.run.warnings[0]
+        has_headers = seen.run.frames_found or HEADERS_ALONE in seen.run.warnings[0]
         has_dropouts = _has_dropouts(seen, trusts_probe=bool(has_headers))
         found = [
             recorder.overload(seen, None),

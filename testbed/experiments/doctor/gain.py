@@ -12,8 +12,8 @@ from testbed.experiments.doctor.checkup import Finding
 from testbed.experiments.doctor.costs import (
     LEAST_COST_DB,
     Twin,
+    amplitude_db,
     changed,
-    decibels,
     with_photodiodes,
 )
 from testbed.experiments.doctor.examination import Examination
@@ -36,8 +36,8 @@ def steering(seen: Examination) -> tuple[str, str] | None:
     """The code and the evidence, if the gain or the noise follows the signal's level."""
     fitted = seen.fitted
     row = int(np.argmax(seen.signal_rms))
-    quiet_db, _, loud_db = map(decibels, fitted.level_gain[row])
-    drift_db = decibels(_spread(seen, row, "level"))
+    quiet_db, _, loud_db = map(amplitude_db, fitted.level_gain[row])
+    drift_db = amplitude_db(_spread(seen, row, "level"))
     gains = (
         f"The gain is {quiet_db:+.1f} dB for a quiet signal and {loud_db:+.1f} dB for a loud one, "
         "against that at the bench's level."
@@ -56,7 +56,7 @@ def steering(seen: Examination) -> tuple[str, str] | None:
         return "noise-suppression", f"Something takes a quiet signal for noise. {gains}"
     if is_gated and 1 / _SAME_NOISE < at_level / in_quiet < _SAME_NOISE:
         return "noise-suppression", (
-            f"The noise falls by {decibels(in_quiet / in_silence):.0f} dB when the signal stops, "
+            f"The noise falls by {amplitude_db(in_quiet / in_silence):.0f} dB when the signal stops, "
             "so something mutes it."
         )
     return None

@@ -7,7 +7,7 @@ import numpy as np
 from drivers.backend import Backend
 from testbed.experiments.calibrate import measure_bench
 from testbed.experiments.doctor.checkup import Checkup, Finding
-from testbed.experiments.doctor.costs import NO_FRAME_SNR_DB, decibels
+from testbed.experiments.doctor.costs import NO_FRAME_SNR_DB, amplitude_db
 from testbed.experiments.doctor.examination import Examination
 
 
@@ -20,11 +20,13 @@ def with_leakage(checkup: Checkup, seen: Examination, blocked: Backend, via: str
     ).evidence
     if not evidence.found:
         # The probe is found well under the noise, so that is a safe bound.
-        return replace(checkup, leakage_below_db=round(decibels(seen.noise_shares.max() ** 0.5), 1))
+        return replace(
+            checkup, leakage_below_db=round(amplitude_db(seen.noise_shares.max() ** 0.5), 1)
+        )
     rms = evidence.fitted.signal_rms if evidence.fitted else evidence.rms
     ratios = rms / peak / seen.signal_rms
     row = int(np.argmax(ratios))
-    level_db = decibels(ratios[row])
+    level_db = amplitude_db(ratios[row])
     link_db = 0 if seen.run.snr_db is None else max(seen.run.snr_db - NO_FRAME_SNR_DB, 0)
     measured = (
         f"With the beam blocked, photodiode {row + 1} still gets the signal, at {level_db:.1f} dB "
@@ -34,7 +36,7 @@ def with_leakage(checkup: Checkup, seen: Examination, blocked: Backend, via: str
         measured += " Much or all of this link is not optical."
     finding = Finding(
         code="electrical-leakage",
-        cost_db=min(-decibels(1 - ratios[row]), link_db),
+        cost_db=min(-amplitude_db(1 - ratios[row]), link_db),
         cost_method="blocked-beam",
         measured=measured,
         advice=(

@@ -6,7 +6,7 @@ from scipy.optimize import linear_sum_assignment
 from calibration.record import Calibration, Link
 from drivers.base.arrays import Integers, Real
 from testbed.experiments.doctor.checkup import Finding
-from testbed.experiments.doctor.costs import LEAST_COST_DB, Twin, changed, decibels
+from testbed.experiments.doctor.costs import LEAST_COST_DB, Twin, amplitude_db, changed
 from testbed.experiments.doctor.examination import Examination
 
 _SLIGHT_DB, _PLAIN_DB = -26.0, -9.0
@@ -45,7 +45,7 @@ def crosstalk(seen: Examination, twin: Twin) -> Finding | None:
     ratios = gains / gains[rows, facing][:, None]
     ratios[rows, facing] = 0
     row, led = np.unravel_index(np.argmax(ratios), ratios.shape)
-    level_db = decibels(ratios[row, led])
+    level_db = amplitude_db(ratios[row, led])
     if level_db < _SLIGHT_DB:
         return None
     none = Link(gain=0.0, impulse=(0.0,))

@@ -10,8 +10,8 @@ from testbed.experiments.doctor.checkup import Finding, Method
 from testbed.experiments.doctor.costs import (
     LEAST_COST_DB,
     Twin,
+    amplitude_db,
     changed,
-    decibels,
     scaled,
     shortfall_db,
 )
@@ -33,7 +33,7 @@ def overload(seen: Examination, twin: Twin | None) -> Finding | None:
         factors = [_factor_that_fits(seen, index) for index in range(len(photodiodes))]
         mended = tuple(map(partial(_unclipped, seen), photodiodes, factors))
         cost_db, method = twin.cost_db(changed(twin.calibration, photodiodes=mended)), "twin"
-        amount = f"by {max(math.ceil(-decibels(min(factors))), 1)} dB"
+        amount = f"by {max(math.ceil(-amplitude_db(min(factors))), 1)} dB"
     return Finding(
         code="overload",
         cost_db=cost_db,
@@ -92,7 +92,7 @@ def quantisation(seen: Examination, twin: Twin) -> Finding | None:
     cost_db = twin.cost_db(changed(twin.calibration, photodiodes=mended))
     if cost_db < LEAST_COST_DB:
         return None
-    room_db = math.floor(decibels(_factor_that_fits(seen, row)))
+    room_db = math.floor(amplitude_db(_factor_that_fits(seen, row)))
     advice = "Record with more bits: 24 on a sound card, or a scope's high-resolution mode."
     if room_db >= 3:
         advice = f"Raise the gain ahead of the converter by up to {room_db} dB. {advice}"

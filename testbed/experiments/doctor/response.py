@@ -16,8 +16,8 @@ from testbed.experiments.doctor.costs import (
     LEAST_COST_DB,
     SERIOUS_DB,
     Twin,
+    amplitude_db,
     changed,
-    decibels,
     with_photodiodes,
 )
 from testbed.experiments.doctor.examination import Examination
@@ -72,7 +72,7 @@ def bandwidth(seen: Examination, twin: Twin, *, is_prefix_short: bool) -> Findin
 
 def _droop_db(link: Link, half_rate: float) -> float:
     bottom, *_, top = _band_powers(link, half_rate, 4)
-    return decibels(math.sqrt(bottom / top))
+    return amplitude_db(math.sqrt(bottom / top))
 
 
 def _band_powers(link: Link, half_rate: float, n_bands: int) -> Real:
@@ -148,7 +148,7 @@ def short_prefix(seen: Examination, twin: Twin) -> Finding | None:
         measured=(
             f"Echoes, skew or a slow tail spread each chip over {span} chips, and the frame "
             f"allows for {min(n_taps, frame.prefix_chips)}. What lies outside is at "
-            f"{decibels(math.sqrt(spill)):.0f} dB against the signal."
+            f"{amplitude_db(math.sqrt(spill)):.0f} dB against the signal."
         ),
         advice=f"Set {' and '.join(f'{key} = {value}' for key, value in keys.items())}.",
     )
