@@ -56,8 +56,8 @@ def steering(seen: Examination) -> tuple[str, str] | None:
         return "noise-suppression", f"Something takes a quiet signal for noise. {gains}"
     if is_gated and 1 / _SAME_NOISE < at_level / in_quiet < _SAME_NOISE:
         return "noise-suppression", (
-            f"The noise falls by {amplitude_db(in_quiet / in_silence):.0f} dB when the signal stops, "
-            "so something mutes it."
+            f"The noise falls by {amplitude_db(in_quiet / in_silence):.0f} dB when the signal "
+            "stops, so something mutes it."
         )
     return None
 
