@@ -11,6 +11,11 @@ from testbed.phy.air.sync import MAX_CLOCK_OFFSET
 from testbed.phy.receiver import ReceivedFrame
 from testbed.phy.schemes.windows import window_weights
 
+# How the warnings that `doctor` acts on begin.
+NO_FRAME = "No frame was found. "
+OVERLOADED = "The input is overloaded"
+HEADERS_ALONE = "Headers arrived, but no two of them one frame apart."
+
 _OVERLOAD_SHARE = 1e-3
 _CLEAN_SNR_DB = 10
 _FLATTENED = 0.8  # Of the kurtosis sent. Clipping one Gaussian sample in twenty gives this.
@@ -77,7 +82,7 @@ class Diagnosis:
         found = list(self._findings.values())
         if not result.frames_found:
             cause = self._no_frame_cause[1]
-            return f"No frame was found. {cause}", *(text for text in found if text != cause)
+            return NO_FRAME + cause, *(text for text in found if text != cause)
         if "overload" not in self._findings and self._peaks_are_flattened():
             found.append(
                 "The signal's peaks arrive flattened: the input or the LED's driver is overloaded. "
@@ -149,8 +154,8 @@ class Diagnosis:
             return 4, overload
         if report.total:
             return 2, (
-                "Headers arrived, but no two of them one frame apart. Samples are being lost, the "
-                f"recording is cut, or its rate is off by over {MAX_CLOCK_OFFSET * 1e6:.0f} ppm."
+                f"{HEADERS_ALONE} Samples are being lost, the recording is cut, "
+                f"or its rate is off by over {MAX_CLOCK_OFFSET * 1e6:.0f} ppm."
             )
         swing = float(np.max(levels.highest - levels.lowest))
         return 1, (
@@ -169,7 +174,7 @@ class Diagnosis:
         if shares[worst] <= _OVERLOAD_SHARE or is_our_own:
             return None
         return (
-            f"The input is overloaded: {shares[worst]:.1%} of the samples of channel {worst + 1} "
+            f"{OVERLOADED}: {shares[worst]:.1%} of the samples of channel {worst + 1} "
             "are at its limits. Lower the input gain or the light, or widen the recorder's range."
         )
 
