@@ -9,7 +9,9 @@ from calibration.drive_search import search_drive
 from calibration.measure import DURATION_S, Measurement, check_size, measure
 from calibration.record import Calibration
 from drivers.backend import Backend
+from drivers.base.errors import InputError
 from drivers.files.atomic import check_free
+from sim_backend.twin import TwinBackend
 from testbed.bench.assemble import request_with_drive
 from testbed.bench.calibrated import path_settings
 from testbed.bench.load import BenchSource, resolve
@@ -51,6 +53,8 @@ def calibrate(
     if out is not None:
         check_free(Path(out), force=force)
     backend = backend_for(bench, via, backend)
+    if bench.sim.calibration and isinstance(backend, TwinBackend):
+        _guard_the_original(Path(bench.sim.calibration), out)
     request = request_with_drive(bench, backend, via)
     check_size(request)
     backend.check(request)
@@ -88,6 +92,14 @@ def measure_bench(
         return measurement
     noted = measurement.calibration.model_copy(update={"settings": path_settings(bench, via)})
     return replace(measurement, calibration=noted)
+
+
+def _guard_the_original(source: Path, out: str | os.PathLike[str] | None) -> None:
+    """Whoever calibrates again with ``sim.calibration`` still set would lose the measured file."""
+    cause = "sim.calibration is set, so this measures the twin and not the bench."
+    if out is not None and Path(out).exists() and source.exists() and source.samefile(out):
+        raise InputError(f"{cause} {out} is kept. Remove that key to calibrate the bench again.")
+    _log.warning("%s", cause)
 
 
 def _warn(measurement: Measurement) -> None:

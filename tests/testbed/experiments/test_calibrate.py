@@ -112,6 +112,20 @@ def test_a_dead_path_leaves_no_file(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_twin_never_replaces_the_calibration_that_it_runs(cli):
+    shutil.copy(STORED, "bench.json")
+    twin = "calibrate", "audio", "--set", "sim.calibration=bench.json"
+    done = cli(*twin, "--out", Path("bench.json").absolute(), "--force")
+    assert (done.exit_code, "measures the twin" in done.stderr) == (2, True)
+    assert Path("bench.json").read_bytes() == STORED.read_bytes()
+
+
+@pytest.mark.parametrize("job", ["run", "calibrate", "doctor", "tune"])
+def test_every_job_refuses_a_name_in_place_of_a_backend(job):
+    with pytest.raises(testbed.InputError, match="takes a Backend object"):
+        getattr(testbed, job)("sim", backend="audio")
+
+
 def test_via_goes_before_the_twin_and_off_reaches_the_instruments():
     change = {"backend": "lab", "lab.generator.address": "nowhere", "sim.calibration": "none.json"}
     bench = one_led("resistor", **change)
