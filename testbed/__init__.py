@@ -46,9 +46,10 @@ _HOMES = {
     "testbed.experiments.sweep.job": ("sweep",),
     "testbed.experiments.tune.job": ("tune",),
     "testbed.link.bench_control": ("off",),
-    "testbed.link.jobs": ("Transmission", "receive", "transmit"),
+    "testbed.link.receive": ("receive",),
     "testbed.link.result": ("Result",),
     "testbed.link.transfer.file_score": ("FileResult",),
+    "testbed.link.transmit": ("Transmission", "transmit"),
     "testbed.phy.estimation.contract": ("Estimate", "Observation", "SoftSymbols"),
     "testbed.report.link_plot": ("plot",),
     "testbed.report.run_report.write": ("write_report",),
@@ -91,11 +92,11 @@ if _TYPE_CHECKING:
     from testbed.experiments.sweep.job import sweep as sweep
     from testbed.experiments.tune.job import tune as tune
     from testbed.link.bench_control import off as off
-    from testbed.link.jobs import Transmission as Transmission
-    from testbed.link.jobs import receive as receive
-    from testbed.link.jobs import transmit as transmit
+    from testbed.link.receive import receive as receive
     from testbed.link.result import Result as Result
     from testbed.link.transfer.file_score import FileResult as FileResult
+    from testbed.link.transmit import Transmission as Transmission
+    from testbed.link.transmit import transmit as transmit
     from testbed.phy.estimation.contract import Estimate as Estimate
     from testbed.phy.estimation.contract import Observation as Observation
     from testbed.phy.estimation.contract import SoftSymbols as SoftSymbols

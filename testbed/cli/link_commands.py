@@ -117,14 +117,12 @@ def transmit(
     """Write the waveform to a file, to play it with anything."""
     with command(as_json=as_json, debug=debug) as console:
         from testbed.cli.summaries import transmission_summary
-        from testbed.link import jobs
+        from testbed.link.transmit import transmit
 
         loaded = options.bench_from(bench, assignments)
         options.note_idle(via, "transmit")
         with progress_bar("Writing") as progress:
-            sent = jobs.transmit(
-                loaded, out, frames=frames, seed=seed, progress=progress, send=send
-            )
+            sent = transmit(loaded, out, frames=frames, seed=seed, progress=progress, send=send)
         console.show(asdict(sent), transmission_summary(sent, loaded.frame, out))
         for warning in sent.warnings:
             _log.warning("%s", warning)
@@ -156,14 +154,14 @@ def receive(
 ) -> None:
     """Decode a recording, and save its file or score it against the frames of --seed."""
     with command(as_json=as_json, debug=debug) as console:
-        from testbed.link import jobs
+        from testbed.link.receive import receive
 
         loaded = options.bench_from(bench, assignments)
         verdict = _Verdict(plot, max_ber, max_lost_frames)
         choices = asdict(options.choices_from(rate, channels, variable))
         options.note_idle(via, "receive")
         with progress_bar("Decoding") as progress:
-            result = jobs.receive(
+            result = receive(
                 loaded, *captures, seed=seed, progress=progress, save=save, force=force, **choices
             )
         verdict.deliver(result, console)

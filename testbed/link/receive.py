@@ -1,0 +1,72 @@
+"""Recordings that were made with anything, decoded and scored."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from drivers.base.errors import InputError
+from drivers.files.captures import open_captures
+from drivers.files.recording import Choices
+from drivers.signals import Capture
+from testbed.bench.assemble import build_receiver
+from testbed.bench.load import BenchSource, resolve
+from testbed.link.decode import decode
+from testbed.link.jobs import Progress, one_thread, part_of
+from testbed.link.result import Result
+from testbed.link.score import Score
+from testbed.link.transfer.file_score import FileScore
+from testbed.link.transfer.target import Target
+from testbed.phy.air.header import PayloadKind
+from testbed.phy.estimation.contract import Estimator
+from testbed.phy.receiver import ReceivedFrame
+
+
+def receive(
+    bench: BenchSource,
+    *captures: Capture | str | os.PathLike[str],
+    seed: int | None = None,
+    estimator: Estimator | None = None,
+    progress: Progress | None = None,
+    rate_hz: float | None = None,
+    channels: Sequence[int] = (),
+    variables: Sequence[str] | str = (),
+    save: str | os.PathLike[str] | None = None,
+    force: bool = False,
+) -> Result:
+    """Decode recordings of one transmission, and score them against the frames of ``seed``.
+
+    A generator loops its waveform, so frames may repeat. Each counts once. With ``save``, or if
+    the recordings carry a file, the result is a ``FileResult``.
+
+    Args:
+        rate_hz: The files' sample rate, in place of their own.
+        channels: Those to use of each file, counted from 1.
+        variables: The arrays that hold the samples in a MAT, NumPy or HDF5 file.
+        save: Where the file goes once it is complete. Until then its pieces are kept beside that.
+        force: Replace another file of that name.
+    """
+    names = (variables,) if isinstance(variables, str) else tuple(variables)
+    choices = Choices(rate_hz=rate_hz, channels=tuple(channels), variables=names)
+    bench = resolve(bench, seed=seed)
+    paths = [Path(capture) for capture in captures if not isinstance(capture, Capture)]
+    if not captures or 0 < len(paths) < len(captures):
+        raise InputError("Give at least one recording: all as files, or all as Capture objects.")
+    opened = [capture for capture in captures if isinstance(capture, Capture)]
+    if opened and choices != Choices():
+        raise InputError("rate_hz, channels and variables are for files, not for Capture objects.")
+    target = None if save is None else Target(Path(save), force=force, recordings=paths)
+    opened = opened or open_captures(paths, bench.frame.n_photodiodes, choices)
+    receiver = build_receiver(bench, estimator)
+    score, file_score = Score(bench), FileScore(resolve(bench, reference=False), target)
+    with one_thread():
+        for index, capture in enumerate(opened):
+            part, noise_seed = part_of(progress, index, 1, len(opened)), bench.seed + index
+            for item in decode(
+                capture, receiver, part, noise_seed=noise_seed, has_references=bench.reference
+            ):
+                if not isinstance(item, ReceivedFrame):
+                    score.add([item])
+                    file_score.add([item])
+                else:
+                    (file_score if item.header.kind == PayloadKind.FILE else score).add([item])
+    return file_score.finish(score.result()) if target or file_score.has_frames else score.result()

@@ -1,0 +1,121 @@
+"""The waveform as a file, for anything to play."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from drivers.backend import check_sample_rate
+from drivers.base.arrays import Samples
+from drivers.base.errors import InputError
+from drivers.files.waveforms import write_waveform
+from testbed.bench.assemble import file_rate_hz
+from testbed.bench.correction import correction_for, correction_warnings
+from testbed.bench.load import BenchSource, resolve
+from testbed.bench.model import frames_on_air
+from testbed.link.acquire import known_burst
+from testbed.link.generator_settings import operating_points
+from testbed.link.jobs import Progress, one_thread
+from testbed.link.transfer.sending import file_burst, read_to_send
+from testbed.phy.peaks import papr_db
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transmission:
+    """What ``transmit`` wrote. ``duration_s`` counts the lead-in and the tail too.
+
+    Attributes:
+        lowest, highest: Each channel's extreme samples, where ±1 is the swing.
+        leds: Each LED's generator settings and worst case, as in a dry run. Empty if the bench
+            lacks ``missing_keys``.
+        bytes: Of the file that it carries. ``None`` for test frames.
+    """
+
+    duration_s: float
+    sample_rate_hz: float
+    channel_count: int
+    frames_sent: int
+    bits: int
+    net_bit_rate: float
+    clipped_share: float
+    sample_count: int
+    lowest: tuple[float, ...]
+    highest: tuple[float, ...]
+    leds: tuple[dict[str, str | float], ...]
+    missing_keys: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+    bytes: int | None = None
+    papr_db: float | None = None
+
+
+def transmit(
+    bench: BenchSource,
+    path: str | os.PathLike[str],
+    *,
+    frames: int | None = None,
+    seed: int | None = None,
+    progress: Progress | None = None,
+    send: str | os.PathLike[str] | None = None,
+) -> Transmission:
+    """Write the known frames, or the file ``send``, as one burst with a channel for each LED.
+
+    The name's ending chooses WAV, CSV, MAT, NPY or SigMF.
+    """
+    bench = resolve(bench, frames=frames, seed=seed)
+    frame, rate_hz = bench.frame, file_rate_hz(bench)
+    check_sample_rate(rate_hz, frame.bandwidth_hz, "the file (waveform.sample_rate_hz)")
+    if send is not None and frames is not None:
+        raise InputError("The file to send decides how many frames there are. Leave --frames out.")
+    content = None if send is None else read_to_send(Path(send), Path(path))
+    burst = (
+        known_burst(bench, range(frames_on_air(bench)))
+        if content is None
+        else file_burst(bench, content)
+    )
+    n_samples = burst.n_samples(rate_hz)
+    n_frames = bench.frames if content is None else burst.n_frames
+    n_clipped = 0
+    points, missing_keys = operating_points(bench)
+    lowest, highest, sums = np.zeros((3, frame.n_leds))
+
+    def chunks() -> Iterator[Samples]:
+        nonlocal n_clipped
+        n_written = 0
+        for drive, clipped in burst.drive(rate_hz):
+            yield drive
+            np.minimum(lowest, drive.min(axis=1, initial=0), out=lowest)
+            np.maximum(highest, drive.max(axis=1, initial=0), out=highest)
+            np.add(sums, drive.sum(axis=1, dtype=float), out=sums)
+            n_written, n_clipped = n_written + drive.shape[1], n_clipped + clipped
+            if progress:
+                progress(n_written / n_samples)
+        for point in points:  # Still inside the write, so that a refusal leaves no file.
+            point.check(float(sums[point.number - 1]) / n_samples)
+
+    with one_thread():
+        write_waveform(
+            Path(path),
+            chunks(),
+            n_channels=frame.n_leds,
+            n_samples=n_samples,
+            sample_rate_hz=rate_hz,
+        )
+    return Transmission(
+        duration_s=n_samples / rate_hz,
+        sample_rate_hz=rate_hz,
+        channel_count=frame.n_leds,
+        frames_sent=n_frames,
+        bits=n_frames * burst.payload_bits,
+        net_bit_rate=burst.payload_bits * frame.chip_rate_hz / frame.frame_chips,
+        clipped_share=n_clipped / (n_samples * frame.n_leds),
+        papr_db=papr_db(frame, correction_for(bench)),
+        sample_count=n_samples,
+        lowest=tuple(lowest.tolist()),
+        highest=tuple(highest.tolist()),
+        leds=tuple(point.report() for point in points),
+        missing_keys=tuple(missing_keys),
+        warnings=correction_warnings(bench, None),
+        bytes=None if content is None else len(content),
+    )
