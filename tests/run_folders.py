@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 import testbed
 from testbed.bench.assemble import build_receiver, choose_backend, request_for
-from testbed.experiments.points import Measurement, decode_again
+from testbed.experiments.points import Attempt, decode_again
 from testbed.link.jobs import one_thread
 from testbed.store.records import Point
 from testbed.store.writer import writing
@@ -50,7 +50,7 @@ def _original():
         for place, values in enumerate(GRID):
             settings = dict(zip(AXES, values, strict=True))
             point = Point(settings=settings, repeat=0, bench=testbed.load_bench(bench, settings))
-            attempt = Measurement(point, writer.clear(point.name, keep_captures=False))
+            attempt = Attempt(point, writer.clear(point.name, keep_captures=False))
             measured = attempt.failed(CAUSE) if place == FAILED else _take(attempt)
             writer.commit_point(point, measured)
             if place == NOISY:

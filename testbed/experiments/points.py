@@ -23,7 +23,7 @@ from testbed.store.stored_point import open_entry
 
 
 @dataclass(eq=False)
-class Measurement:
+class Attempt:
     """One attempt at a point. If ``take`` raises, ``failed`` still lists the captures on disk."""
 
     point: Point

@@ -7,7 +7,7 @@ from drivers.backend import Backend
 from drivers.base.errors import InputError, VlcError
 from testbed.bench.assemble import request_for
 from testbed.bench.load import BenchSource, resolve
-from testbed.experiments.points import Measurement
+from testbed.experiments.points import Attempt
 from testbed.link.acquire import acquire
 from testbed.link.jobs import Progress, one_thread, score_bursts
 from testbed.link.preparation import announced_plan, backend_for, checked_receiver
@@ -61,28 +61,28 @@ def run(
 
     point = Point(settings={}, repeat=0, bench=resolve(bench, **names))
     with writing(Path(out)) as writer:
-        measurement = _begin(writer, point, via)
+        attempt = _begin(writer, point, via)
         try:
             with one_thread(), backend:
                 plan = announced_plan(backend, request)
-                measured, result = measurement.take(
+                measured, result = attempt.take(
                     backend, plan, receiver, progress=progress, worth=worth
                 )
                 writer.commit_point(point, measured)
         except VlcError as error:
             if not (isinstance(error, StoreError) or writer.finished()):
-                writer.commit_point(point, measurement.failed(str(error)))
+                writer.commit_point(point, attempt.failed(str(error)))
             raise
     return result
 
 
-def _begin(writer: RunWriter, point: Point, via: str | None) -> Measurement:
+def _begin(writer: RunWriter, point: Point, via: str | None) -> Attempt:
     """A folder whose run failed or was stopped may be used again."""
     if writer.finished() or writer.description().get("axes"):
         raise InputError(f"{writer.folder} already holds a run, which is kept. Give a new folder.")
     writer.describe(point.bench, axes={}, via=via)
     writer.launch({"command": "run"})
-    return Measurement(point, writer.clear(point.name, keep_captures=True))
+    return Attempt(point, writer.clear(point.name, keep_captures=True))
 
 
 def name_of(thing: object) -> str:

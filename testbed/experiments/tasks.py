@@ -7,7 +7,7 @@ from typing import ClassVar
 from drivers.base.errors import VlcError
 from testbed.bench.assemble import build_receiver, choose_backend, request_for
 from testbed.bench.model import Bench
-from testbed.experiments.points import Measurement, decode_again
+from testbed.experiments.points import Attempt, decode_again
 from testbed.link.jobs import Progress
 from testbed.phy.estimation.contract import Estimator
 from testbed.store.records import CaptureEntry, Decoded, Measured, Point
@@ -39,17 +39,17 @@ class Simulation(PointTask):
 
     def __call__(self, progress: Progress | None = None) -> Measured:
         bench = self.bench
-        measurement = Measurement(Point(settings={}, repeat=self.repeat, bench=bench), self.folder)
+        attempt = Attempt(Point(settings={}, repeat=self.repeat, bench=bench), self.folder)
         try:
             with choose_backend(bench) as backend:
                 plan, receiver = backend.plan(request_for(bench)), build_receiver(bench)
-                return measurement.take(
+                return attempt.take(
                     backend, plan, receiver, stop_errors=self.stop_errors, progress=progress
                 )[0]
         except StoreError:
             raise
         except Exception as error:  # noqa: BLE001
-            return measurement.failed(cause_of(error))
+            return attempt.failed(cause_of(error))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,7 @@ from drivers.base.errors import InputError, VlcError
 from testbed.bench.assemble import choose_backend, is_simulated
 from testbed.bench.load import BenchSource, load_sweep
 from testbed.bench.model import Bench
-from testbed.experiments.points import Measurement
+from testbed.experiments.points import Attempt
 from testbed.experiments.prompt import ask_at_terminal
 from testbed.experiments.sweep.checks import check_devices, check_offline
 from testbed.experiments.sweep.grid import Grid, Place
@@ -150,7 +150,7 @@ class _Session:
             self._commit(place, self._simulation(place)(self.tally.within_point))
         else:
             folder = self.writer.clear(place.name, keep_captures=True)
-            self.rig.measure(Measurement(point, folder), place.label, self.writer)
+            self.rig.measure(Attempt(point, folder), place.label, self.writer)
 
     def _point(self, place: Place) -> Point:
         bench = self.writer.with_own_files(self.grid.bench_at(place.given))

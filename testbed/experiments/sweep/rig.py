@@ -12,7 +12,7 @@ from drivers.base.errors import BackendError, InstrumentError, VlcError
 from drivers.signals import Waveform
 from testbed.bench.assemble import backend_identity, build_receiver, choose_backend, request_for
 from testbed.bench.model import Bench, SweepSettings
-from testbed.experiments.points import Measurement
+from testbed.experiments.points import Attempt
 from testbed.experiments.tally import Tally, duration
 from testbed.experiments.tasks import cause_of
 from testbed.link.acquire import known_burst
@@ -47,15 +47,15 @@ class Rig:
         warning, note = backend.state_when_off()
         return warning or note or "Nothing is playing. A bias from the LED's own driver stays on."
 
-    def measure(self, measurement: Measurement, label: str, writer: RunWriter) -> None:
+    def measure(self, attempt: Attempt, label: str, writer: RunWriter) -> None:
         """Measure and commit a point. Raises only what must end the sweep."""
-        point, is_planned, fatal = measurement.point, False, None
+        point, is_planned, fatal = attempt.point, False, None
         try:
             backend = self._backend_for(point.bench)
             plan = self._plan(backend, point.bench)
             is_planned = True
             self._let_settle(backend, plan, point.bench)
-            measured, _ = measurement.take(
+            measured, _ = attempt.take(
                 backend,
                 plan,
                 build_receiver(point.bench),
@@ -65,7 +65,7 @@ class Rig:
         except StoreError:
             raise
         except Exception as error:  # noqa: BLE001
-            measured = measurement.failed(cause_of(error))
+            measured = attempt.failed(cause_of(error))
             fatal = self._recover(error, is_planned)
         try:
             writer.commit_point(point, measured)
