@@ -63,6 +63,7 @@ def calibrate(
         measurement = measure_bench(bench, backend, via=via)
         calibration = measurement.checked()
         if search and request.drive:
+            _log.info("The links are measured. Trying other biases and swings.")
             calibration = search_drive(backend, request, calibration, seed=bench.seed + 1)
     _warn(measurement)
     if out is not None:

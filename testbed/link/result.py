@@ -72,6 +72,7 @@ class Result:
 
     def check(self, *, max_ber: float | None = None, max_lost_frames: int | None = None) -> None:
         """Raise ``LinkError`` if no frame was found, or a limit is passed."""
+        __tracebackhide__ = True  # pytest then shows the caller's line, and not this method.
         if not self.frames_found:
             raise LinkError(self.warnings[0])
         if max_ber is not None and self.ber is None:
