@@ -27,6 +27,7 @@ _TOP_SHARE = 0.46  # Of the sample rate.
 _WIDENING = 2.5
 _GENTLE_OVERLOAD, _OVERLOAD = 0.005, 0.1  # Shares at the rails: in the wide section, and at level.
 _LEAST_FOUND = 0.25  # Of each section that the fits cannot do without.
+_NO_CLOCK = 0.06  # A share of the rate.
 _NO_CALIBRATION = "There is no calibration."
 
 
@@ -223,6 +224,13 @@ def _absence(evidence: Evidence, alignment: Alignment | None) -> DeadPathError |
             f"No signal: the probe is not in the recording, which "
             f"{level if evidence.rms.any() else 'is silent'}. {_NO_CALIBRATION} Check that the LED "
             "is lit and faces the photodiode, the cables, and the volume and the input in use."
+        )
+    offset = alignment.ratio * evidence.probe.sample_rate_hz / evidence.capture.sample_rate_hz - 1
+    if abs(offset) > _NO_CLOCK:
+        return DeadPathError(
+            f"The probe came back {abs(offset):.0%} too {'long' if offset > 0 else 'short'}, which "
+            f"no clock explains. {_NO_CALIBRATION} Check the recording's sample rate, and close "
+            "other programs if samples are being lost."
         )
     sections = evidence.probe.sections
     if min(alignment.valid[sections[name]].mean() for name in ("wide", "level")) < _LEAST_FOUND:

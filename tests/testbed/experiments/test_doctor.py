@@ -66,6 +66,7 @@ def test_a_fault_comes_first_with_what_run_would_gain(code, n_channels, fault, w
         ("overload", {"limit": 0.15}, "by 14 dB"),
         ("dropouts", {"dropouts_per_s": 4}, "frames were lost"),
         ("dropouts", {"dropouts_per_s": 25, "lost": 3}, "Close other programs"),
+        ("dropouts", {"dropouts_per_s": 25}, "Close other programs"),
         ("gain-control", {"agc_s": 0.01}, "automatic gain control"),
         ("noise-suppression", {"suppress": 1}, "noise suppression"),
     ],
