@@ -11,7 +11,15 @@ from testbed.report.run_report.layout import MOST_CURVES, Layout, Panel, grouped
 from testbed.report.run_report.maps import draw_map
 from testbed.report.run_report.pictures import Picture, save
 from testbed.report.run_report.pooling import ber_of_each_led, is_coded
-from testbed.report.run_report.quantities import BER, FLOOR, LOSS, NMSE, SNR, Quantity
+from testbed.report.run_report.quantities import (
+    BER,
+    FLOOR,
+    FLOOR_SHOWN_DB,
+    LOSS,
+    NMSE,
+    SNR,
+    Quantity,
+)
 from testbed.report.run_report.table import Row, Table
 
 _LED_TITLE = "BER for each LED"
@@ -34,7 +42,7 @@ def overview(table: Table, layout: Layout | None) -> tuple[list[Picture], list[P
         if quantity is FLOOR and not layout.up:
             continue  # It is a line below the NMSE.
         if quantity is NMSE and not layout.up:
-            values += [floor for row in table.rows if (floor := row.get(FLOOR))]
+            values += [floor for floor in _near_floors(table.rows) if floor]
         if quantity.unit == "%" and not any(value.value for value in values):
             continue  # The table shows the zeros.
         leads = quantity.leads or (quantity is LOSS and layout.up is not None)
@@ -85,14 +93,22 @@ def curves_of(
         for rows, look in zip(cut, _looks(table, families, cut), strict=True)
     ]
     if quantity is NMSE:
-        rows = max(
-            cut, key=lambda rows: sum(10 ** (i.value / 10) for r in rows if (i := r.get(FLOOR)))
-        )
-        floors = [row.get(FLOOR) for row in rows]
-        curves.append(
-            Curve(label=FLOOR.name, look=_FLOOR_LOOK, places=_places(rows, x), values=floors)
-        )
+        floors = [_near_floors(rows) for rows in cut]
+        heights = [sum(10 ** (floor.value / 10) for floor in each if floor) for each in floors]
+        if any(heights):
+            rank = heights.index(max(heights))
+            places = _places(cut[rank], x)
+            curves.append(
+                Curve(label=FLOOR.name, look=_FLOOR_LOOK, places=places, values=floors[rank])
+            )
     return curves
+
+
+def _near_floors(rows: Sequence[Row]) -> list[Interval | None]:
+    """One far below would only squash the curves."""
+    lowest = min((nmse.value for row in rows if (nmse := row.get(NMSE))), default=0)
+    floors = (row.get(FLOOR) for row in rows)
+    return [floor if floor and floor.value > lowest - FLOOR_SHOWN_DB else None for floor in floors]
 
 
 def _places(rows: Sequence[Row], x: Axis | Quantity) -> list[float]:

@@ -12,6 +12,12 @@ from testbed.report.run_report.quantities import BER, LOSS, NMSE, SNR, Quantity,
 from testbed.report.run_report.table import Row, Table, settings_of
 
 _PILOT_SNRS_DB = (10, 20)  # The paper's.
+_NOISES = ADDED_NOISE, "sim.snr_db"
+_CHANNELS = {
+    "none": "The bench's own channel",
+    "paper": "The paper's channel, emulated",
+    "moving": "Emulated multipath",
+}
 _SER, _INPUT_SNR = quantity_for("ser"), quantity_for("input_snr_db")
 
 
@@ -20,7 +26,7 @@ def paper_views(table: Table) -> list[Picture]:
     axes = {axis.key: axis for axis in table.axes}
     if ADDED_NOISE not in axes and NMSE not in table.quantities():
         return []
-    noise = axes.get(ADDED_NOISE) or axes.get("sim.snr_db")
+    noise = next((axes[key] for key in _NOISES if key in axes), None)
     estimators = [axes[key] for key in ("receiver.estimator",) if key in axes]
     pictures: list[Picture] = []
     if noise:
@@ -83,10 +89,10 @@ def _view(
         return
     rows = sorted(rows, key=lambda row: along.ranks[row.codes[along.key]])
     x, cut = measured_x or along, grouped(rows, families)[:MOST_CURVES]
-    held = [axis for axis in _held(table, [along, *families]) if axis.key != "emulator.channel"]
-    emulated = any(sample.result.get("emulated") for row in rows for sample in row.samples)
-    title = ["Emulated channel" if emulated else "The bench's own channel"]
-    title += [rows[0].name([axis]) for axis in held if axis.key in (ADDED_NOISE, "sim.snr_db")]
+    held = _held(table, [along, *families])
+    own = table.runs[rows[0].run].bench.emulator.channel
+    title = [_CHANNELS[rows[0].points[0].settings.get("emulator.channel", own)]]
+    title += [f"SNR {a.text(rows[0].codes[a.key])}" for a in held if a.key in _NOISES]
     figure = draw_curves(
         quantity, curves_of(table, families, cut, quantity, x), x, ", ".join(title)
     )

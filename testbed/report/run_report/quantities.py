@@ -8,6 +8,7 @@ from testbed.report.run_report import pooling
 from testbed.report.run_report.words import rate_text
 
 FEC_LIMIT = 3.8e-3
+FLOOR_SHOWN_DB = 20
 FEC_LABEL = f"FEC limit, {rate_text(FEC_LIMIT)}"
 
 
@@ -62,7 +63,8 @@ NMSE = Quantity(
     "NMSE",
     "dB",
     pooling.power_mean,
-    note="Of the estimator's matrix, before refining. Within 6 dB of the floor it is a bound.",
+    note="Of the estimator's matrix, before refining. Within 6 dB of the floor it is a bound. "
+    f"A floor {FLOOR_SHOWN_DB} dB below its curve is not drawn.",
 )
 FLOOR = Quantity("nmse_floor_db", "Reference's floor", "dB", pooling.power_mean)
 OVERLOAD = Quantity(

@@ -28,6 +28,8 @@ SMALL = {
     "frames": 4,
     "frame": {"n_leds": 1, "n_photodiodes": 1, "n_delay": 32, "n_doppler": 32, "prefix_chips": 8},
     "receiver.refine": False,
+    "receiver.remove_flicker": False,
+    "receiver.max_iterations": 10,
 }
 NOISE = "receiver.added_noise_snr_db"
 AUDIO = testbed.load_bench("audio", SMALL | {"frame.modulation": "qpsk", "waveform.tail_s": 0})
@@ -42,8 +44,8 @@ def test_every_scored_frame_is_sent_once_between_references(n_scored, longest, g
     bench, total = small(frames=n_scored), frames_with_references(n_scored)
     plan = testbed.Plan(
         request=request_for(bench),
-        sample_rate_hz=bench.frame.chip_rate_hz,
-        max_samples=burst_chips(bench.frame, bench.waveform, longest),
+        sample_rate_hz=2 * bench.frame.chip_rate_hz,
+        max_samples=2 * burst_chips(bench.frame, bench.waveform, longest),
     )
     bursts = list(burst_numbers(bench, plan, growing=growing))
     scored = [n for burst in bursts for n in burst if not is_reference(n, total)]
@@ -84,7 +86,7 @@ def test_what_moves_between_the_blocks_is_the_estimators_error():
 
 def test_a_doppler_grid_gets_credit_for_following_the_papers_channel():
     keys = LINEAR | {"sim.snr_db": 45, "emulator.channel": "paper", "emulator.max_cycles": 3}
-    keys |= {"sim.coupling_hz": 0, "emulator.n_paths": 3, "receiver.max_iterations": 10}
+    keys |= {"sim.coupling_hz": 0, "emulator.n_paths": 3}
     still, following = (
         testbed.run(small(**keys, **{"receiver.doppler_span": span})).nmse_db for span in (1, 7)
     )
