@@ -16,5 +16,7 @@ def least_squares(observation: testbed.Observation) -> testbed.Estimate:
 
 
 if __name__ == "__main__":
-    print(f"least squares: {testbed.run(estimator=least_squares).snr_db:.1f} dB")
-    print(f"DD-DBL:        {testbed.run().snr_db:.1f} dB")
+    # The plain receiver, so that each estimator is judged on its own symbols.
+    bench = testbed.load_bench("sim", {"receiver.refine": False})
+    print(f"least squares: {testbed.run(bench, estimator=least_squares).snr_db:.1f} dB")
+    print(f"DD-DBL:        {testbed.run(bench).snr_db:.1f} dB")
