@@ -14,7 +14,8 @@ TABLE = "I (mA),P (mW)\n100,40\n200,75\n"
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
 def test_examples_run_without_errors(cli, path):
-    result = cli("run", path, "--frames", 2, "--json")
+    no_sound_card = ["--set", "backend=sim", "--set", "sim.coupling_hz=20"] * ("audio" in path.stem)
+    result = cli("run", path, "--frames", 2, *no_sound_card, "--json")
     assert (result.json["frames_found"], result.json["bit_errors"]) == (2, 0)
 
 
