@@ -66,7 +66,9 @@ def main(arguments: list[str]) -> None:
     install(["all", *EXTRAS.get(arguments[0], [])])
     if arguments[0] == "test":
         os.chdir(ROOT)
-        hand_over(["-m", "pytest", "-n", "auto", "--maxprocesses", "4", *arguments[1:]])
+        parallel = ["-n", "auto", "--maxprocesses", "4", "--dist", "worksteal"]
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers already fill the cores.
+        hand_over(["-m", "pytest", *parallel, *arguments[1:]])
     elif arguments[0] != "setup":
         hand_over(["-m", "testbed", *arguments])
 
