@@ -18,10 +18,7 @@ _FEWEST_ROWS = 16
 
 @dataclass(frozen=True, kw_only=True)
 class Choice:
-    """Attributes:
-    bits: Of a symbol.
-    extra_taps: What the receiver estimates beyond the prefix.
-    """
+    """``bits`` are a symbol's."""
 
     chip_rate_hz: float
     rolloff: float
@@ -30,7 +27,6 @@ class Choice:
     n_pilots: int
     prefix_chips: int
     preamble_chips: int | None
-    extra_taps: int
     bias_db: float
     lead_in_s: float
     tail_s: float
@@ -44,7 +40,6 @@ class Choice:
         return cls(
             **{key: getattr(frame, key) for key in _FRAME_KEYS if key != "code"},
             **{key: getattr(waveform, key) for key in _WAVEFORM_KEYS},
-            extra_taps=max(bench.receiver.taps_for(frame) - frame.prefix_chips, 0),
             track_paths=bench.receiver.track_paths,
             bits=frame.constellation.bits_per_symbol,
         )
@@ -60,14 +55,10 @@ class Choice:
             "frame.tx_window": "rectangular",
             "frame.rx_window": "rectangular",
             **{f"waveform.{key}": getattr(self, key) for key in _WAVEFORM_KEYS},
-            "receiver.n_taps": self.n_taps,
+            "receiver.n_taps": None,  # More than the prefix can put the blocks' window at its edge.
             "receiver.track_paths": self.track_paths,
             "receiver.max_iterations": min(bench.receiver.max_iterations, _ITERATIONS),
         }
-
-    @property
-    def n_taps(self) -> int:
-        return max(self.prefix_chips + self.extra_taps, 1)
 
     @property
     def least_rows(self) -> int:
@@ -86,7 +77,7 @@ class Choice:
 
     def halved(self) -> Self | None:
         """With about half the frame. ``None`` if it is as short as it gets."""
-        fewest = max(_FEWEST_ROWS, 2 * self.n_taps)
+        fewest = max(_FEWEST_ROWS, 2 * self.prefix_chips)
         sound = max(fewest, self.least_rows)
         has_columns_to_spare = self.n_doppler >= 8 * self.n_pilots + 16
         if self.n_delay > sound and (
@@ -103,7 +94,7 @@ class Choice:
             f"{MODULATIONS[self.bits - 1]}{code}, {format_quantity(self.chip_rate_hz, 'chip/s')}, "
             f"roll-off {self.rolloff:g}, {self.n_delay} x {self.n_doppler}, "
             f"{self.n_pilots} pilot(s), prefix {self.prefix_chips}, "
-            f"{self.n_taps} taps, bias {self.bias_db:g} dB"
+            f"bias {self.bias_db:g} dB"
         )
 
 

@@ -12,6 +12,7 @@ from testbed.phy.bits.codes import LDPC_CODES
 _log = logging.getLogger(__name__)
 
 _RATING_SHARE, _RATING_UNTIL = 0.04, 0.72
+_SOFTER = 0.88  # A short trial favours a loud drive, as it seldom meets the rare high peak.
 _CAPTURES = 4  # A capture's first and last frames are its weakest.
 _FEWEST_CAPTURES = 2
 _CAPTURE_SHARE = 0.04
@@ -68,7 +69,7 @@ class Confirmation:
         rivals = [trial.choice for trial in searched if trial.choice.bits != best.bits]
         denser = replace(best, bits=min(best.bits + 1, DENSEST)).with_enough_rows()
         sparser = replace(best, bits=max(best.bits - 1, 1))
-        for choice in dict.fromkeys([best, *rivals[:1], sparser, denser]):
+        for choice in dict.fromkeys([best, best.louder(_SOFTER), *rivals[:1], sparser, denser]):
             option = self._best_option(0, float("inf"))
             fitted = self._trials.fitted(choice)
             is_sound = fitted and (fitted == best or fitted.n_delay >= fitted.least_rows)

@@ -47,7 +47,6 @@ def _ladder(own: Choice) -> Iterator[Choice]:
         n_doppler=32,
         n_pilots=4,
         prefix_chips=32,
-        extra_taps=0,
         preamble_chips=None,
         bias_db=5.0,
     )

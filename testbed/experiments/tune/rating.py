@@ -10,18 +10,19 @@ from scipy.special import ndtri
 from drivers.base.arrays import Complex, Real
 from testbed.phy.bits.codes import LDPC_CODES, full_word_bits, payload_bits
 from testbed.phy.bits.information import NEEDED_SHARE, information_rate
-from testbed.phy.bits.qam import Constellation
+from testbed.phy.bits.qam import MODULATIONS, Constellation
 from testbed.phy.settings import FrameSettings
 
 MARGIN_DB = 0.5
 _TRANSFER_BITS = 4e6  # The file against which a frame's length is weighed.
 _NO_DOUBT = 1e-3  # Far less than any code bears, and too few bits to measure.
 _SHORT_WORD_DB = 0.5  # For each halving of a codeword.
-_SPREADS = 3.0
+_SPREADS = 3.5
 _SURPLUS_PER_DB = 0.003  # Little, since it pays only once a denser QAM works.
-_PARITY_PRICE = 0.2  # At a like rate, a sparser QAM with less parity decodes much faster.
+# Dense QAM that needs much parity is too blurred to refine: the receiver is slow on it, and a
+# little less SNR costs it much more. This is for 4096-QAM, and falls with the cube of the bits.
+_PARITY_PRICE = 2.0
 _MOST_SURPLUS_DB = 4.0
-_AMPLE_DB = 1.5
 _CURVE_SYMBOLS = 8192
 
 
@@ -72,7 +73,8 @@ def needed_db(frame: FrameSettings, code: str) -> float:
 def goodput(frame: FrameSettings, code: str) -> float:
     """What is maximised: about the bit rate of a file whose last frame is all but empty."""
     bits = payload_bits(code, frame.bits_per_frame)
-    price = bits / _TRANSFER_BITS + _PARITY_PRICE * (1 - bits / frame.bits_per_frame)
+    density = (frame.constellation.bits_per_symbol / len(MODULATIONS)) ** 3
+    price = bits / _TRANSFER_BITS + _PARITY_PRICE * density * (1 - bits / frame.bits_per_frame)
     return bits * frame.chip_rate_hz / frame.frame_chips / (1 + price)
 
 
@@ -90,7 +92,12 @@ def merit(frame: FrameSettings, snr_db: float) -> float:
 
 
 def dependable_db(frame: FrameSettings, worths_db: Sequence[float]) -> float:
-    """What hardly any frame will fall below. Spread far above every code's need is no risk."""
-    ample_db = needed_db(frame, LDPC_CODES[-1]) + _AMPLE_DB
-    levels_db = np.minimum(worths_db, max(ample_db, min(worths_db)))
-    return float(min(levels_db.min(), levels_db.mean() - _SPREADS * levels_db.std()))
+    """What hardly any frame will fall below.
+
+    The spread is that of the information lost, to which each clipped peak adds alike.
+    """
+    bits = frame.constellation.bits_per_symbol
+    log_doubts, snrs_db = _white_noise_curve(bits)
+    doubts = np.exp(np.interp(worths_db, snrs_db[::-1], log_doubts[::-1]))
+    doubt = float(doubts.mean() + _SPREADS * doubts.std())
+    return min(*worths_db, math.inf if doubt < _NO_DOUBT else _white_snr_db(bits, doubt))

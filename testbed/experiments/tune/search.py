@@ -16,7 +16,7 @@ from testbed.phy.settings import FrameSettings
 _log = logging.getLogger(__name__)
 
 _SHARE = 0.0115  # Of the budget, for each trial.
-_UNTIL = 0.6
+_UNTIL = 0.56
 _BETTER = 1.001
 _LEAST_LEAD_IN_S, _LEAST_TAIL_S = 0.1, 0.05  # Another player may wake slower than the one tried.
 _FILLER_DB = 1.5  # A loss that is more than chance.
@@ -47,14 +47,14 @@ class Search:
         self._scale(Choice.louder, 1.4)
         self._scale(Choice.faster, 2)
         self._scale(Choice.faster, 1.3)
-        self._walk(partial(_prefix, factor=2), _more_taps)
+        self._walk(partial(_prefix, factor=2))
         self._scale(Choice.louder, 1.18)
         self._scale(Choice.faster, 1.14)
         self._scale(Choice.faster, 1.06)
         self._scale(_rows, 1.4)
         self._scale(_rolloff, 0.6)
         self._scale(_fuller, 1.03)
-        self._walk(partial(_prefix, factor=0.5))
+        self._walk(partial(_prefix, factor=0.75), partial(_prefix, factor=1.5))
         self._scale(Choice.louder, 1.1)
         self._scale(_columns, 1.3)
         self._walk(partial(_fuller, factor=1.015))
@@ -137,8 +137,9 @@ class Search:
 
     def _fit(self, wanted: Choice) -> Choice | None:
         """As it would be sent, if it is within bounds."""
-        most_taps = max(_MOST_TAPS // self._best.frame.n_leds, self._wanted.n_taps)
-        if wanted.n_taps > most_taps or wanted.bias_db < min(_LEAST_BIAS_DB, self._wanted.bias_db):
+        most_taps = max(_MOST_TAPS // self._best.frame.n_leds, self._wanted.prefix_chips)
+        least_bias_db = min(_LEAST_BIAS_DB, self._wanted.bias_db)
+        if wanted.prefix_chips > most_taps or wanted.bias_db < least_bias_db:
             return None
         choice = self._trials.fitted(wanted.with_enough_rows())
         return choice if choice and choice.n_delay >= choice.least_rows else None
@@ -171,14 +172,10 @@ def _lean(choice: Choice, rolloff: float = 0.05, n_doppler: int = 64) -> Choice:
     )
 
 
-def _more_taps(choice: Choice) -> Choice:
-    return replace(choice, extra_taps=max(2 * choice.extra_taps, choice.prefix_chips))
-
-
 def _prefix(choice: Choice, factor: float) -> Choice:
-    """The receiver keeps its taps, as far as it can."""
-    prefix = max(round(choice.prefix_chips * factor), _LEAST_PREFIX_CHIPS)
-    return replace(choice, prefix_chips=prefix, extra_taps=max(choice.n_taps - prefix, 0))
+    return replace(
+        choice, prefix_chips=max(round(choice.prefix_chips * factor), _LEAST_PREFIX_CHIPS)
+    )
 
 
 def _rolloff(choice: Choice, factor: float) -> Choice:

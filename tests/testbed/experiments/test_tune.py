@@ -189,6 +189,6 @@ def test_white_noise_is_worth_its_snr_and_a_slipped_column_far_less(bits, snr_db
 def test_spread_costs_margin_unless_it_lies_far_above_the_need():
     frame = testbed.load_bench("audio", {"frame.n_delay": 2048}).frame
     need_db = needed_db(frame, "0.985")
-    assert dependable_db(frame, [10.0, 10.0]) == 10
-    assert dependable_db(frame, [10.0, 12.0]) == 8
+    assert dependable_db(frame, [10.0, 10.0]) == pytest.approx(10)
+    assert 7 < dependable_db(frame, [10.0, 12.0]) < 9
     assert dependable_db(frame, [need_db + 5, need_db + 25]) == need_db + 5
