@@ -18,7 +18,8 @@ from pathlib import Path
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from annotated_types import Interval, Len
+from pydantic import Field, Strict, model_validator
 
 from drivers.base.arrays import Complex, Real
 from drivers.base.errors import InputError
@@ -31,11 +32,12 @@ FORMAT = 1
 MAX_CHANNELS = 16
 
 _MAX_FILE_BYTES = 16 << 20
-_Value = Annotated[float, Field(ge=-1e15, le=1e15, strict=True)]
-_Size = Annotated[_Value, Field(ge=0)]
-_Rate = Annotated[_Value, Field(ge=1)]
-_Values = Annotated[tuple[_Value, ...], Field(min_length=1, max_length=8192)]
-_Sizes = Annotated[tuple[_Size, ...], Field(min_length=1, max_length=8192)]
+# No Field in these: older pydantic would share one key's default with all that use them.
+_Value = Annotated[float, Strict(), Interval(ge=-1e15, le=1e15)]
+_Size = Annotated[_Value, Interval(ge=0)]
+_Rate = Annotated[_Value, Interval(ge=1)]
+_Values = Annotated[tuple[_Value, ...], Len(1, 8192)]
+_Sizes = Annotated[tuple[_Size, ...], Len(1, 8192)]
 
 
 def _check_table(name: str, points: tuple[float, ...], *columns: tuple[float, ...]) -> None:

@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests.surface.json_keys import assert_promised
+
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("quick")
 
@@ -32,6 +34,7 @@ def cli(tmp_path, monkeypatch):
         assert "Traceback" not in result.stderr or "--debug" in words
         if "--json" in words:
             result.json = json.loads(result.stdout, parse_constant=pytest.fail)
+            assert_promised(words[0], result.json)
         return result
 
     return invoke

@@ -4,6 +4,7 @@ import math
 from functools import partial
 from typing import Annotated, TypeVar
 
+from annotated_types import Interval
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from drivers.base.settings import Settings
@@ -37,7 +38,7 @@ def _pointing(values: Point) -> Point:
 Metres = Annotated[
     float, BeforeValidator(partial(parse_quantity, unit="m")), Field(ge=-1e5, le=1e5)
 ]
-_Share = Annotated[Number, Field(ge=0, le=1)]
+_Share = Annotated[Number, Interval(ge=0, le=1)]
 _Xyz = Annotated[tuple[_Item, ...], AfterValidator(_three)]
 _Aim = Annotated[_Xyz[Annotated[Number, Field(ge=-1e5, le=1e5)]], AfterValidator(_pointing)]
 _OneOrMore = Annotated[

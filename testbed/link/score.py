@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drivers.base.arrays import Complex, Real
+from drivers.base.errors import InputError
 from testbed.bench.correction import correction_for
 from testbed.bench.model import Bench, frames_on_air
 from testbed.link.acquire import Acquired
@@ -135,7 +136,7 @@ class Score:
             dropouts=dropouts,
             net_bit_rate=frame.net_bit_rate,
             clipped_share=self._n_clipped / self._n_samples if self._n_samples else None,
-            papr_db=papr_db(frame, correction_for(self.bench)) if self._n_samples else None,
+            papr_db=self._papr_db() if self._n_samples else None,
             condition_number=self._condition_sum / found if found and frame.n_leds > 1 else None,
             warnings=(),
             _traces=Traces(
@@ -147,6 +148,12 @@ class Score:
                 convergence=self._convergence,
             ),
         )
+
+    def _papr_db(self) -> float | None:
+        try:
+            return papr_db(self.bench.frame, correction_for(self.bench))
+        except InputError:  # A replay does without the calibration that shaped the waveform.
+            return None
 
     def _is_ours(self, received: ReceivedFrame) -> bool:
         header = received.header

@@ -1,12 +1,13 @@
 """Voltages and currents worked out by hand, and every refusal that needs no instrument."""
 
+import numpy as np
 import pytest
 
 import testbed
 from drivers.safety.led import LedSettings
 from drivers.safety.operating_point import OperatingPoint
 from testbed.bench.assemble import choose_backend, request_for
-from tests.virtual_benches import LIMITS, WIRINGS, one_led
+from tests.virtual_benches import LIMITS, WIRINGS, assert_safe_and_dark, one_led
 
 
 def point(wiring, bias_a=0.02, swing_a=0.015, **change):
@@ -87,3 +88,27 @@ def test_refused_before_any_instrument_is_reached(change, message):
 
     with pytest.raises(testbed.InputError, match=message):
         check()
+
+
+def test_a_waveform_whose_mean_passes_the_limit_never_plays():
+    bench = one_led("driver, 50 ohms")  # 20 mA at rest, and 35 mA at +1: too much to stay at.
+    backend = choose_backend(bench)
+    with backend:
+        plan = backend.plan(request_for(bench))
+        held = testbed.Waveform(
+            samples=np.ones((1, 4096), "f4"), sample_rate_hz=plan.sample_rate_hz
+        )
+        with pytest.raises(testbed.InputError, match="mean_current_a"):
+            backend.exchange(plan, held, seed=0)
+    assert_safe_and_dark(backend)
+
+
+def test_an_exchange_checks_the_request_of_a_plan_that_was_changed():
+    class Careful(testbed.Backend):
+        plan = off = play_and_record = lambda *_: None
+
+    request = request_for(one_led("resistor"))
+    plan = testbed.Plan(request=request, sample_rate_hz=1e8, max_samples=100)
+    rest = testbed.Waveform(samples=np.zeros((1, 10), "f4"), sample_rate_hz=1e8)
+    with Careful() as backend, pytest.raises(testbed.InputError, match="cannot set an LED's bias"):
+        backend.exchange(plan, rest, seed=0)

@@ -96,11 +96,11 @@ def test_the_outside_cable_is_sound(external, cli):
 
 
 def test_a_dead_path_is_a_result(cli):
-    result = cli(
-        "doctor", "audio", "--via", python_via(Path(faulty_path.__file__), "{tx} {rx} gain=0")
-    )
+    via = python_via(Path(faulty_path.__file__), "{tx} {rx} gain=0")
+    result = cli("doctor", "audio", "--via", via)
     assert result.exit_code == 0
     assert "1. no-signal" in result.stdout
+    assert cli("doctor", "audio", "--via", via, "--json").json["findings"][0]["code"] == "no-signal"
 
 
 def test_the_simulator_blocks_its_own_beam(monkeypatch):

@@ -1,0 +1,41 @@
+"""What a release offers must stay: exports, commands, options, bench-file keys and JSON keys."""
+
+import runpy
+from dataclasses import fields
+from pathlib import Path
+
+from drivers.audio.devices import Device
+from tests.surface import json_keys
+from tests.surface.listing import PROMISED, surface
+
+NOW = set(surface())
+BEFORE = set(PROMISED.read_text(encoding="utf-8").splitlines())
+
+
+def test_nothing_that_was_promised_has_gone():
+    assert sorted(BEFORE - NOW) == []
+
+
+def test_nothing_is_promised_by_accident():
+    assert sorted(NOW - BEFORE) == []
+
+
+def test_every_command_that_prints_json_has_its_keys_pinned():
+    printing = {line.split()[1] for line in NOW if line.endswith(" --json")}
+    assert printing == {line.split(":")[0].split(".")[0] for line in json_keys.PROMISED}
+
+
+def test_the_reference_of_bench_keys_is_current():
+    writer = runpy.run_path(str(Path(__file__).parents[2] / "docs/write_bench_keys.py"))
+    assert writer["PAGE"].read_text(encoding="utf-8") == writer["page"]()
+
+
+def test_the_keys_of_a_file_and_of_the_sound_devices(cli, monkeypatch):
+    Path("sent").write_bytes(b"light")
+    assert (
+        cli("transmit", "virtual", "--out", "a.wav", "--send", "sent", "--json").json["bytes"] == 5
+    )
+    assert cli("receive", "virtual", "a.wav", "--save", "got", "--json").json["complete"]
+    card = Device(**dict.fromkeys((field.name for field in fields(Device)), 0) | {"host_api": ""})
+    monkeypatch.setattr("drivers.audio.devices.list_devices", lambda: [card])
+    assert cli("devices", "--json").json["devices"][0]["input_channels"] == 0
