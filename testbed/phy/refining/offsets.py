@@ -8,6 +8,7 @@ would lie outside the constellation.
 import math
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from drivers.base.arrays import Complex, Real
 from testbed.phy.bits.qam import Constellation
@@ -18,6 +19,9 @@ _SHARP = 6.0  # The gathering's strength, over what chance gives.
 _SCATTERED = 3.0  # The offsets' variance, over what noise gives.
 _WORTH_MENDING = 0.2  # Their variance, over the noise's.
 _OUTLIER_COST = 8.0  # No single symbol counts for more, since a peak may have been clipped.
+_BEND_ROWS = 24
+_SHARP_BEND = 0.1  # The gathering's least strength along a column. Below it the count may slip.
+_WORTH_STRAIGHTENING = 0.7  # The whole column's strength, over that of its parts.
 
 
 def without_offsets(symbols: Complex, n_rows: int, constellation: Constellation) -> Complex:
@@ -25,13 +29,35 @@ def without_offsets(symbols: Complex, n_rows: int, constellation: Constellation)
     if n_rows < _FEWEST_ROWS:
         return symbols
     grid = symbols.reshape(len(symbols), n_rows, -1) / constellation.spacing
-    shifts = np.zeros((len(grid), 1, grid.shape[2]), complex)
+    shifts = np.zeros_like(grid)
     for shift, columns in zip(shifts, grid, strict=True):
         for unit, n_bits in zip((1, 1j), constellation.axis_bits, strict=True):
             if n_bits:
-                shift += unit * _offsets((columns / unit).real, 2**n_bits)
+                axis = (columns / unit).real
+                bends = _bends(axis)
+                shift += unit * (bends + _offsets(axis - bends, 2**n_bits))
     centred: Complex = (grid - shifts) * constellation.spacing
     return centred.reshape(symbols.shape)
+
+
+def _bends(columns: Real) -> Real | float:
+    """Fast wander changes along a column, and would leave a part of it on the next level."""
+    if len(columns) < 4 * _BEND_ROWS:
+        return 0.0
+    angles = (2 * np.pi * (columns - np.floor(columns) - 0.5)).astype(np.float32)
+    gathering = np.stack([np.cos(angles), np.sin(angles)])
+    for _ in range(2):
+        gathering = uniform_filter1d(gathering, _BEND_ROWS, axis=1)
+    cosine, sine = gathering[:, _BEND_ROWS // 8 :: _BEND_ROWS // 4]
+    strengths = cosine**2 + sine**2
+    whole = cosine.mean(axis=0) ** 2 + sine.mean(axis=0) ** 2
+    is_bent = whole < _WORTH_STRAIGHTENING * strengths.mean(axis=0)
+    bends, rows = np.zeros_like(columns), np.arange(len(columns))
+    for index in np.flatnonzero(is_bent & (strengths.min(axis=0) > _SHARP_BEND)):
+        course = np.unwrap(np.arctan2(sine[:, index], cosine[:, index])) / (2 * np.pi)
+        course -= np.round(np.median(course))
+        bends[:, index] = np.interp(rows, rows[_BEND_ROWS // 8 :: _BEND_ROWS // 4], course)
+    return bends
 
 
 def _offsets(columns: Real, n_levels: int) -> Real | float:

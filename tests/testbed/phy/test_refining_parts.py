@@ -77,3 +77,11 @@ def test_noise_is_left_alone_and_a_faint_tone_is_found():
     cosines = cosines_of(noises[0] + tone, 1 / 8)
     found = from_cosines(cosines * outstanding_shares(cosines), 5003)
     assert np.var(found - tone) < np.var(tone) / 8
+
+
+def test_an_offset_that_bends_along_a_column_is_followed():
+    constellation = Constellation(8)
+    _, heard = noisy_symbols(constellation, 512 * 6, (constellation.spacing / 8) ** 2, 0)
+    bends = np.outer(np.linspace(-1, 1, 512), [0.9, -1.2j, 0, 0.7 + 0.7j, 0, 1]).ravel()
+    centred = without_offsets(heard + bends * constellation.spacing, 512, constellation)
+    assert np.array_equal(constellation.decide(centred), constellation.decide(heard))
