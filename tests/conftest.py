@@ -1,5 +1,6 @@
 import json
 import os
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,20 @@ from tests.surface.json_keys import assert_promised
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Of a slow test's cases, only every so many run, unless VLC_TESTBED_THOROUGH is set."""
+    if os.environ.get("VLC_TESTBED_THOROUGH"):
+        return
+    counts, left_out = Counter(), []
+    for item in items:
+        if mark := item.get_closest_marker("sampled"):
+            if counts[item.function] % mark.kwargs["every"]:
+                left_out.append(item)
+            counts[item.function] += 1
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(scope="session")

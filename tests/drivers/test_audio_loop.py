@@ -64,6 +64,7 @@ def run_in_loop(external, script, rate_hz=48000):
 
 
 @pytest.mark.parametrize("rate_hz", [44100, 48000, 96000])
+@pytest.mark.sampled(every=3)
 def test_mono_then_stereo_come_back_exactly_while_python_is_busy(external, rate_hz):
     lines = run_in_loop(external, ROUND_TRIPS, rate_hz)
     assert lines == [f"loopback {rate_hz} {n} True" for n in (1, 2)]

@@ -56,6 +56,7 @@ def test_a_waveform_that_is_played_again_keeps_its_bias():
 
 @pytest.mark.parametrize("scope", SCOPES)
 @pytest.mark.parametrize("generator", GENERATORS)
+@pytest.mark.sampled(every=5)
 def test_every_generator_with_every_scope(generator, scope):
     result, backend = run(
         testbed.load_bench("virtual", SMALL | {"virtual": {"generator": generator, "scope": scope}})
@@ -148,6 +149,7 @@ def test_a_long_run_has_fresh_payload_in_each_capture_under_one_bias():
     ],
     ids=lambda change: next(iter(change)),
 )
+@pytest.mark.sampled(every=2)
 def test_other_benches(change, caplog):
     result, backend = run(testbed.load_bench("virtual", SMALL | change))
     assert_clean(result, 2)

@@ -52,6 +52,7 @@ def observed(point):
 
 
 @pytest.mark.parametrize(("crosstalk", "snr_db"), REFERENCE)
+@pytest.mark.sampled(every=4)
 def test_the_reference_figures(crosstalk, snr_db):
     measured = nmse_at(ESTIMATORS[:-1], 100, crosstalk=crosstalk, snr_db=snr_db)
     for name, expected in zip(ESTIMATORS, REFERENCE[crosstalk, snr_db], strict=True):
@@ -61,6 +62,7 @@ def test_the_reference_figures(crosstalk, snr_db):
 
 @pytest.mark.parametrize("crosstalk", [0.3, 1])
 @pytest.mark.parametrize("snr_db", [0, 5, 10, 20, 30])
+@pytest.mark.sampled(every=3)
 def test_dd_soft_is_better_and_never_worse(crosstalk, snr_db):
     nmse = nmse_at(["dd-pbl", "dd-dbl", "dd-soft"], 12, crosstalk=crosstalk, snr_db=snr_db)
     assert nmse["dd-soft"] < nmse["dd-pbl"]

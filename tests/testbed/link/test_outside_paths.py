@@ -23,6 +23,7 @@ from tests.loopback import loopback_command
         ("led", 12, 2, 29, -85),
     ],
 )
+@pytest.mark.sampled(every=2)
 def test_light_path(external, path, frames, n_leds, least_snr_db, clock_ppm):
     preset, *changes = path.split()
     via = python_via(external / "tools" / "light-path", preset, "{tx} {rx}", *changes)
@@ -36,6 +37,7 @@ def test_light_path(external, path, frames, n_leds, least_snr_db, clock_ppm):
 
 
 @pytest.mark.parametrize("rate_hz", [44_100, 48_000, 96_000])
+@pytest.mark.sampled(every=3)
 def test_a_real_portaudio_device(external, rate_hz):
     prefix, environment = loopback_command(external, rate_hz)
     command = [*prefix, sys.executable, "-m", "testbed", "run", "audio", "--frames", "6", "--json"]

@@ -115,6 +115,7 @@ def gray_qam_ber(bits_per_symbol, snr_db):
     [("sim", "bpsk", 3), ("sim", "qpsk", 9), ("sim", "16qam", 16), ("audio", "64qam", 21)],
 )
 @pytest.mark.parametrize(("refine", "within_db"), [(False, 0.25), (True, 0.5)])
+@pytest.mark.sampled(every=3)
 def test_ber_agrees_with_theory_for_the_reported_snr(name, modulation, snr_db, refine, within_db):
     change = LINEAR | {"backend": "sim", "frame.modulation": modulation, "sim.snr_db": snr_db}
     result = run(name, 12, set=change | {"receiver.refine": refine})
