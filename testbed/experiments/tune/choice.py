@@ -7,12 +7,15 @@ from typing import Self
 from drivers.base.units import format_quantity
 from testbed.bench.load import load_bench
 from testbed.bench.model import Bench
-from testbed.phy.bits.qam import MODULATIONS
+from testbed.phy.bits.qam import MODULATIONS, Constellation
 
 DENSEST = len(MODULATIONS)
 _ITERATIONS = 8  # On dense QAM an estimator would use all that it is given, for no gain.
 # A column's offset is told by its outermost levels, so each level must turn up in every column.
 _ROWS_PER_LEVEL = 12
+# Removing flicker takes some data from a few columns. Refining gives it back, but only if it is
+# spread thinly against the points' spacing. This is the rows times that spacing squared.
+_ROWS_FOR_FLICKER, _MOST_FOR_FLICKER = 4.5, 768
 _FEWEST_ROWS = 16
 
 
@@ -62,7 +65,9 @@ class Choice:
 
     @property
     def least_rows(self) -> int:
-        return _ROWS_PER_LEVEL << (self.bits + 1) // 2
+        for_flicker = _ROWS_FOR_FLICKER / Constellation(self.bits).spacing ** 2
+        for_offsets = _ROWS_PER_LEVEL << (self.bits + 1) // 2
+        return max(for_offsets, min(64 * round(for_flicker / 64), _MOST_FOR_FLICKER))
 
     def with_enough_rows(self) -> Self:
         return replace(self, n_delay=max(self.n_delay, self.least_rows))
