@@ -23,6 +23,8 @@ _SURPLUS_PER_DB = 0.003  # Little, since it pays only once a denser QAM works.
 # little less SNR costs it much more. This is for 4096-QAM, and falls with the cube of the bits.
 _PARITY_PRICE = 2.0
 _MOST_SURPLUS_DB = 4.0
+# A clipped peak spoils one row with sure but wrong bits. Each of its symbols loses about so many.
+_PEAK_BITS, _MOST_FOR_A_PEAK = 28.0, 0.012
 _CURVE_SYMBOLS = 8192
 
 
@@ -94,10 +96,12 @@ def merit(frame: FrameSettings, snr_db: float) -> float:
 def dependable_db(frame: FrameSettings, worths_db: Sequence[float]) -> float:
     """What hardly any frame will fall below.
 
-    The spread is that of the information lost, to which each clipped peak adds alike.
+    The spread is that of the information lost, to which each clipped peak adds alike. There is
+    always room for one such peak, since the trials may have met none.
     """
     bits = frame.constellation.bits_per_symbol
     log_doubts, snrs_db = _white_noise_curve(bits)
     doubts = np.exp(np.interp(worths_db, snrs_db[::-1], log_doubts[::-1]))
     doubt = float(doubts.mean() + _SPREADS * doubts.std())
-    return min(*worths_db, math.inf if doubt < _NO_DOUBT else _white_snr_db(bits, doubt))
+    one_peak = min(_PEAK_BITS / (frame.n_leds * frame.n_delay * bits), _MOST_FOR_A_PEAK)
+    return min(*worths_db, _white_snr_db(bits, max(doubt, one_peak, _NO_DOUBT)))

@@ -191,4 +191,6 @@ def test_spread_costs_margin_unless_it_lies_far_above_the_need():
     need_db = needed_db(frame, "0.985")
     assert dependable_db(frame, [10.0, 10.0]) == pytest.approx(10)
     assert 7 < dependable_db(frame, [10.0, 12.0]) < 9
-    assert dependable_db(frame, [need_db + 5, need_db + 25]) == need_db + 5
+    assert need_db < dependable_db(frame, [need_db + 5, need_db + 25]) < need_db + 5
+    short = frame.model_copy(update={"n_delay": 512})  # One spoilt row is too much for that code.
+    assert dependable_db(short, [need_db + 25]) < need_db
