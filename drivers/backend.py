@@ -2,7 +2,8 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from types import TracebackType
@@ -65,6 +66,7 @@ class Request:
         drive: ``None`` leaves bias and swing as the backend has them.
         sample_rate_hz: The rate of a waveform that exists already, and lasts ``min_duration_s``.
             Play at it if you can. At any other rate, the waveform is resampled.
+        plays, records: A stream may do just one, and the other's device need not exist.
     """
 
     n_leds: int
@@ -74,6 +76,8 @@ class Request:
     noise_bandwidth_hz: float | None = None
     drive: Drive | None = None
     sample_rate_hz: float | None = None
+    plays: bool = True
+    records: bool = True
 
     @property
     def essential_band_hz(self) -> float:
@@ -92,6 +96,8 @@ class Plan:
         description: The devices in use, shown to the user before anything plays.
         has_fixed_rate: The rate is the device's own, and does not follow the request's band.
         via: The outside program that plays, if there is one.
+        waits: A stream's recorder waits for its reader, as a pipe does. Otherwise a reader that
+            falls behind drops samples.
     """
 
     request: Request
@@ -101,6 +107,7 @@ class Plan:
     description: str = ""
     has_fixed_rate: bool = False
     via: str | None = None
+    waits: bool = False
 
 
 class Backend(ABC):
@@ -108,7 +115,8 @@ class Backend(ABC):
 
     A subclass writes ``plan``, ``play_and_record`` and ``off``, and ``open`` and ``close`` if it
     holds a connection. It does no I/O before ``open``. When named in a bench file, it is built
-    from one argument: its section, parsed by ``settings_type``.
+    from one argument: its section, parsed by ``settings_type``. One that can play and record
+    without end also writes ``stream_blocks``.
 
     Attributes:
         sets_drive: It applies ``Request.drive``.
@@ -154,6 +162,31 @@ class Backend(ABC):
     def close(self) -> None:  # noqa: B027
         """Release the devices. Follows ``off``, also if ``open`` failed."""
 
+    def stream_blocks(
+        self, plan: Plan, waveforms: Iterator[Waveform], seed: int
+    ) -> Generator[Capture | None, None, None]:
+        """The subclass's part of ``stream``: a generator, which may run in a thread of its own.
+
+        It takes the next waveform when it has room, and plays them without a gap. It yields what
+        was recorded since the last time, or else ``None``, about ten times a second or more, so
+        that it can be closed. It returns once the last waveform has been played and recorded, or,
+        if it only records, when its input ends. However it ends, it leaves the output at rest.
+        """
+        raise NotImplementedError
+
+    @property
+    def can_stream(self) -> bool:
+        return type(self).stream_blocks is not Backend.stream_blocks
+
+    @final
+    def check_streams(self) -> None:
+        if not self.can_stream:
+            raise InputError(
+                "This bench's backend cannot stream: it plays and records one burst at a time. "
+                "Use `run`, or `transmit` to a file and `receive` from a recording. "
+                "The benches `audio` and `sim` can stream."
+            )
+
     def operating_points(self, request: Request) -> list[dict[str, str | float]]:
         """Each LED's voltages and currents, for a dry run. No I/O."""
         return []
@@ -189,16 +222,42 @@ class Backend(ABC):
     @final
     def exchange(self, plan: Plan, waveform: Waveform, *, seed: int) -> Capture:
         """Play a waveform that fits the plan, and return what the photodiodes saw."""
+        self._check_ready(plan)
+        capture = self.play_and_record(plan, self._checked(plan, waveform), seed)
+        return self._checked_capture(plan, capture, "play_and_record must return")
+
+    @final
+    def stream(
+        self, plan: Plan, waveforms: Iterable[Waveform] = (), *, seed: int = 0
+    ) -> Generator[Capture | None, None, None]:
+        """Play waveforms end to end, and yield the consecutive blocks of one recording.
+
+        ``None`` stands for nothing new. Keep reading, or the output runs dry; close it to stop.
+        """
+        self.check_streams()
+        self._check_ready(plan)
+        checked = (self._checked(plan, waveform) for waveform in waveforms)
+        with closing(self.stream_blocks(plan, checked, seed)) as blocks:
+            for block in blocks:
+                if block is None or not plan.request.records:
+                    yield None
+                else:
+                    yield self._checked_capture(plan, block, "stream_blocks must yield")
+
+    def _check_ready(self, plan: Plan) -> None:
         if not self._is_open:
             raise BackendError("The backend is not open. Use it inside a `with` block.")
         self.check(plan.request)
+
+    def _checked(self, plan: Plan, waveform: Waveform) -> Waveform:
         _check_fit(plan, waveform)
         check_limits(self.led_limits(), plan.request.drive, waveform)
-        capture: object = self.play_and_record(plan, waveform, seed)
+        return waveform
+
+    def _checked_capture(self, plan: Plan, capture: object, duty: str) -> Capture:
         if not isinstance(capture, Capture):
             raise BackendError(
-                f"{type(self).__name__}.play_and_record must return a Capture, "
-                f"not {type(capture).__name__}."
+                f"{type(self).__name__}.{duty} a Capture, not {type(capture).__name__}."
             )
         if capture.shape[0] < plan.request.n_photodiodes:
             raise BackendError(

@@ -1,6 +1,7 @@
 """The simulator: converters, clocks and noise around the optics."""
 
 import math
+from collections.abc import Generator, Iterator
 from functools import partial
 
 import numpy as np
@@ -8,11 +9,11 @@ from numpy.typing import NDArray
 
 from calibration.dsp.resampling import cosine_edge
 from drivers.backend import Backend, Drive, Plan, Request, check_sample_rate
-from drivers.base.arrays import Real
+from drivers.base.arrays import Real, Samples
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
 from drivers.signals import Capture, Waveform
-from sim_backend.optics.light_path import Detected, detect
+from sim_backend.optics.light_path import Detected, detect, tail_s
 from sim_backend.optics.optics import Optics
 from sim_backend.recorder import Quantiser, sample_positions, white_noise_rms
 from sim_backend.settings import SimSettings
@@ -20,6 +21,9 @@ from sim_backend.settings import SimSettings
 _SAMPLES_PER_CYCLE = 6.4  # Four a chip at the usual roll-off, so the LED's harmonics do not alias.
 _MAX_SAMPLES = 1 << 25  # For all channels together.
 _AFTER_SAMPLES = 256  # For the filters' tails.
+_LEAST_BLOCK_SAMPLES = 1 << 13  # Of a stream: enough to know the signal's power by.
+_MEMORY_SAMPLES = (1 << 11, 1 << 18)  # The least and the most of the past that a block depends on.
+_AHEAD_SAMPLES = 1 << 11  # The filters have no delay, and so reach into the future.
 _AUTO_RANGE_MARGIN = 1.25  # Over the largest sample, about 0 V: it has no offset control.
 _NOMINAL_CURRENT_A = 0.1  # Bias and swing alike, so the LED is just dark at -1.
 
@@ -56,6 +60,7 @@ class SimBackend(Backend):
             sample_rate_hz=rate_hz,
             max_samples=_max_samples(request),
             description=f"Simulating at {format_quantity(rate_hz, 'Sa/s')}",
+            waits=True,
         )
 
     def play_and_record(self, plan: Plan, waveform: Waveform, seed: int) -> Capture:
@@ -66,22 +71,35 @@ class SimBackend(Backend):
         ratio = 1 + settings.clock_ppm * 1e-6
         positions = sample_positions(delay + n_played + _AFTER_SAMPLES, ratio) - delay
 
-        detected = self._detect(plan, waveform, positions)
+        detected = self._detect(plan, waveform.samples, positions, self._played_s)
         self._played_s += n_played / rate_hz
         first, stop = waveform.span or (0, n_played)
         playing = (positions >= first) & (positions < max(stop, first + 2))
-        noise_v = self._noise_rms_v(plan, detected, playing)
-        noise_v = noise_v * rng.standard_normal(detected.signal_v.shape)
-        volts = detected.signal_v + detected.rest_v + noise_v
-        range_v = settings.adc_range_v or _AUTO_RANGE_MARGIN * float(np.abs(volts).max()) or 1.0
-        adc = Quantiser.of_bits(settings.adc_bits)
-        return Capture(
-            samples=(adc.convert(volts / range_v) * range_v).astype(np.float32),
-            sample_rate_hz=rate_hz,
-            unit="V",
-            rails=(-range_v, range_v),
-            readback={"adc_range_v": range_v},
-        )
+        return self._converted(self._with_noise(plan, detected, playing, rng), rate_hz)
+
+    def stream_blocks(
+        self, plan: Plan, waveforms: Iterator[Waveform], seed: int
+    ) -> Generator[Capture | None, None, None]:
+        """Overlap-save: each block is cut from a longer window, on a clock that runs through."""
+        rate_hz, ratio = plan.sample_rate_hz, 1 + self.settings.clock_ppm * 1e-6
+        rng = np.random.default_rng(seed)
+        delay = rng.uniform(0, self.settings.max_delay_s * rate_hz)
+        memory = int(np.clip(tail_s(self._optics_for(plan.request)) * rate_hz, *_MEMORY_SAMPLES))
+        start_s, n_recorded, range_v = self._played_s, 0, 0.0
+        for window, origin, until in _windows(waveforms, memory):
+            self._played_s = start_s + until / rate_hz
+            if not plan.request.records:
+                yield None
+                continue
+            first = math.ceil((origin + delay) * ratio) if origin else 0
+            stop = math.ceil((until + delay) * ratio)
+            positions = np.arange(first, stop) / ratio - delay - origin
+            detected = self._detect(plan, window, positions, start_s + origin / rate_hz)
+            playing = (positions >= 0) & (positions < max(window.shape[1], 2))
+            volts = self._with_noise(plan, detected, playing, rng)[:, n_recorded - first :]
+            block = self._converted(volts, rate_hz, range_v)
+            n_recorded, range_v = stop, float(block.readback["adc_range_v"])
+            yield block
 
     def off(self) -> None:
         """A simulated LED shines only within an exchange."""
@@ -103,11 +121,11 @@ class SimBackend(Backend):
             self._optics = counts, Optics(self.settings, *counts)
         return self._optics[1]
 
-    def _detect(self, plan: Plan, waveform: Waveform, positions: Real) -> Detected:
+    def _detect(self, plan: Plan, samples: Samples, positions: Real, start_s: float) -> Detected:
         """The photodiodes' outputs at ``positions``, behind the anti-alias filter."""
         request, rate_hz = plan.request, plan.sample_rate_hz
         bias_a, swing_a = currents_a(request)
-        played = Quantiser.of_bits(self.settings.dac_bits).convert(waveform.samples.astype(float))
+        played = Quantiser.of_bits(self.settings.dac_bits).convert(samples.astype(float))
         band_hz = rate_hz / 2 if request.sample_rate_hz else request.bandwidth_hz
         stop_hz = min(2 * band_hz, rate_hz / 2)
         passband_hz = min((band_hz + stop_hz) / 2, 0.99 * stop_hz)
@@ -116,11 +134,31 @@ class SimBackend(Backend):
             bias_a[:, None] + swing_a[:, None] * played,
             bias_a,
             positions,
-            start_s=self._played_s,
+            start_s=start_s,
             sample_rate_hz=rate_hz,
             bandwidth_hz=stop_hz,
             anti_alias=partial(cosine_edge, passband=passband_hz, stopband=stop_hz),
-            padding=math.ceil(positions[-1] - positions[0]) - played.shape[1] + _AFTER_SAMPLES,
+            padding=max(math.ceil(positions[-1] - positions[0]) - played.shape[1], 0)
+            + _AFTER_SAMPLES,
+        )
+
+    def _with_noise(
+        self, plan: Plan, detected: Detected, playing: NDArray[np.bool_], rng: np.random.Generator
+    ) -> Real:
+        noise_v = self._noise_rms_v(plan, detected, playing)
+        noise_v = noise_v * rng.standard_normal(detected.signal_v.shape)
+        return detected.signal_v + detected.rest_v + noise_v
+
+    def _converted(self, volts: Real, rate_hz: float, least_range_v: float = 0.0) -> Capture:
+        auto_v = max(_AUTO_RANGE_MARGIN * float(np.abs(volts).max()), least_range_v)
+        range_v = self.settings.adc_range_v or auto_v or 1.0
+        adc = Quantiser.of_bits(self.settings.adc_bits)
+        return Capture(
+            samples=(adc.convert(volts / range_v) * range_v).astype(np.float32),
+            sample_rate_hz=rate_hz,
+            unit="V",
+            rails=(-range_v, range_v),
+            readback={"adc_range_v": range_v},
         )
 
     def _noise_rms_v(self, plan: Plan, detected: Detected, playing: NDArray[np.bool_]) -> Real:
@@ -128,6 +166,22 @@ class SimBackend(Backend):
             return detected.noise_v_per_rthz * math.sqrt(plan.sample_rate_hz / 2)
         signal_v = detected.unblocked_v[:, playing].std(axis=1, keepdims=True)
         return white_noise_rms(signal_v, self.settings.snr_db, plan.request, plan.sample_rate_hz)
+
+
+def _windows(waveforms: Iterator[Waveform], memory: int) -> Iterator[tuple[Samples, int, int]]:
+    """Overlapping stretches, each with its first sample's place and that up to which it is good."""
+    held: list[Samples] = []
+    origin = done = end = 0
+    for waveform in waveforms:
+        held.append(waveform.samples)
+        end += waveform.samples.shape[1]
+        if end - _AHEAD_SAMPLES - done >= max(_LEAST_BLOCK_SAMPLES, memory // 2):
+            window, done = np.hstack(held), end - _AHEAD_SAMPLES
+            yield window, origin, done
+            n_forgotten = max(done - memory - origin, 0)
+            held, origin = [window[:, n_forgotten:]], origin + n_forgotten
+    if held:
+        yield np.hstack(held), origin, end + _AFTER_SAMPLES
 
 
 def currents_a(request: Request) -> tuple[Real, Real]:

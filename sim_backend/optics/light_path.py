@@ -67,7 +67,7 @@ def detect(
     band_limited = partial(
         BandLimited.from_samples,
         bandwidth=bandwidth_hz / sample_rate_hz,
-        padding=padding + min(math.ceil(_tail_s(optics) * sample_rate_hz), current_a.shape[1]),
+        padding=padding + min(math.ceil(tail_s(optics) * sample_rate_hz), current_a.shape[1]),
     )
     light = band_limited(
         np.array([lamp.light(current_a[lamp.signal]) for lamp in lamps]) - rest[:, None]
@@ -120,7 +120,8 @@ def _coupled(optics: Optics, steady: Real, times_s: Real, rate_hz: float) -> Rea
     return passed
 
 
-def _tail_s(optics: Optics) -> float:
+def tail_s(optics: Optics) -> float:
+    """How long the path remembers."""
     settings = optics.settings
     slowest_hz = min(settings.led_bandwidth_hz, settings.coupling_hz or math.inf)
     latest_s = LATEST_ECHO * settings.echo_delay_s
