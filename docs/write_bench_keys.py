@@ -34,6 +34,7 @@ def tables(model: type[Settings], name: str) -> Iterator[str]:
     for key, section in sections.items():
         if section:
             number = ".N" if get_origin(model.model_fields[key].annotation) is dict else ""
+            number = ".NAME" if key in ("axes", "meters") else number
             yield from tables(section, f"{name}.{key}{number}".lstrip("."))
 
 

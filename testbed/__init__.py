@@ -13,6 +13,7 @@ _check_neighbours()
 # Each name loads on first use, so that importing this package and `--help` are instant.
 _HOMES = {
     "calibration.record": ("Calibration",),
+    "drivers.auxiliary": ("Axis", "Meter"),
     "drivers.backend": ("Backend", "Drive", "LedLimits", "Plan", "Request"),
     "drivers.base.errors": (
         "BackendError",
@@ -67,6 +68,8 @@ _HOMES = {
 
 if _TYPE_CHECKING:
     from calibration.record import Calibration as Calibration
+    from drivers.auxiliary import Axis as Axis
+    from drivers.auxiliary import Meter as Meter
     from drivers.backend import Backend as Backend
     from drivers.backend import Drive as Drive
     from drivers.backend import LedLimits as LedLimits

@@ -78,7 +78,8 @@ def name_of(thing: object) -> str:
 
 @cache
 def _registered(kind: str) -> dict[str, EntryPoint]:
-    return {point.name: point for point in entry_points(group=f"vlc_testbed.{kind}s")}
+    plural = "axes" if kind == "axis" else f"{kind}s"
+    return {point.name: point for point in entry_points(group=f"vlc_testbed.{plural}")}
 
 
 def plugin_names(kind: str) -> list[str]:
@@ -107,10 +108,9 @@ def load_plugin(kind: str, name: str, folders: Sequence[Path] = ()) -> Any:
         return name.loaded
     module, colon, attribute = name.partition(":")
     if not colon and name not in _registered(kind):
-        raise InputError(
-            f"There is no {kind} named {name!r}. Choose from {', '.join(plugin_names(kind))}, "
-            "or name your own as module:name."
-        )
+        known = ", ".join(plugin_names(kind))
+        advice = f"Choose from {known}, or name" if known else "Name"
+        raise InputError(f"There is no {kind} named {name!r}. {advice} your own as module:name.")
     try:
         if not colon:
             return _registered(kind)[name].load()

@@ -74,7 +74,7 @@ def _explain(model: type[Settings], section: str, problem: Mapping[str, Any]) ->
     prefix = f"{section}." if section else ""
     if problem["type"] == "extra_forbidden":
         nearest = _nearest_key(key, list(model.dotted_keys()))
-        for number in re.findall(r"\.\d+\.", key):
+        for number in re.findall(r"\.\d+\.|(?<=^axes)\.\w+\.|(?<=^meters)\.\w+\.", key):
             nearest = nearest and nearest.replace(".1.", number)
         advice = f"Did you mean {prefix}{nearest}?" if nearest else "This section takes no keys."
         return f"Unknown key {prefix}{key}. {advice}"

@@ -134,7 +134,8 @@ def load_sweep(
 
 
 def is_bench_key(key: str) -> bool:
-    return "." in key or key in Bench.model_fields
+    """The two tables' bare names stay free for a manual axis."""
+    return "." in key or (key in Bench.model_fields and key not in ("axes", "meters"))
 
 
 def load_wiring(source: BenchSource, overrides: Mapping[str, Any] | None = None) -> Bench:

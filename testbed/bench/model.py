@@ -1,5 +1,6 @@
 """The bench file as a whole. Each section belongs to the package that uses it."""
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -16,6 +17,7 @@ from pydantic import (
 )
 
 from drivers.audio.settings import AudioSettings
+from drivers.auxiliary import AxisSettings, MeterSettings
 from drivers.base.plugins import Plugin
 from drivers.base.settings import OneOrMore, Settings
 from drivers.base.units import Amperes, Count, Hertz, Seconds
@@ -118,6 +120,8 @@ class Bench(Settings):
     play: PlaySettings = PlaySettings()
     store: StoreSettings = StoreSettings()
     sweep: SweepSettings = SweepSettings()
+    axes: dict[str, AxisSettings] = Field(default_factory=dict)
+    meters: dict[str, MeterSettings] = Field(default_factory=dict)
     labels: dict[str, StrictBool | StrictInt | StrictFloat | StrictStr] = Field(
         default_factory=dict
     )
@@ -155,6 +159,12 @@ class Bench(Settings):
     def _sections_agree(self) -> Self:
         if self.format > BENCH_FORMAT:
             raise ValueError(f"format must be a whole number up to {BENCH_FORMAT}.")
+        for name in (*self.axes, *self.meters):
+            if not re.fullmatch(r"[a-z][a-z0-9_]{0,39}", name) or name in Bench.model_fields:
+                raise ValueError(
+                    f"An axis or a meter cannot be named {name!r:.60}. Take up to 40 small "
+                    "letters, digits and _ that are no bench key, as in distance_m or light_w."
+                )
         self.receiver.check_against(self.frame)
         if frames_on_air(self) > MAX_FRAMES + 1:
             raise ValueError(f"With a reference, frames may be at most {MAX_FRAMES // 2}.")
