@@ -1,12 +1,12 @@
-"""Default simulated points: two workers against one, the share of storing, and memory.
+"""Sweeps: two workers against one, decoding beside capturing, the share of storing, and memory.
 
-python benchmarks/sweep_speed.py [workers] [storing] [memory]    default: workers storing
+python benchmarks/sweep_speed.py [workers] [overlap] [storing] [memory]    default: all but memory
 
 The folders go where TMPDIR points, so set it to the disk that you want to know about. psutil comes
 with the `cluster` extra.
 """
 
-import statistics
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -25,7 +25,8 @@ from testbed.jobs import points
 from testbed.store.files import FrameArray
 from testbed.store.writer import RunWriter
 
-ROUNDS = 3
+ROUNDS = 2
+STARTING_POINTS = 4
 STORING_STEPS = {
     points: ("write_capture", "sync_folder", "_decoded"),
     FrameArray: ("append", "close"),
@@ -33,9 +34,9 @@ STORING_STEPS = {
 }
 
 
-def start(*words: object) -> subprocess.Popen[bytes]:
+def start(*words: object, stderr: int = subprocess.DEVNULL) -> subprocess.Popen[bytes]:
     command = [sys.executable, "-m", "testbed", *map(str, words)]
-    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=stderr)
 
 
 def finish(process: subprocess.Popen[bytes]) -> None:
@@ -43,28 +44,41 @@ def finish(process: subprocess.Popen[bytes]) -> None:
         raise subprocess.CalledProcessError(process.returncode, process.args)
 
 
-def seconds(*words: object) -> float:
-    start_s = time.perf_counter()
-    finish(start(*words))
-    return time.perf_counter() - start_s
+def seconds(*words: object) -> tuple[float, float]:
+    """For the whole command, and for a point once the workers have started."""
+    start_s, process = time.perf_counter(), start(*words, stderr=subprocess.PIPE)
+    stored_s = [time.perf_counter() for line in process.stderr or () if b" errors in " in line]
+    finish(process)
+    steady_s = stored_s[STARTING_POINTS - 1 :]
+    return time.perf_counter() - start_s, (steady_s[-1] - steady_s[0]) / (len(steady_s) - 1)
+
+
+def compare(scratch: Path, words: list[str], rivals: dict[str, list[str]]) -> None:
+    """Each against the first. They take turns, against drift."""
+    times_s: dict[str, list[tuple[float, float]]] = {name: [] for name in rivals}
+    for _ in range(ROUNDS):
+        for name, options in rivals.items():
+            times_s[name].append(seconds("sweep", *words, *options, "--out", scratch / "run"))
+            shutil.rmtree(scratch / "run")
+    best_s = {name: list(map(min, zip(*each, strict=True))) for name, each in times_s.items()}
+    first_s = next(iter(best_s.values()))
+    print("sweep", *words)
+    for name, (whole_s, point_s) in best_s.items():
+        print(
+            f"  {name}: {whole_s:.1f} s with start-up ({first_s[0] / whole_s:.2f} times as fast), "
+            f"{1e3 * point_s:.0f} ms a point without ({first_s[1] / point_s:.2f} times)"
+        )
 
 
 def workers(scratch: Path) -> None:
-    """Whole commands, with their start-up. One and two workers take turns, against drift."""
-    for n_points in (20, 40):
-        times_s: dict[tuple[str, int], list[float]] = {}
-        for turn in range(ROUNDS):
-            for n in (1, 2):
-                folder = scratch / f"{n_points}-{turn}-{n}"
-                sweep = "sweep", f"--vary=seed=1:1:{n_points}", "--out", folder
-                for words in (sweep, ("replay", folder)):
-                    times_s.setdefault((words[0], n), []).append(seconds(*words, "--workers", n))
-        for name in ("sweep", "replay"):
-            one_s, two_s = (statistics.median(times_s[name, n]) for n in (1, 2))
-            print(
-                f"{name}, {n_points} points: one worker {one_s:.1f} s, two {two_s:.1f} s, "
-                f"{one_s / two_s:.2f} times as fast"
-            )
+    rivals = {"one worker": ["--workers=1"], "two workers": ["--workers=2"]}
+    compare(scratch, ["sim", "--vary=seed=1:1:60"], rivals)
+
+
+def overlap(scratch: Path) -> None:
+    """Virtual instruments compute where real ones wait, and so need a core of their own."""
+    rivals = {"in turn": ["--workers=1"], "decoding beside capturing": []}
+    compare(scratch, ["virtual", "--vary=waveform.bias_db=8:0.25:11.75"], rivals)
 
 
 def storing(scratch: Path) -> None:
@@ -111,7 +125,7 @@ def memory(scratch: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (workers, storing, memory)}
-    for chosen in sys.argv[1:] or ("workers", "storing"):
+    parts = {part.__name__: part for part in (workers, overlap, storing, memory)}
+    for chosen in sys.argv[1:] or ("workers", "overlap", "storing"):
         with tempfile.TemporaryDirectory() as folder:
             parts[chosen](Path(folder))

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 import testbed
 from testbed.bench.assemble import build_receiver, choose_backend, request_for
-from testbed.jobs.points import Attempt, decode_again
+from testbed.jobs.points import Attempt, Redecoding
 from testbed.link.jobs import one_thread
 from testbed.store.schema import Point
 from testbed.store.writer import writing
@@ -55,8 +55,9 @@ def _original():
             writer.commit_point(point, measured)
             if place == NOISY:
                 number, other = writer.add_decoding(REPLAY), testbed.load_bench(point.bench, REPLAY)
-                receiver = build_receiver(other)
-                decoded = decode_again(other, receiver, attempt.folder, measured.captures, number)
+                decoded = Redecoding(
+                    bench=other, folder=attempt.folder, captures=measured.captures, decoding=number
+                )()
                 writer.commit_replay(point.name, number, decoded)
     return scratch
 

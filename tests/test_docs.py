@@ -63,6 +63,7 @@ RUN_ELSEWHERE = {
     "own_waveform.m": "testbed/play/test_play_command.py",
     "own_scorer.py": "testbed/play/test_played_sweeps.py",
     "paper_receiver.ipynb": "testbed/notebook/test_example_notebook.py",
+    "own_rail.py": "testbed/jobs/test_axes_and_meters.py",
     "own_supply.py": "lab/test_lab_commands.py",
 }
 COMMANDS = typer.main.get_command(app).commands

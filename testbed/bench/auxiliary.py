@@ -9,7 +9,7 @@ from numbers import Real
 from typing import Generic, Self, TypeVar
 
 from drivers.auxiliary import Auxiliary, Axis, Meter, MeterSettings, Position
-from drivers.base.errors import BackendError, InputError, VlcError
+from drivers.base.errors import InputError, InstrumentError, VlcError
 from drivers.base.plugins import load_plugin, place_of
 from drivers.base.units import parse_quantity
 from drivers.interrupts import interrupts_held
@@ -64,7 +64,7 @@ class _Checked(Generic[_Kind]):
             self._device.close()
 
     @contextmanager
-    def _explained(self, verb: str, kind: type[VlcError] = BackendError) -> Iterator[None]:
+    def _explained(self, verb: str, kind: type[VlcError] = InstrumentError) -> Iterator[None]:
         try:
             yield
         except (Exception, SystemExit) as error:
@@ -80,7 +80,7 @@ class _Checked(Generic[_Kind]):
         try:
             with interrupts_held(), self._explained(verb):
                 yield
-        except BackendError as error:
+        except InstrumentError as error:
             _log.warning("%s", error)
 
 
@@ -96,11 +96,13 @@ class BenchMeter(_Checked[Meter]):
         super().__init__(Meter, name, bench.meters[name], bench)  # type: ignore[type-abstract]
 
     def read(self) -> float | None:
-        """``None`` if it gave no finite number. ``BackendError`` if it failed."""
+        """``None`` if it gave no finite number. ``InstrumentError`` if it failed."""
         with self._explained("be read"):
             reading = self._device.read()
         if not _is_number(reading):
-            raise BackendError(f"{self._title} gave {reading!r:.60}. Its read must give a number.")
+            raise InstrumentError(
+                f"{self._title} gave {reading!r:.60}. Its read must give a number."
+            )
         return float(reading) if math.isfinite(reading) else None
 
 
@@ -148,18 +150,18 @@ class BenchAxis(_Checked[Axis]):
     def simulated(self, position: Position) -> Mapping[str, object]:
         with self._explained("give its simulated keys", InputError):
             keys = dict(flattened(self._device.simulated(position)))
-        if stray := [key for key in keys if not key.startswith("sim.")]:
-            raise InputError(f"{self._title} may simulate only sim.* keys, and not {stray[0]}.")
+        if stray := [key for key in keys if not key.startswith(("sim.", "plugins."))]:
+            raise InputError(f"{self._title} may simulate sim.* and plugins.*, not {stray[0]}.")
         return keys
 
     def move_to(self, given: object) -> None:
-        """``BackendError`` unless it arrives."""
+        """``InstrumentError`` unless it arrives."""
         wanted = self.position(given)
         try:
             with self._explained(f"move to {self._with_unit(wanted)}"):
                 found = self._device.move_to(wanted)
             if found is not None and not self._is_at(wanted, found):
-                raise BackendError(
+                raise InstrumentError(
                     f"{self._title} was sent to {self._with_unit(wanted)}, and reports "
                     f"{found!r:.60}. See that nothing blocks it, or raise its driver's tolerance."
                 )

@@ -22,6 +22,7 @@ _UNITS = {
     "db": "dB",
     "ppm": "ppm",
 }
+_PLAIN_UNITS = ("cm", "mm", "um", "nm", "deg")  # Of a rail or a wheel. They take no prefix.
 _RANGE = re.compile(r"[-+\N{MINUS SIGN}]?\.?\d[^:/\\]*(:[^:/\\]*)+")
 _ROUNDING = Decimal("1e-9")  # Of a step, so that a factor such as x3.16227766 reaches its stop.
 
@@ -152,7 +153,8 @@ def _ends(key: str, text: str) -> tuple[Decimal, Decimal, Decimal, bool]:
         raise ValueError(f"it has {len(parts)} parts")
     is_factor = parts[1].startswith("x")
     parts[1], unit = parts[1].removeprefix("x"), unit_of(key)
-    prefixes = unit not in ("dB", "ppm")
+    unit = unit or next((each for each in _PLAIN_UNITS if key.endswith(f"_{each}")), "")
+    prefixes = unit not in ("dB", "ppm", *_PLAIN_UNITS)
     numbers = [
         Decimal(part if part.isdecimal() else repr(parse_quantity(part, unit, prefixes=prefixes)))
         for part in parts

@@ -12,7 +12,7 @@ from drivers.audio.devices import Device
 from drivers.base.arrays import Integers
 from drivers.base.units import format_quantity
 from testbed.bench.keys import flattened
-from testbed.jobs.points import label_of, played_figures, shown
+from testbed.jobs.points import figure_texts, label_of, played_figures, shown
 from testbed.link.bench_control import DryRun
 from testbed.link.diagnosis import tracking_note
 from testbed.link.file_transfer import FileResult
@@ -22,7 +22,7 @@ from testbed.link.result import Result
 from testbed.link.transmit import Transmission
 from testbed.phy.settings import FrameSettings
 from testbed.report.formatting import aligned
-from testbed.store.reader import StoredRun, blank_result
+from testbed.store.reader import READINGS, StoredRun, blank_result
 
 _MOST_STRETCHES = 12  # Of a loading table, on one line.
 _DRIVE = "{wiring}: {bias_a} bias ({bias_from}), {swing_a} swing"
@@ -229,6 +229,7 @@ def points_values(run: StoredRun, varied: Sequence[str]) -> dict[str, Any]:
             "repeat": point.repeat,
             "replay": point.replay,
             "error": point.error,
+            READINGS: dict(point.readings),
             **blank_result(run),
             **(point.result or {}),
         }
@@ -243,10 +244,13 @@ def points_summary(values: Mapping[str, Any], notes: Sequence[str] = ()) -> str:
     keys = list(dict.fromkeys(key for point in points for key in point["settings"]))
     repeats = ["repeat"] * any(point["repeat"] for point in points)
     heads, *cells = (_played_table if SCORES in points[0] else _frames_table)(points[:_MOST_ROWS])
-    rows = [[*keys, *repeats, *heads]]
+    meters = list(dict.fromkeys(name for point in points for name in point[READINGS]))
+    rows = [[*keys, *repeats, *map(shown, meters), *heads]]
     for point, figures in zip(points, cells, strict=False):
         settings = [shown(point["settings"].get(key)) for key in keys]
-        rows.append([*settings, *(str(point["repeat"] + 1) for _ in repeats), *figures])
+        settings += [str(point["repeat"] + 1) for _ in repeats]
+        readings = figure_texts(point[READINGS])
+        rows.append([*settings, *(readings.get(shown(name), "") for name in meters), *figures])
     lines = [line.rstrip() for line in aligned(rows)]
     if points[_MOST_ROWS:]:
         lines.append(f"... and {len(points) - _MOST_ROWS:,} more, which --json and `export` give.")
@@ -259,6 +263,16 @@ def points_summary(values: Mapping[str, Any], notes: Sequence[str] = ()) -> str:
         for number, changes in values["replays"].items()
     ]
     return "\n".join([*lines, *notes, f"Stored in {values['folder']}. `report` draws it."])
+
+
+def dry_sweep_summary(values: Mapping[str, Any]) -> str:
+    rows = [("Points", "{point_count:,}, of which {stored_count:,} are stored".format(**values))]
+    for key, each in values["axes"].items():
+        texts = [shown(value) for value in each]
+        texts = [*texts[:3], "...", texts[-1]] if texts[8:] else texts
+        rows.append(("Axis", f"{key}: {', '.join(texts)}"))
+    rows += [("Meter", name) for name in values["meters"]]
+    return f"{_table(rows)}\nEvery point is within the limits. Nothing was changed."
 
 
 def _frames_table(points: Sequence[Mapping[str, Any]]) -> list[list[str]]:

@@ -63,10 +63,14 @@ def sweep(
     scorer: Annotated[
         str | None, option("--scorer", "MODULE:NAME", "Your function that scores each capture.")
     ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Check every point. Move and change nothing.")
+    ] = False,
 ) -> None:
     """Measure a grid of settings into a folder, and resume it."""
     from testbed.bench.load import load_sweep
-    from testbed.jobs.sweep.job import run_sweep
+    from testbed.cli.summaries import dry_sweep_summary
+    from testbed.jobs.sweep.job import dry_sweep, run_sweep
 
     choices = options.choices_from(rate, channels, variable)
     given = {
@@ -91,6 +95,10 @@ def sweep(
         bench, overrides, vary=_axes("--vary", vary), manual=_axes("--manual", manual)
     )
     _note_overruled(overrides, loaded.sweep.vary)
+    if dry_run:
+        planned = dry_sweep(loaded, out, call.via)
+        call.show(planned, dry_sweep_summary(planned))
+        return
     with progress_bar("Sweeping"):
         run = run_sweep(loaded, out, call.via, workers, scheduler)
     _deliver(run, (), call)

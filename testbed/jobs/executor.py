@@ -16,8 +16,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import loky
 import scipy.linalg  # noqa: F401  (its BLAS can be limited only once it is loaded)
@@ -49,8 +50,27 @@ class WorkerLostError(VlcError):
     """A worker died with its task."""
 
 
+@dataclass(frozen=True)
+class Finished(Generic[Done]):
+    """A task that has its outcome already, and so takes no worker."""
+
+    outcome: Done
+
+    def __call__(self) -> Done:
+        return self.outcome
+
+
+@dataclass(eq=False)
+class _Entry:
+    """An item, from when its task is made until its outcome is handed over."""
+
+    item: Any
+    task: Callable[[], Any]
+    n_attempts: int = 0
+
+
 class WorkerPool(ABC):
-    """Workers with one task each. A task is made only when a worker is free for it."""
+    """Workers with one task each. One more is made ahead, so that none waits for the caller."""
 
     _n_attempts = 1
 
@@ -62,42 +82,69 @@ class WorkerPool(ABC):
     def run(
         self,
         items: Sequence[Item],
-        prepare: Callable[[Item], Callable[[], Done]],
+        prepare: Callable[[Item], Callable[[], Done] | None],
         finish: Callable[[Item, Done | WorkerLostError], None],
+        *,
+        in_order: bool = False,
     ) -> None:
         """Run each item's task. An error, or cancelling the job, ends the workers.
 
         Args:
-            prepare: Makes an item's task, just before each attempt.
-            finish: Takes each outcome as it arrives. Both are called in this thread.
+            prepare: Makes an item's task, while earlier ones run. With ``None``, this item and
+                the rest are left out, and those under way are finished.
+            finish: Takes each outcome. Both are called in this thread.
+            in_order: Hold an outcome back until the earlier items are finished.
         """
-        if not (free := list(range(self.start(len(items))))):
-            with threadpool_limits(limits=1):
-                for item in items:
-                    current_job().check_cancelled()
-                    finish(item, prepare(item)())
+        if n_workers := self.start(len(items)):
+            try:
+                self._run_on(n_workers, deque(items), prepare, finish, in_order)
+            except BaseException:
+                self.shutdown()  # Now, while the caller still holds the folder that they write to.
+                raise
             return
-        waiting = deque((item, 1) for item in items)
-        running: dict[Future[Any], tuple[int, Callable[[], Done], Item, int]] = {}
-        try:
-            while waiting or running:
+        with threadpool_limits(limits=1):
+            for item in items:
                 current_job().check_cancelled()
-                while waiting and free:
-                    slot, (item, attempt) = free.pop(), waiting.popleft()
-                    task = prepare(item)
-                    running[self._submit(slot, task)] = slot, task, item, attempt
-                for future in self._completed(running):
-                    slot, task, item, attempt = running.pop(future)
-                    free.append(slot)
-                    outcome = self._outcome(slot, task, future)
-                    if isinstance(outcome, WorkerLostError) and attempt < self._n_attempts:
-                        _log.warning("A worker died. Its task is tried once more.")
-                        waiting.appendleft((item, attempt + 1))
-                    else:
-                        finish(item, outcome)
-        except BaseException:
-            self.shutdown()  # Now, while the caller still holds the folder that they write to.
-            raise
+                if (task := prepare(item)) is None:
+                    return
+                finish(item, task())
+
+    def _run_on(
+        self,
+        n_workers: int,
+        waiting: deque[Item],
+        prepare: Callable[[Item], Callable[[], Done] | None],
+        finish: Callable[[Item, Done | WorkerLostError], None],
+        in_order: bool,
+    ) -> None:
+        free = list(range(n_workers))
+        under_way: list[_Entry] = []
+        running: dict[Future[Any], tuple[int, _Entry]] = {}
+        while waiting or under_way:
+            current_job().check_cancelled()
+            for future in [future for future in running if future.done()]:
+                slot, entry = running.pop(future)
+                free.append(slot)
+                outcome = self._outcome(slot, entry.task, future)
+                if isinstance(outcome, WorkerLostError) and entry.n_attempts < self._n_attempts:
+                    _log.warning("A worker died. Its task is tried once more.")
+                else:
+                    entry.task = Finished(outcome)
+            busy = {entry for _, entry in running.values()}
+            for entry in under_way:
+                if free and entry not in busy and not isinstance(entry.task, Finished):
+                    slot, entry.n_attempts = free.pop(), entry.n_attempts + 1
+                    running[self._submit(slot, entry.task)] = slot, entry
+            due = under_way[:1] if in_order else under_way
+            if done := next((each for each in due if isinstance(each.task, Finished)), None):
+                under_way.remove(done)
+                finish(done.item, done.task())
+            elif not waiting or len(under_way) > n_workers:
+                self._wait(running)
+            elif (task := prepare(waiting[0])) is not None:
+                under_way.append(_Entry(waiting.popleft(), task))
+            else:
+                waiting.clear()
 
     @abstractmethod
     def start(self, n_tasks: int) -> int:
@@ -113,17 +160,25 @@ class WorkerPool(ABC):
     def _outcome(self, slot: int, task: Any, future: Future[Any]) -> Any:
         """The task's result, or a ``WorkerLostError``. The task's own error is raised."""
 
-    def _completed(self, futures: Iterable[Future[Any]]) -> set[Future[Any]]:
-        return wait(futures, _POLL_S, FIRST_COMPLETED).done  # Ctrl-C ends no wait on Windows.
+    def _wait(self, futures: Iterable[Future[Any]]) -> bool:
+        """Whether one is done by now. It is short, since Ctrl-C ends no wait on Windows."""
+        return bool(wait(futures, _POLL_S, FIRST_COMPLETED).done)
 
 
 @contextmanager
 def open_pool(
-    workers: int | None, scheduler: str | None = None, plugins: Iterable[str] = ()
+    workers: int | None,
+    scheduler: str | None = None,
+    plugins: Iterable[str] = (),
+    *,
+    beside_devices: bool = False,
 ) -> Iterator[WorkerPool]:
     """``workers=None`` is one for each core, or for each thread of the cluster.
 
     If an object is among the tasks' ``plugins``, they all run in this process.
+
+    Args:
+        beside_devices: This process drives devices meanwhile, so by default it keeps a core.
     """
     if (name := next(filter(is_object, plugins), None)) and (workers != 1 or scheduler):
         _log.warning(
@@ -132,7 +187,9 @@ def open_pool(
             name,
         )
         workers, scheduler = 1, None
-    pool = ProcessPool(workers) if scheduler is None else DaskPool(scheduler, workers)
+    pool = (
+        ProcessPool(workers, beside_devices) if scheduler is None else DaskPool(scheduler, workers)
+    )
     try:
         yield pool
     finally:
@@ -144,15 +201,16 @@ class ProcessPool(WorkerPool):
 
     _n_attempts = 2
 
-    def __init__(self, size: int | None) -> None:
+    def __init__(self, size: int | None, beside_devices: bool = False) -> None:
         super().__init__(size)
+        self._n_kept_cores = int(beside_devices and size is None)
         self._executors: dict[int, loky.ProcessPoolExecutor] = {}
         self._started: dict[int, Future[int]] = {}
         self._n_false_starts = 0
 
     def start(self, n_tasks: int) -> int:
         size = min(self._size or min(loky.cpu_count(), _MOST_BY_DEFAULT), n_tasks)
-        return size if size > 1 else 0
+        return size - self._n_kept_cores if size > 1 else 0
 
     def shutdown(self) -> None:
         while self._executors:
@@ -258,10 +316,10 @@ class DaskPool(WorkerPool):
         sync_folder(task.folder)
         return result
 
-    def _completed(self, futures: Iterable[Future[Any]]) -> set[Future[Any]]:
-        if not (done := super()._completed(futures)):
+    def _wait(self, futures: Iterable[Future[Any]]) -> bool:
+        if not (is_done := super()._wait(futures)):
             self._await_threads()  # Dask would wait for ever for workers that have all gone.
-        return done
+        return is_done
 
     def _await_threads(self) -> int:
         end_s = time.monotonic() + DASK_TIMEOUT_S

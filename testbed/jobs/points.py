@@ -3,7 +3,7 @@
 import json
 import logging
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,7 +13,7 @@ from drivers.backend import Backend, Plan
 from drivers.base.errors import VlcError
 from drivers.files.atomic import sync_folder
 from testbed.bench.assemble import build_receiver, choose_backend
-from testbed.bench.model import Bench
+from testbed.bench.model import Bench, frames_on_air
 from testbed.jobs.events import Event, FrameScored, Progressed, current_job, emit, report_progress
 from testbed.jobs.experiments import experiment_for
 from testbed.link.acquire import Acquired, acquire
@@ -42,13 +42,19 @@ _log = logging.getLogger(__name__)
 
 @dataclass(eq=False)
 class Attempt:
-    """One attempt at a point. If ``take`` raises, ``failed`` still lists the captures on disk."""
+    """One attempt at a point. If ``take`` raises, ``failed`` still lists the captures on disk.
+
+    Attributes:
+        on_captured: Is called once the last burst is kept, and before it is decoded.
+    """
 
     point: Point
     folder: Path
     _captures: list[CaptureEntry] = field(default_factory=list)
     _started_utc: str = field(default_factory=now_utc)
     devices: str = ""
+    readings: Mapping[str, float | None] = field(default_factory=dict)
+    on_captured: Callable[[], None] = lambda: None
 
     def take(
         self,
@@ -70,6 +76,21 @@ class Attempt:
             )
         return self.measured(_decoded(result, rows)), result
 
+    def record(self, backend: Backend, plan: Plan, progress: Progress) -> "Redecoding":
+        """Only exchange and store them. Returns the task that does the rest of ``take``."""
+        bench, self.devices = self.point.bench, plan.description
+        warnings: tuple[str, ...] = ()
+        for burst in map(self.keep, acquire(bench, backend, plan, repeat=self.point.repeat)):
+            warnings = burst.warnings
+            progress(burst.numbers.stop / frames_on_air(bench))
+        return Redecoding(
+            bench=bench.model_copy(update={"backend": str(bench.backend)}),  # An object stays here.
+            folder=self.folder.absolute(),
+            captures=tuple(self._captures),
+            decoding=ORIGINAL,
+            warnings=warnings,
+        )
+
     def failed(self, cause: str) -> Measured:
         return self.measured(Decoded(error=cause))
 
@@ -79,6 +100,7 @@ class Attempt:
             captures=tuple(self._captures),
             devices=self.devices,
             started_utc=self._started_utc,
+            readings=self.readings,
         )
 
     def keep(self, burst: Acquired, markers: tuple[slice, ...] = ()) -> Acquired:
@@ -103,33 +125,9 @@ class Attempt:
                 readback={**burst.capture.readback, PLAYED_RATE: burst.waveform.sample_rate_hz},
             )
         )
+        if not burst.numbers or burst.numbers.stop == frames_on_air(self.point.bench):
+            self.on_captured()
         return burst
-
-
-def decode_again(
-    bench: Bench,
-    receiver: Receiver,
-    folder: Path,
-    captures: Sequence[CaptureEntry],
-    decoding: int | None,
-) -> Decoded:
-    """Decode the captures in a point's folder, and put a numbered replay's arrays beside them."""
-    bursts = (
-        Acquired(
-            capture=open_entry(folder, entry),
-            numbers=range(entry.first_frame, entry.first_frame + entry.n_frames),
-            noise_seed=entry.noise_seed,
-            n_samples=entry.n_samples_sent,
-            n_clipped=entry.n_clipped,
-            loops=entry.loops,
-        )
-        for entry in captures
-    )
-    if decoding is None:
-        return _decoded(score_bursts(bursts, receiver, Score(bench)), [])
-    with _recording(bench, folder, decoding) as (score, rows):
-        result = score_bursts(bursts, receiver, score)
-    return _decoded(result, rows)
 
 
 @contextmanager
@@ -199,14 +197,16 @@ class Simulation(PointTask):
 
 @dataclass(frozen=True, kw_only=True)
 class Redecoding(PointTask):
-    """A stored point's captures, through another receiver.
+    """The captures in a point's folder, through a receiver.
 
     Attributes:
-        decoding: The replay's number. ``None`` writes nothing.
+        decoding: ``ORIGINAL``, or the replay's number. ``None`` writes nothing.
+        warnings: The sender's, for the result.
     """
 
     captures: tuple[CaptureEntry, ...]
     decoding: int | None
+    warnings: tuple[str, ...] = ()
     reads_bench_files = False
 
     @property
@@ -214,14 +214,32 @@ class Redecoding(PointTask):
         names = {Path(entry.file).stem for entry in self.captures if entry.file}
         return [path for path in self.folder.glob("*.sigmf-*") if path.stem in names]
 
-    def __call__(self) -> Decoded:
+    def __call__(self, progress: Progress | None = None) -> Decoded:
         try:
-            receiver = build_receiver(self.bench)
-            return decode_again(self.bench, receiver, self.folder, self.captures, self.decoding)
+            return self._decode(build_receiver(self.bench), progress)
         except StoreError:
             raise
         except Exception as error:  # noqa: BLE001
             return Decoded(error=cause_of(error))
+
+    def _decode(self, receiver: Receiver, progress: Progress | None) -> Decoded:
+        bursts = (
+            Acquired(
+                capture=open_entry(self.folder, entry),
+                numbers=range(entry.first_frame, entry.first_frame + entry.n_frames),
+                noise_seed=entry.noise_seed,
+                n_samples=entry.n_samples_sent,
+                n_clipped=entry.n_clipped,
+                loops=entry.loops,
+                warnings=self.warnings,
+            )
+            for entry in self.captures
+        )
+        if self.decoding is None:
+            return _decoded(score_bursts(bursts, receiver, Score(self.bench)), [])
+        with _recording(self.bench, self.folder, self.decoding) as (score, rows):
+            result = score_bursts(bursts, receiver, score, progress)
+        return _decoded(result, rows)
 
 
 def cause_of(error: Exception) -> str:
@@ -237,6 +255,7 @@ class PointStored(Event):
     label: str
     result: Mapping[str, Any] | None
     error: str | None
+    readings: Mapping[str, float | None] = field(default_factory=dict)
 
 
 class PointProgress:
@@ -251,7 +270,9 @@ class PointProgress:
     def within_point(self, share: float) -> None:
         report_progress((self._n_done + share) / self._n_to_do)
 
-    def count(self, label: str, decoded: Decoded) -> None:
+    def count(
+        self, label: str, decoded: Decoded, readings: Mapping[str, float | None] | None = None
+    ) -> None:
         """It does not act on cancelling, since the caller may have worse news to raise."""
         self._n_done += 1
         n_left = self._n_to_do - self._n_done
@@ -261,8 +282,9 @@ class PointProgress:
         if decoded.result is None:
             _log.warning("%s %s failed: %s%s", place, label, decoded.error, left)
         else:
-            _log.info("%s %s: %s.%s", place, label, _outcome(decoded.result), left)
-        current_job().on_event(PointStored(label, decoded.result, decoded.error))
+            read = "".join(f", {key} {text}" for key, text in figure_texts(readings or {}).items())
+            _log.info("%s %s: %s%s.%s", place, label, _outcome(decoded.result), read, left)
+        current_job().on_event(PointStored(label, decoded.result, decoded.error, readings or {}))
         current_job().on_event(Progressed(self._n_done / self._n_to_do))
 
     @contextmanager
@@ -308,10 +330,14 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
+def figure_texts(figures: Mapping[str, float | None]) -> dict[str, str]:
+    return {shown(key): "none" if v is None else f"{v:.4g}" for key, v in figures.items()}
+
+
 def played_figures(result: Mapping[str, Any]) -> dict[str, str]:
     """Of a lab's own waveform: the scorer's and the SNDR, as text."""
     sndr = "unknown" if result["sndr_db"] is None else f"{result['sndr_db']:.1f} dB"
-    scores = {shown(k): "none" if v is None else f"{v:.4g}" for k, v in result[SCORES].items()}
+    scores = figure_texts(result[SCORES])
     return scores | {"SNDR": scores.get("SNDR", sndr)}
 
 

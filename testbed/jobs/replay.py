@@ -224,7 +224,8 @@ class _Replayer:
                 decoded = Decoded(error=str(decoded))
             each, point = item
             self.writer.commit_replay(point.name, each.number, decoded)
-            progress.count(label_of({**point.settings, **each.overrides}, point.repeat), decoded)
+            label = label_of({**point.settings, **each.overrides}, point.repeat)
+            progress.count(label, decoded, point.readings)
 
         whole = []
         for item in items:

@@ -139,6 +139,8 @@ def _mean_range(table: ResultTable, axis: SweepAxis, quantity: Quantity) -> floa
 
 
 def _result_named(key: str, table: ResultTable) -> Quantity:
+    if reading := table.reading(key):
+        return reading
     results = (sample.result for row in table.rows for sample in row.samples)
     numbers = {k for result in results for k, v in result.items() if isinstance(v, int | float)}
     if key in numbers:

@@ -97,6 +97,8 @@ def draw_facet(
 ) -> Figure:
     # Frames that were all lost have no place on a measured x, so the varied key serves.
     x = layout.along if quantity is LOSS else layout.measured_x or layout.along
+    if x is quantity and quantity in table.readings:
+        x = layout.along
     if layout.up:
         best = next(iter(table.ranked), None)
         return draw_map(quantity, panel, layout.along, layout.up, span, best)

@@ -26,7 +26,9 @@ _SCREEN_DPI = 150  # A journal's column is small on a screen.
 def run_figure(run: StoredRun, key: str, x: str | None, path: Path | None) -> Figure:
     """Where the report has several panels, it is the one with the best point."""
     table = build_table({run.folder.name: run}, also=x)
-    quantity = _played_quantity(table, key) if table.played else quantity_for(key)
+    quantity = table.reading(key) or (
+        _played_quantity(table, key) if table.played else quantity_for(key)
+    )
     key, results = quantity.key, (sample.result for row in table.rows for sample in row.samples)
     numbers = {k for result in results for k, v in result.items() if isinstance(v, int | float)}
     if key not in numbers:

@@ -13,9 +13,9 @@ from testbed.link.metrics import Interval
 from testbed.link.pair import SCORES
 from testbed.report.formatting import scheme_text, value_text
 from testbed.report.quantities import BER, LOSS, OVERLOAD, QUANTITIES, SNR, Quantity, Sample
-from testbed.report.scores import score_quantities, with_built_in
+from testbed.report.scores import over_repeats, score_quantities, with_built_in
 from testbed.report.style import ESTIMATOR_STYLES
-from testbed.store.reader import StoredPoint, StoredRun, counts_of, is_played, traces_of
+from testbed.store.reader import READINGS, StoredPoint, StoredRun, counts_of, is_played, traces_of
 
 RUN, REPLAY = "run", "replay"
 # What a replay that repeats earlier settings is set against: without and with other replays.
@@ -35,6 +35,9 @@ _UNITS = {
     "_ohm": "Ω",
     "_deg": "°",
     "_ma": "mA",
+    "_mw": "mW",
+    "_um": "µm",
+    "_dbm": "dBm",
     **{f"_{unit}": unit for unit in ("m", "cm", "mm", "nm", "s", "ms", "ppm", "lux")},
     **{f"_{unit.lower()}": unit for unit in "AVW"},
 }
@@ -86,7 +89,7 @@ class SweepAxis:
         self.is_replayed = key.startswith(REPLAYED)
         self._plain_key = key = key.removeprefix(REPLAYED)
         self._values = {code: json.loads(code) for code in codes}
-        suffix = next((suffix for suffix in _UNITS if key.endswith(suffix)), "")
+        suffix = _unit_suffix(key)
         self.name = _NAMES.get(key) or key.removeprefix("labels.").removesuffix(suffix) or key
         self.unit = _UNITS.get(suffix, "")
         numbers = {code: v for code, v in self._values.items() if _is_number(v)}
@@ -97,8 +100,7 @@ class SweepAxis:
         self.is_ordered = bool(numbers) and self._values.keys() - numbers.keys() <= {"null"}
         scale = 1.0
         if self.is_ordered and self.unit in ("Hz", "s", "A", "V", "V/√Hz"):
-            largest = max(map(abs, numbers.values()))
-            scale, prefix = next((pair for pair in _PREFIXES if largest >= pair[0]), (1, ""))
+            scale, prefix = _prefix_for(numbers.values())
             self.unit = prefix + self.unit
         self._numbers = {code: number / scale for code, number in numbers.items()}
         self.codes = list(self._values)
@@ -158,6 +160,15 @@ class SweepAxis:
         return not self.is_replayed or code != "null"
 
 
+def _unit_suffix(key: str) -> str:
+    return next((suffix for suffix in _UNITS if key.endswith(suffix)), "")
+
+
+def _prefix_for(numbers: Iterable[float]) -> tuple[float, str]:
+    largest = max(map(abs, numbers), default=0)
+    return next((pair for pair in _PREFIXES if largest >= pair[0]), (1, ""))
+
+
 def _is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
@@ -211,6 +222,7 @@ class ResultTable:
         axes: Only those with several values.
         ranked: The rows that have a BER, best first.
         played: What is shown of a lab's own waveform, in place of the frames' quantities.
+        readings: The meters'.
     """
 
     runs: Mapping[str, StoredRun]
@@ -218,6 +230,11 @@ class ResultTable:
     rows: list[ResultRow]
     ranked: list[ResultRow]
     played: list[Quantity] = field(default_factory=list)
+    readings: list[Quantity] = field(default_factory=list)
+
+    def reading(self, key: str) -> Quantity | None:
+        """By its column's name, or by the meter's alone."""
+        return next((q for q in self.readings if q.key in (key, f"{READINGS}.{key}")), None)
 
     def name(self, row: ResultRow) -> str:
         return row.name(self.axes) or "The run"
@@ -229,7 +246,8 @@ class ResultTable:
             twins = [other for other in QUANTITIES if other.key == quantity.twin]
             return row.get(quantity) not in (None, *map(row.get, twins))
 
-        return [q for q in self.played or QUANTITIES if any(has_value(q, row) for row in self.rows)]
+        known = [*(self.played or QUANTITIES), *self.readings]
+        return [q for q in known if any(has_value(q, row) for row in self.rows)]
 
 
 def build_table(runs: Mapping[str, StoredRun], also: str | None = None) -> ResultTable:
@@ -248,10 +266,29 @@ def build_table(runs: Mapping[str, StoredRun], also: str | None = None) -> Resul
         planned = [code_of(value) for run in runs.values() for value in run.axes.get(key, ())]
         if len(codes) > 1:
             axes.append(SweepAxis(key, [*(code for code in planned if code in codes), *codes]))
+    meters = dict.fromkeys(name for run in runs.values() for name in run.bench.meters)
+    readings = [_reading(name, rows) for name in meters]
     if any(map(is_played, runs.values())):
-        return ResultTable(runs, axes, rows, [], _played(runs, rows))
+        return ResultTable(runs, axes, rows, [], _played(runs, rows), readings)
     ranked = sorted((row for row in rows if row.get(BER)), key=_effective_ber)
-    return ResultTable(runs, axes, rows, ranked)
+    return ResultTable(runs, axes, rows, ranked, readings=readings)
+
+
+def _reading(meter: str, rows: Sequence[ResultRow]) -> Quantity:
+    """Each sample gets the meter's reading under the quantity's key, in the quantity's unit."""
+    key, suffix = f"{READINGS}.{meter}", _unit_suffix(meter)
+    unit, scale = _UNITS.get(suffix, ""), 1.0
+    if unit in ("A", "V", "W"):
+        scale, prefix = _prefix_for(p.readings.get(meter) or 0 for r in rows for p in r.points)
+        unit = prefix + unit
+    for row in rows:
+        values = [point.readings.get(meter) for point in row.points if point.result is not None]
+        row.samples = [
+            replace(sample, result={**sample.result, key: value and value / scale})
+            for sample, value in zip(row.samples, values, strict=True)
+        ]
+    name = meter.removesuffix(suffix) or meter
+    return Quantity(key, name, unit, over_repeats, leads=True, note="As your meter read it.")
 
 
 def _played(runs: Mapping[str, StoredRun], rows: Sequence[ResultRow]) -> list[Quantity]:

@@ -22,6 +22,7 @@ from testbed.link.acquire import sent_symbols
 from testbed.link.jobs import one_thread
 from testbed.link.pair import NO_PAIR, SCORES, AlignedPair
 from testbed.link.result import Result
+from testbed.store.columns import Columns, columns_of
 from testbed.store.files import array_path, read_capture, read_frame_array, restore
 from testbed.store.schema import (
     DATABASE,
@@ -31,6 +32,7 @@ from testbed.store.schema import (
     connect,
     damaged,
     explained,
+    format_of,
     nothing_stored,
 )
 from testbed.store.sent import sent_waveform, stored_pair
@@ -39,12 +41,13 @@ _ALL = slice(None)
 
 _COUNTS = ("frames_sent", "frames_found", "bits", "bit_errors")
 _RESULTS = """
-SELECT name, settings, repeat, decoding, error, result, started_utc, devices
+SELECT name, settings, repeat, decoding, error, result, started_utc, devices, {} AS readings
 FROM points JOIN results ON name = point
 """
 
+READINGS = "readings"
+
 FlatRow: TypeAlias = dict[str, Any]
-_Columns: TypeAlias = dict[str, list[Any]]
 
 NO_RESULT = dict.fromkeys(field.name for field in fields(Result) if field.repr)
 INTERVAL_COLUMNS = ("ber_low", "ber_high")  # An export adds them, so no varied key may take them.
@@ -64,6 +67,7 @@ class StoredPoint:
         error: Why there is no result.
         result: The keys of ``run --json``, or those of ``play --json`` and the ``scores``.
         devices: The instruments' identities, a line each.
+        readings: Each meter's, by its name. ``None`` if it gave no finite number.
     """
 
     name: str
@@ -74,6 +78,7 @@ class StoredPoint:
     result: Mapping[str, Any] | None
     started_utc: str
     devices: str
+    readings: Mapping[str, float | None]
     _folder: Path = field(repr=False)
     _overrides: Mapping[str, Any] = field(repr=False)
 
@@ -267,7 +272,8 @@ def open_run(folder: str | os.PathLike[str]) -> StoredRun:
             {"started_utc": started, "versions": json.loads(versions), **json.loads(notes)}
             for _, started, versions, notes in database.execute("SELECT * FROM launches")
         ]
-        points = [_point(row, folder, replays) for row in database.execute(_RESULTS)]
+        query = _RESULTS.format(READINGS if format_of(database) > 1 else "'{}'")
+        points = [_point(row, folder, replays) for row in database.execute(query)]
         return StoredRun(
             folder=folder,
             bench=restore(run["bench"], folder),
@@ -282,8 +288,10 @@ def open_run(folder: str | os.PathLike[str]) -> StoredRun:
 def _point(row: sqlite3.Row, folder: Path, replays: Mapping[int, Any]) -> StoredPoint:
     """A damaged row becomes a failed point, so that the others still open."""
     settings, result = _json_object(row["settings"]), _json_object(row["result"])
-    error = row["error"]
-    if settings is None or (error is None and not _holds_counts(result)):
+    error, readings = row["error"], _json_object(row[READINGS])
+    if readings and not all(isinstance(value, int | float | None) for value in readings.values()):
+        readings = None
+    if settings is None or readings is None or (error is None and not _holds_counts(result)):
         result, error = None, f"Its row in {DATABASE} is damaged. Restore that from a copy."
     return StoredPoint(
         name=row["name"],
@@ -294,6 +302,7 @@ def _point(row: sqlite3.Row, folder: Path, replays: Mapping[int, Any]) -> Stored
         result=result,
         started_utc=row["started_utc"],
         devices=row["devices"],
+        readings=readings or {},
         _folder=folder.absolute(),
         _overrides=dict(replays[row["decoding"]]),
     )
@@ -346,66 +355,22 @@ def flat_rows(
     ours = {
         "repeat": [point.repeat for point in points],
         "replay": [point.replay for point in points],
-        **_columns([replays[point.replay] for point in points], "replay.", bare_singles=True),
-        **_columns([{**blank, **(point.result or {})} for point in points]),
+        **columns_of([replays[point.replay] for point in points], "replay.", bare_singles=True),
+        **columns_of([point.readings for point in points], f"{READINGS}."),
+        **columns_of([{**blank, **(point.result or {})} for point in points]),
         "error": [point.error for point in points],
         "point": [point.name for point in points],
         "started_utc": [point.started_utc for point in points],
     }
-    theirs = _columns([point.settings for point in points], bare_singles=True)
+    theirs = columns_of([point.settings for point in points], bare_singles=True)
     for name, value in labels.items():
         varied = theirs.get(f"labels.{name}", [None] * len(points))
         theirs[f"labels.{name}"] = [value if cell is None else cell for cell in varied]
     taken = {*ours, *INTERVAL_COLUMNS}
-    table: _Columns = {}
+    table: Columns = {}
     for name, cells in theirs.items():
         while name in taken or name in table:
             name = f"settings.{name}"
         table[name] = cells
     table |= ours
     return [dict(zip(table, cells, strict=True)) for cells in zip(*table.values(), strict=True)]
-
-
-def _columns(
-    records: Sequence[Mapping[str, Any]], prefix: str = "", *, bare_singles: bool = False
-) -> _Columns:
-    """A column for each key, and for each entry of a list or a table.
-
-    Args:
-        bare_singles: Do not number a key whose lists all hold one value, as a bias for all LEDs.
-
-    >>> _columns([{"a": [1, 2], "b": {"c": 3}}, {"a": [], "d": ["One.", "Two."]}])
-    {'a.1': [1, None], 'a.2': [2, None], 'b.c': [3, None], 'd': [None, 'One. Two.']}
-    """
-    keys = dict.fromkeys(key for record in records for key in record)
-    return {
-        name: cells
-        for key in keys
-        for name, cells in _spread(f"{prefix}{key}", [r.get(key) for r in records], bare_singles)
-    }
-
-
-def _spread(name: str, cells: list[Any], bare_singles: bool) -> Iterator[tuple[str, list[Any]]]:
-    cells = [_joined(cell) for cell in cells]
-    if any(isinstance(cell, list) for cell in cells):
-        lists = [cell if isinstance(cell, list) else [cell] for cell in cells]
-        width = max(map(len, lists))
-        for place in range(width):
-            part = name if bare_singles and width == 1 else f"{name}.{place + 1}"
-            items = [values[place] if place < len(values) else None for values in lists]
-            yield from _spread(part, items, bare_singles)
-    elif any(isinstance(cell, dict) for cell in cells):
-        plain = [None if isinstance(cell, dict) else cell for cell in cells]
-        if any(cell is not None for cell in plain):
-            yield name, plain
-        tables = [cell if isinstance(cell, dict) else {} for cell in cells]
-        yield from _columns(tables, f"{name}.", bare_singles=bare_singles).items()
-    else:
-        yield name, cells
-
-
-def _joined(cell: Any) -> Any:
-    """Sentences, such as the warnings, share one cell."""
-    if isinstance(cell, list) and all(isinstance(item, str) for item in cell):
-        return " ".join(cell) or None
-    return cell

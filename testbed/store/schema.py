@@ -16,21 +16,22 @@ from typing import Any, NamedTuple
 from drivers.base.errors import InputError, VlcError
 from testbed.bench.model import Bench
 
-RUN_FORMAT = 1
+RUN_FORMAT = 2
 DATABASE = "run.sqlite"
 POINTS = "points"
 ORIGINAL = 0  # The number of the decoding made while measuring. Replays count from 1.
 _APPLICATION_ID = 0x564C4354  # "VLCT"
 _BUSY_TIMEOUT_S = 30.0  # For the lock of another process, such as a report during a sweep.
 
-_TABLES = """
+_READINGS = "readings TEXT NOT NULL DEFAULT '{}'"  # Format 1 lacks only this.
+_TABLES = f"""
 CREATE TABLE run (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE launches (
     id INTEGER PRIMARY KEY, started_utc TEXT NOT NULL, versions TEXT NOT NULL, notes TEXT NOT NULL
 );
 CREATE TABLE points (
     name TEXT PRIMARY KEY, settings TEXT NOT NULL, repeat INTEGER NOT NULL, bench TEXT NOT NULL,
-    started_utc TEXT NOT NULL, devices TEXT NOT NULL
+    started_utc TEXT NOT NULL, devices TEXT NOT NULL, {_READINGS}
 );
 CREATE TABLE captures (
     point TEXT NOT NULL REFERENCES points ON DELETE CASCADE, first_frame INTEGER NOT NULL,
@@ -127,6 +128,7 @@ class Measured:
     captures: tuple[CaptureEntry, ...] = ()
     devices: str = ""
     started_utc: str = field(default_factory=now_utc)
+    readings: Mapping[str, float | None] = field(default_factory=dict)
 
 
 class StoreError(VlcError):
@@ -167,11 +169,22 @@ def _prepare(database: sqlite3.Connection, folder: Path, create: bool) -> None:
         )
     if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
         raise InputError(f"{folder / DATABASE} belongs to another program. Give another folder.")
-    version = database.execute("PRAGMA user_version").fetchone()[0]
-    if version > RUN_FORMAT:
+    if (version := format_of(database)) > RUN_FORMAT:
         raise InputError(
             f"{folder} has run format {version}, and this vlc-testbed reads up to {RUN_FORMAT}. "
             "Install a newer vlc-testbed. The folder was not changed."
+        )
+
+
+def format_of(database: sqlite3.Connection) -> int:
+    return int(database.execute("PRAGMA user_version").fetchone()[0])
+
+
+def upgrade(database: sqlite3.Connection) -> None:
+    """Before a point is added. Reading and replaying leave an older format as it is."""
+    if format_of(database) == 1:
+        database.executescript(
+            f"BEGIN; ALTER TABLE points ADD COLUMN {_READINGS}; PRAGMA user_version = 2; COMMIT;"
         )
 
 

@@ -26,6 +26,7 @@ from testbed.store.schema import (
     connect,
     explained,
     now_utc,
+    upgrade,
 )
 
 LOCK = "run.lock"
@@ -94,6 +95,7 @@ class RunWriter:
         described = {"bench": snapshot, "axes": axes, "via": via, "sweep": sweep}
         is_new = not self.holds_results()
         with self._transaction() as database:
+            upgrade(database)
             self.files.copy_into(self.folder)
             if is_new:
                 database.execute("DELETE FROM points")  # Failures, perhaps of other settings.
@@ -171,9 +173,10 @@ class RunWriter:
             self.files.copy_into(self.folder)
             sync_folder(self.folder / POINTS)
             settings, bench = json.dumps(dict(point.settings)), json.dumps(snapshot)
+            taken = measured.started_utc, measured.devices, json.dumps(dict(measured.readings))
             database.execute(
-                "INSERT INTO points VALUES (?, ?, ?, ?, ?, ?)",
-                [point.name, settings, point.repeat, bench, measured.started_utc, measured.devices],
+                "INSERT INTO points VALUES (?, ?, ?, ?, ?, ?, ?)",
+                [point.name, settings, point.repeat, bench, *taken],
             )
             database.executemany(
                 "INSERT INTO captures VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",

@@ -12,6 +12,8 @@ from typing import Any
 from drivers.base.errors import InputError
 from drivers.base.plugins import PluginName
 from drivers.base.units import parse_quantity
+from testbed.bench.assemble import choose_backend
+from testbed.bench.auxiliary import BenchAxis, BenchMeter
 from testbed.bench.keys import MAX_POINTS, flattened, look_up, unit_of
 from testbed.bench.load import is_bench_key, load_bench
 from testbed.bench.model import Bench, SweepSettings
@@ -21,6 +23,7 @@ from testbed.store.files import FileCopies
 from testbed.store.schema import point_name
 
 _ALTERNATING = "frame.scheme"  # Rival schemes follow one another, so they meet the same drift.
+_DEVICES = ("axes.", "meters.")
 _UNTYPED = ("labels", "plugins")
 
 
@@ -53,6 +56,7 @@ class Grid:
         base: The bench without its ``[sweep]``.
         cells: One point for each distinct combination of values. The last axis moves fastest.
         plugins: Those of all the cells that are not built in, by their kind and name.
+        driven: The bench's ``[axes]`` that are varied. Neither they nor the ``meters`` are open.
     """
 
     def __init__(self, bench: Bench) -> None:
@@ -63,6 +67,8 @@ class Grid:
         vary = dict(sorted(self.sweep.vary.items(), key=lambda axis: axis[0] == _ALTERNATING))
         self._given = self.sweep.manual | vary
         self._check_axes()
+        self.driven = {name: BenchAxis(bench, name) for name in vary if name in bench.axes}
+        self.meters = {name: BenchMeter(bench, name) for name in bench.meters}
         cells: dict[str, GridPoint] = {}
         for given in combinations(self._given):
             with refusing(label_of(given)):
@@ -71,14 +77,27 @@ class Grid:
         self.cells = list(cells.values())
 
     def bench_at(self, given: Mapping[str, Any]) -> Bench:
-        changes = {k: v for k, v in given.items() if k in self.sweep.vary or is_bench_key(k)}
+        varied = self.sweep.vary.keys() - self.driven.keys()
+        changes = {k: v for k, v in given.items() if k in varied or is_bench_key(k)}
         try:
-            return load_bench(self.base, changes)
+            bench = load_bench(self.base, changes)
         except InputError as error:
             if stray := [key for key in changes if not is_bench_key(key)]:
-                hint = f"If you set it by hand, give it as --manual {stray[0]}=..."
+                hint = (
+                    f"If you set it by hand, give it as --manual {stray[0]}=... If a driver does, "
+                    f"add [axes.{stray[0]}]."
+                )
                 raise InputError(f"{error} {hint}") from error
             raise
+        simulated: dict[str, object] = {}
+        for name, axis in self.driven.items():
+            keys = axis.simulated(axis.position(given[name]))
+            if twice := keys.keys() & (dict(flattened(changes)) | simulated).keys():
+                raise InputError(f"Two axes set {min(twice)}. Keep it in one.")
+            simulated |= keys
+        if simulated and not choose_backend(bench).has_hardware:
+            return load_bench(bench, simulated)
+        return bench
 
     def axes(self) -> dict[str, list[Any]]:
         return {key: distinct([cell.settings[key] for cell in self.cells]) for key in self._given}
@@ -117,7 +136,7 @@ class Grid:
         if both := self.sweep.vary.keys() & self.sweep.manual.keys():
             raise InputError(f"{min(both)} is both varied and manual. Keep one of the two.")
         for key in self._given:
-            if key.partition(".")[0] in ("sweep", "format", ""):
+            if key.partition(".")[0] in ("sweep", "format", "") or key.startswith(_DEVICES):
                 raise InputError(f"{key!r} cannot be varied. Vary a key such as sim.snr_db.")
         check_size(self._given, self.sweep.repeats)
 
@@ -131,10 +150,11 @@ class Grid:
             if first.loaded is not name.loaded:
                 raise InputError(f"Two plug-ins are named {name}. Put both on one axis.")
         snapshot = self.files.snapshot(bench)
+        positions = {name: _whole(axis.position(given[name])) for name, axis in self.driven.items()}
         return {
             key: resolved(snapshot, key, value) if is_bench_key(key) else _by_hand(key, value)
             for key, value in given.items()
-        }
+        } | positions
 
 
 def check_size(axes: Mapping[str, list[Any]], times: int) -> None:

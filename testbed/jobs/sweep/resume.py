@@ -117,6 +117,7 @@ def _decisive(
     bench: Mapping[str, Any], varied: set[str], axes: Mapping[str, Any], plan: Mapping[str, Any]
 ) -> dict[str, Any]:
     keys = {key: value for key, value in bench.items() if key in Bench.model_fields}
+    varied = varied | {f"axes.{name}.settle_s" for name in bench["axes"]}  # A wait, like the rest.
     return {key: value for key, value in flattened(keys) if key not in varied} | {
         "the axes": sorted(axes),
         "the manual axes": sorted(plan.get("manual", ())),

@@ -3,32 +3,54 @@
 import logging
 import time
 from contextlib import ExitStack
+from functools import cache, partial
 from typing import Any, Self
 
 from drivers.backend import Backend, Plan, Request
 from drivers.base.errors import BackendError, InstrumentError, VlcError
 from testbed.bench.assemble import backend_identity, choose_backend
-from testbed.bench.model import Bench, SweepSettings
+from testbed.bench.model import Bench, SweepSettings, plays_own_waveform
 from testbed.jobs.events import Planned, current_job, emit
 from testbed.jobs.experiments import Experiment, experiment_for
-from testbed.jobs.points import Attempt, PointProgress, cause_of, duration
+from testbed.jobs.points import Attempt, PointProgress, Redecoding, Simulation, cause_of, duration
 from testbed.jobs.session import Session
-from testbed.store.schema import StoreError
-from testbed.store.writer import RunWriter
+from testbed.jobs.sweep.auxiliaries import Auxiliaries
+from testbed.link.jobs import Progress
+from testbed.store.schema import Measured, StoreError
 
 _log = logging.getLogger(__name__)
 
-_NOT_KNOWN_OFF = "may still be on"
+NOT_KNOWN_OFF = "may still be on"
+
+
+def decodes_later(bench: Bench, plan: SweepSettings) -> bool:
+    """Whether a point's frames can be decoded from its folder, once all of them are captured."""
+    return bench.store.captures and plan.stop_errors is None and not plays_own_waveform(bench)
 
 
 class Rig:
-    def __init__(self, plan: SweepSettings, via: str | None, progress: PointProgress) -> None:
+    """The backend, the axes and the meters, taken from point to point.
+
+    Attributes:
+        failure: What must end the sweep, once the points that were captured are stored.
+    """
+
+    def __init__(
+        self,
+        plan: SweepSettings,
+        via: str | None,
+        auxiliaries: Auxiliaries,
+        progress: PointProgress,
+    ) -> None:
         self._sweep, self._via, self._progress = plan, via, progress
+        self._auxiliaries = auxiliaries
         self._stack = ExitStack()
         self._open: tuple[str, Backend] | None = None
+        self._latest: Backend | None = None
         self._is_cold = True
         self._devices = ""
         self._n_discarded = 0
+        self.failure: VlcError | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -39,41 +61,80 @@ class Rig:
 
     def switch_off(self, bench: Bench) -> str:
         """Before hands and eyes come near. Returns what is known of the LEDs."""
-        backend = self._open[1] if self._open else self._backend_for(bench)
+        backend = self._latest or self._backend_for(bench)
         self.__exit__(None, None, None)
         warning, note = backend.state_when_off()
         return warning or note or "Nothing is playing. A bias from the LED's own driver stays on."
 
-    def measure(self, attempt: Attempt, label: str, writer: RunWriter) -> None:
-        """Measure and commit a point. Raises only what must end the sweep."""
-        point, is_planned, fatal = attempt.point, False, None
+    def simulate(self, attempt: Attempt, *, is_last: bool) -> Simulation | Measured:
+        """Set the axes and read the meters. Returns the rest of the work, or the failed point."""
         try:
-            experiment = experiment_for(point.bench, self._via)
+            self._auxiliaries.move_to(attempt.point.settings)
+            self._conclude(attempt, is_last)
+        except InstrumentError as error:
+            return self._failed(attempt, error, is_planned=False)
+        return Simulation(
+            bench=attempt.point.bench,
+            folder=attempt.folder.absolute(),
+            repeat=attempt.point.repeat,
+            stop_errors=self._sweep.stop_errors,
+        )
+
+    def capture(
+        self, attempt: Attempt, progress: Progress, *, is_last: bool
+    ) -> Redecoding | Measured:
+        """Do all that needs the devices. Returns the decoding that is left, or the whole point.
+
+        Args:
+            progress: Of the captures, if their decoding is left.
+            is_last: Switch off after its captures.
+        """
+        bench, is_planned = attempt.point.bench, False
+        attempt.on_captured = cache(partial(self._conclude, attempt, is_last))  # Once.
+        try:
+            self._auxiliaries.move_to(attempt.point.settings)
+            experiment = experiment_for(bench, self._via)
             backend = self._backend_for(experiment.bench)
             plan = self._plan(backend, experiment.request)
             is_planned = True
             self._let_settle(backend, plan, experiment)
+            if decodes_later(bench, self._sweep):
+                return attempt.record(backend, plan, progress)
             measured = experiment.measure(
                 attempt, backend, plan, self._sweep.stop_errors, self._progress.within_point
             )
+            attempt.on_captured()  # A point that has its errors ends before its last burst.
         except StoreError:
             raise
         except Exception as error:  # noqa: BLE001
-            measured = attempt.failed(cause_of(error))
-            fatal = self._recover(error, is_planned)
+            return self._failed(attempt, error, is_planned, is_last)
+        return measured
+
+    def _conclude(self, attempt: Attempt, is_last: bool) -> None:
+        """The meters are read while the LEDs still stand at the point's bias."""
+        attempt.readings = self._auxiliaries.read()
+        if is_last:
+            self._release()
+
+    def _release(self) -> None:
         try:
-            writer.commit_point(point, measured)
-        except StoreError:
-            if fatal is None:  # News of the LEDs comes before news of the disk.
-                raise
-        self._progress.count(label, measured.decoded)
-        if fatal is not None:
-            raise fatal
+            self.__exit__(None, None, None)
+        except VlcError as not_off:
+            self.failure = not_off
+
+    def _failed(
+        self, attempt: Attempt, error: Exception, is_planned: bool, is_last: bool = False
+    ) -> Measured:
+        measured = attempt.failed(cause_of(error))
+        self.failure = self._recover(error, is_planned) or self.failure
+        if is_last:
+            self._release()
+        return measured
 
     def _recover(self, error: Exception, is_planned: bool) -> VlcError | None:
         """After a device's failure all goes off, and the next point connects anew."""
         is_fatal = (
-            not is_planned or isinstance(error, InstrumentError) or _NOT_KNOWN_OFF in str(error)
+            not is_planned or isinstance(error, InstrumentError) or NOT_KNOWN_OFF in str(error)
         )
         if not is_fatal and isinstance(error, VlcError) and not isinstance(error, BackendError):
             return None
@@ -90,7 +151,7 @@ class Rig:
             self.__exit__(None, None, None)
             session = Session(bench, choose_backend(bench, self._via), self._via)
             self._stack.enter_context(session.open())
-            self._open = identity, session.backend
+            self._open, self._latest = (identity, session.backend), session.backend
         return self._open[1]
 
     def _plan(self, backend: Backend, request: Request) -> Plan:

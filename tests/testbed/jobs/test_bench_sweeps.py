@@ -127,7 +127,6 @@ def test_a_failing_program_loses_one_point_and_replay_never_runs_it(cli):
     failed, sound = result.json["points"]
     assert "exit status 3" in failed["error"]
     assert (sound["frames_found"], sound["bit_errors"]) == (2, 0)
-    assert "--workers is ignored" in result.stderr
     replayed = cli("replay", "run", "--workers", 1, "--json").json["points"]
     assert "not measured" in replayed[0]["error"]
     assert replayed[1] == sound | {"replay": 1}

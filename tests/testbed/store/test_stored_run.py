@@ -1,6 +1,8 @@
 """A run folder of format 1 must open, whole, for ever."""
 
 import csv
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 from shutil import copytree
 
@@ -61,3 +63,15 @@ def test_extending_it_warns_that_two_receivers_gave_the_points(folder, caplog):
     assert "older" not in caplog.text
     testbed.sweep(bench, folder, vary={"sim.snr_db": [8, 12, 25]})
     assert "2 point(s) were decoded by an older vlc-testbed" in caplog.text
+
+
+def test_only_a_new_point_changes_its_format(folder):
+    def version():
+        with closing(sqlite3.connect(folder / "run.sqlite")) as database:
+            return database.execute("PRAGMA user_version").fetchone()[0]
+
+    testbed.replay(folder, {"receiver.estimator": "lmmse"})
+    assert version() == 1
+    testbed.sweep(testbed.open_run(folder).bench, folder, vary={"sim.snr_db": [12]})
+    assert version() == 2
+    assert [point.readings for point in testbed.open_run(folder).points] == [{}] * 7
