@@ -66,6 +66,7 @@ class Request:
         drive: ``None`` leaves bias and swing as the backend has them.
         sample_rate_hz: The rate of a waveform that exists already, and lasts ``min_duration_s``.
             Play at it if you can. At any other rate, the waveform is resampled.
+        guard_s: The cyclic prefix, which the LEDs' skew and the echoes must share.
         plays, records: A stream may do just one, and the other's device need not exist.
     """
 
@@ -76,6 +77,7 @@ class Request:
     noise_bandwidth_hz: float | None = None
     drive: Drive | None = None
     sample_rate_hz: float | None = None
+    guard_s: float = 0.0
     plays: bool = True
     records: bool = True
 

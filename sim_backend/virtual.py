@@ -1,6 +1,6 @@
 """The lab backend, on virtual instruments that it starts itself."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -8,12 +8,13 @@ from pydantic import Field, ValidationInfo, field_validator
 
 from drivers.backend import Plan
 from drivers.base.errors import InputError
-from drivers.base.settings import Settings
-from drivers.base.units import Count, Seconds
+from drivers.base.settings import Numbered, Settings
+from drivers.base.units import Count, Ppm, Seconds
 from drivers.instruments.lookup import InstrumentSettings
 from drivers.lab.backend import LabBackend
 from drivers.lab.cable_backend import cabling
 from drivers.lab.settings import LabSettings
+from drivers.safety.generators import FollowerSettings
 from drivers.safety.led import LedSettings
 from drivers.signals import Capture, Waveform
 from sim_backend.instruments.circuit import Detector, LedCircuit
@@ -23,6 +24,26 @@ if TYPE_CHECKING:
     from sim_backend.instruments.bench import VirtualBench
 
 _DYNAMIC_OHM = 0.5
+
+
+class VirtualFollower(Settings):
+    """A further virtual generator, numbered from 2. One that an LED names needs no table."""
+
+    model: str | None = None
+    """Unset: that of virtual.generator."""
+    trigger_delay_s: Seconds = Field(100e-9, ge=0, le=1)
+    """From the first generator's sync edge to this one's start."""
+    clock_ppm: Ppm = Field(5.0, ge=-1000, le=1000)
+    """By which its own crystal is faster than the first one's. A shared reference overrules it."""
+    reference_cable: bool = True
+    """The first generator's 10 MHz reaches it."""
+    trigger_cable: bool = True
+    """The first generator's sync output reaches it."""
+
+    @field_validator("model")
+    @classmethod
+    def _known_model(cls, name: str | None) -> str | None:
+        return name and VirtualSettings._model_named(name, "generator")
 
 
 class VirtualSettings(Settings):
@@ -42,14 +63,19 @@ class VirtualSettings(Settings):
     """The number of a photodiode whose amplifier inverts."""
     cable: bool | None = None
     """Cables lead from the generator to the scope, in the LEDs' place. Unset: only for verify."""
+    generators: Numbered[VirtualFollower] = Field(default_factory=dict)
 
     @field_validator("generator", "scope", "supply")
     @classmethod
     def _known_model(cls, name: str, info: ValidationInfo) -> str:
+        return cls._model_named(name, info.field_name or "")
+
+    @staticmethod
+    def _model_named(name: str, kind: str) -> str:
         from sim_backend.instruments.bench import GENERATORS, SCOPES, SUPPLIES
 
         families = {"generator": [*GENERATORS], "scope": [*SCOPES], "supply": [*SUPPLIES]}
-        models = families[info.field_name or ""]
+        models = families[kind]
         for model in models:
             if model.lower() == name.lower():
                 return model
@@ -85,8 +111,10 @@ class VirtualBackend(LabBackend):
         self._virtual, self._optics, self._hand_bias_a = virtual, optics, hand_bias_a
         self._serving, self._is_serving = ExitStack(), False
         self.instruments: VirtualBench | None = None
+        self._followers = sorted({led.generator for led in lab.led.values()} - {1})
+        generators = dict.fromkeys([1, *self._followers], "virtual")
         super().__init__(
-            self._addressed("virtual", "virtual", [str(n) for n in range(len(distinct))])
+            self._addressed(generators, "virtual", [str(n) for n in range(len(distinct))])
         )
 
     @contextmanager
@@ -96,7 +124,7 @@ class VirtualBackend(LabBackend):
             bench.reseed(seed)
             self.instruments = bench
             self.settings = self._addressed(
-                bench.generator_address, bench.scope_address, bench.supply_addresses
+                bench.generator_addresses, bench.scope_address, bench.supply_addresses
             )
             yield
 
@@ -129,7 +157,9 @@ class VirtualBackend(LabBackend):
         with self._serving:
             super().close()
 
-    def _addressed(self, generator: str, scope: str, supplies: Sequence[str]) -> LabSettings:
+    def _addressed(
+        self, generators: Mapping[int, str], scope: str, supplies: Sequence[str]
+    ) -> LabSettings:
         def supply_of(number: str) -> InstrumentSettings:
             index = self._supply_of.get(number)
             return InstrumentSettings(address=None if index is None else supplies[index])
@@ -139,13 +169,20 @@ class VirtualBackend(LabBackend):
             for n, led in self._declared.led.items()
         }
         places = {
-            "generator": InstrumentSettings(address=generator),
+            "generator": InstrumentSettings(address=generators[1]),
+            "generators": {
+                str(n): self._declared.generators.get(str(n), FollowerSettings()).model_copy(
+                    update={"address": generators[n], "driver": None}
+                )
+                for n in self._followers
+            },
             "scope": InstrumentSettings(address=scope),
         }
         return self._declared.model_copy(update={**places, "led": leds, "visa": "py"})
 
     def _build(self) -> "VirtualBench":
         from sim_backend.instruments.bench import VirtualBench
+        from sim_backend.instruments.generators.generator import Follower
         from sim_backend.optics.optics import steady_optics
 
         lab, virtual = self._declared, self._virtual
@@ -163,11 +200,31 @@ class VirtualBackend(LabBackend):
             )
             for number, photodiode in _in_order(lab.photodiode)
         ]
-        circuits = {int(number): self._circuit(number, led) for number, led in _in_order(lab.led)}
-        cables = {circuits[n].generator_channel: end for n, end in cabling(lab).items()}
+        circuits = {int(n): self._circuit(n, lab.wired_led(int(n))) for n, _ in _in_order(lab.led)}
+        cables = {
+            (circuits[n].generator, circuits[n].generator_channel): end
+            for n, end in cabling(lab).items()
+        }
+        if idle := sorted(set(map(int, virtual.generators)) - set(self._followers)):
+            raise InputError(
+                f"[virtual.generators.{idle[0]}] has no effect. The first generator is "
+                "virtual.generator, and a further one needs an LED with its number as `generator`."
+            )
+        tables = {n: virtual.generators.get(str(n), VirtualFollower()) for n in self._followers}
+        followers = {
+            n: Follower(
+                model=each.model or virtual.generator,
+                has_reference=each.reference_cable,
+                has_trigger=each.trigger_cable,
+                trigger_delay_s=each.trigger_delay_s,
+                clock_ppm=each.clock_ppm,
+            )
+            for n, each in tables.items()
+        }
         return VirtualBench(
             self._optics,
             generator=virtual.generator,
+            followers=followers,
             scope=virtual.scope,
             supplies=[virtual.supply] * len(set(self._supply_of.values())),
             leds=list(circuits.values()),
@@ -185,6 +242,7 @@ class VirtualBackend(LabBackend):
         index = int(number) - 1
         is_by_hand = led.bias_source == "hand" and index < len(self._hand_bias_a)
         same = {
+            "generator",
             "forward_v",
             "series_ohm",
             "bias_ohm",

@@ -50,6 +50,20 @@ def one_led(wiring, **change):
     return testbed.load_bench("sim", base | SMALL | ONE_LINK | change)
 
 
+def several_leds(generators, wiring="tee, cc", **change):
+    """An LED and a photodiode for each entry, which is the number of that LED's generator."""
+    n = len(generators)
+    lab = {
+        "ramp_s": 0,
+        "led": {
+            str(led): LIMITS | WIRINGS[wiring] | {"generator": generator}
+            for led, generator in enumerate(generators, 1)
+        },
+        "photodiode": {str(number): PHOTODIODE for number in range(1, n + 1)},
+    }
+    return one_led(wiring, **{"lab": lab, "frame.n_leds": n, "frame.n_photodiodes": n} | change)
+
+
 def watched(bench, on_command=None):
     """The bench's backend, whose instruments tell ``on_command`` of each command."""
     backend = choose_backend(bench)

@@ -4,6 +4,7 @@ A method that sets something reads it back, and raises ``InstrumentError`` if th
 queued an error or did something else. Channels count from 1. No driver does I/O when it is built.
 """
 
+import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -47,10 +48,12 @@ class Instrument(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class GeneratorLimits:
-    """Volts are those into an open circuit, behind the generator's 50 ohms.
+    """Volts are those into the generator's ``stated_load_ohm``, behind its own 50 ohms.
 
     Attributes:
         max_level_v: The offset's size plus half the amplitude may not pass it.
+        max_offset_v: If the offset has a range of its own: 0 for an output without one. The
+            amplitude must then span all codes, since tables come with their middle left in.
     """
 
     n_channels: int
@@ -60,10 +63,15 @@ class GeneratorLimits:
     min_amplitude_vpp: float
     max_amplitude_vpp: float
     max_level_v: float
+    max_offset_v: float | None = None
 
 
 class Generator(Instrument):
-    """It always declares a high-impedance load, so every voltage here is an open-circuit one."""
+    """A source with 50 ohms. Every voltage here is the one across ``stated_load_ohm``."""
+
+    stated_load_ohm: ClassVar[float] = math.inf
+    """A model that can is told of a high impedance. 50 for one that always assumes that load: an
+    LED may then get twice what it is set to, which the safety model allows for."""
 
     @abstractmethod
     def limits(self) -> GeneratorLimits:
@@ -82,7 +90,8 @@ class Generator(Instrument):
     def load(self, channel: int, samples: Samples, rate_hz: float) -> float:
         """With the output off, make it loop these samples, where ±1 is the whole amplitude.
 
-        They reach both -1 and 1, unless they are all 0 or too faint for the least amplitude.
+        They reach both -1 and 1, unless they are all 0 or too faint for the least amplitude, or
+        the limits have a ``max_offset_v``.
 
         Returns:
             The rate that it really plays.
@@ -107,6 +116,16 @@ class Generator(Instrument):
     @abstractmethod
     def align(self, channels: Sequence[int]) -> None:
         """Restart the channels' waveforms together, and make the sync output mark each turn."""
+
+    def lock_to_reference(self) -> None:
+        """Run on the 10 MHz at the reference input. Only for a generator that follows another."""
+        raise NotImplementedError
+
+    def arm(self, channels: Sequence[int]) -> None:
+        """In place of ``align``, on a generator that follows another: wait, on the first sample or
+        at rest, for a rising edge at the trigger input, and then loop for good. No level changes.
+        """
+        raise NotImplementedError
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,8 @@
 """The backend for a real bench: it connects, plans, and orders the steps of an exchange."""
 
 import atexit
+import logging
+import math
 import threading
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import replace
@@ -15,16 +17,21 @@ from drivers.instruments.lookup import InstrumentSettings, connect
 from drivers.interrupts import endings_raised, interrupts_held, on_console_close
 from drivers.lab.planning import Layout, Timing, check_sources, lay_out, plan_timing
 from drivers.lab.recorder import Recorder
-from drivers.lab.settings import LabSettings
+from drivers.lab.settings import LabSettings, generator_table
+from drivers.lab.skew import WARNING, judged, measure_skews
+from drivers.safety.generators import Generators
 from drivers.safety.hold import DeviceHeldError, Hold, address_keys, current_hold, identity_keys
+from drivers.safety.led import generator_name, output_name
 from drivers.safety.outputs import PATIENCE_S, STILL_ON, Output, Outputs, switch_off
 from drivers.signals import Capture, Waveform
+
+_log = logging.getLogger(__name__)
 
 Kind = TypeVar("Kind", bound=Instrument)
 
 
 class LabBackend(Backend):
-    """A generator, a scope and bias supplies, which it holds against other commands while open."""
+    """Generators, a scope and bias supplies, which it holds against other commands while open."""
 
     settings_type = LabSettings
     settings: LabSettings
@@ -41,6 +48,7 @@ class LabBackend(Backend):
         self._guards = ExitStack()
         self._hold: Hold | None = None
         self._is_refused = False
+        self._told_of_skew: set[bool] = set()  # Whether it was with a warning.
 
     def check(self, request: Request) -> None:
         lay_out(self.settings, request)
@@ -64,6 +72,7 @@ class LabBackend(Backend):
     def _take_instruments(self) -> None:
         lab = self.settings
         places = [("generator", lab.generator), ("scope", lab.scope)]
+        places += [("generator", where) for where in lab.generators.values()]
         places += [("supply", led.supply) for led in lab.led.values()]
         self._hold = current_hold(self._guards)
         self._hold.take(
@@ -77,10 +86,10 @@ class LabBackend(Backend):
 
     def plan(self, request: Request) -> Plan:
         layout = lay_out(self.settings, request)
-        generator, scope, supplies = self._generator, self._scope, self._supplies(layout)
-        check_sources(layout, generator.limits(), supplies)
+        generators, scope, supplies = self._generators(layout), self._scope, self._supplies(layout)
+        check_sources(layout, generators, supplies)
         timing = self._timings[request] = plan_timing(
-            request, layout, self.settings, generator, scope
+            request, layout, self.settings, generators, scope
         )
         for point in layout.points:
             point.warn_if_unterminated()
@@ -88,7 +97,7 @@ class LabBackend(Backend):
             format_quantity(hz, "Sa/s") for hz in (timing.generator_rate_hz, timing.scope_rate_hz)
         )
         lines = [
-            f"Generator: {generator.identity}, at {playing}",
+            *(_described(generators, number, playing) for number in generators.drivers),
             f"Scope: {scope.identity}, at {recording} or more",
             *(f"Supply of LED {number}: {supply.identity}" for number, supply in supplies.items()),
         ]
@@ -114,7 +123,10 @@ class LabBackend(Backend):
             self._recorder = Recorder(
                 self._scope, layout.detectors, None if trigger == "none" else trigger
             )
-        outputs = self._outputs = self._outputs or Outputs(self._generator, self.settings.ramp_s)
+        if self._outputs and [*self._outputs.generators.drivers] != layout.generators:
+            self.off()
+        outputs = self._outputs or Outputs(self._generators(layout), self.settings.ramp_s)
+        self._outputs, generators = outputs, outputs.generators
 
         self._is_in_order = False
         readback = outputs.start(
@@ -126,10 +138,36 @@ class LabBackend(Backend):
         readback |= outputs.check_supplies()
         outputs.pause()
         self._is_in_order = True
-        return replace(
-            capture,
-            readback={"generator": self._generator.identity, **readback, **capture.readback},
-        )
+        identities = {
+            generator_name(number).replace(" ", "_"): driver.identity
+            for number, driver in generators.drivers.items()
+        }
+        skews = self._skews(generators, layout, request, waveform, capture)
+        return replace(capture, readback={**identities, **readback, **skews, **capture.readback})
+
+    def _skews(
+        self,
+        generators: Generators,
+        layout: Layout,
+        request: Request,
+        waveform: Waveform,
+        capture: Capture,
+    ) -> dict[str, str | float]:
+        """Of every capture, since each has its own trigger. A flat waveform has no timing."""
+        of_leds = [point.led.generator for point in layout.points]
+        moving = {n for n, row in zip(of_leds, waveform.samples, strict=True) if row.std()}
+        if len(moving) < 2:
+            return {}
+        skews = measure_skews(waveform, capture, of_leds, request.bandwidth_hz)
+        readback = judged(skews, generators.followers, request, self.settings.max_skew_s)
+        if (is_doubtful := WARNING in readback) not in self._told_of_skew:
+            self._told_of_skew.add(is_doubtful)
+            found = " ".join(f"Generator {n} is {s or 'not timed'}." for n, s in skews.items())
+            if is_doubtful:  # The advice goes with the result.
+                _log.warning("%s The generators may be out of step.", found)
+            else:
+                _log.info("%s", found)
+        return readback
 
     def off(self) -> None:
         """Every LED in the bench file, in use or not: all signals first, and then the supplies."""
@@ -155,6 +193,7 @@ class LabBackend(Backend):
         self._instruments.clear()
         self._never_reached.clear()
         self._timings.clear()
+        self._told_of_skew.clear()
         self._recorder = self._hold = None
         self._guards.close()
 
@@ -164,7 +203,7 @@ class LabBackend(Backend):
         for number, led in self.settings.led.items():
             if led.bias_source == "hand":
                 return f"{STILL_ON}: the bias of LED {number} is set by hand.", ""
-            if not self.settings.generator.address or (
+            if not self.settings.generator_at(led.generator).address or (
                 led.bias_source == "supply" and not led.supply.address
             ):
                 return (
@@ -173,9 +212,16 @@ class LabBackend(Backend):
                 )
         return "", "" if self._never_reached else "The outputs are off."
 
-    @property
-    def _generator(self) -> Generator:
-        return self._reach(Generator, self.settings.generator)  # type: ignore[type-abstract]
+    def _generators(self, layout: Layout) -> Generators:
+        drivers: dict[int, Generator] = {}
+        owners: dict[str, int] = {}
+        for number in layout.generators:
+            where = self.settings.generator_at(number)
+            address = where.address or ""
+            _claim(owners, address_keys(address), number)  # Some take only one connection.
+            drivers[number] = self._reach(Generator, where)  # type: ignore[type-abstract]
+            _claim(owners, identity_keys(address, drivers[number].identity), number)
+        return Generators(drivers, self.settings.generators)
 
     @property
     def _scope(self) -> Scope:
@@ -224,20 +270,38 @@ class LabBackend(Backend):
 
     def _declared_outputs(self) -> list[Output]:
         """An address that this run failed to reach was never switched on by it, and is left out."""
-        lab = self.settings
-        places: list[tuple[Any, InstrumentSettings, int]] = [
-            *(
-                (Generator, lab.generator, led.generator_channel or int(n))
-                for n, led in lab.led.items()
-            ),
-            *((Supply, led.supply, led.supply_channel) for led in lab.led.values()),
-        ]
+        leds = {n: self.settings.wired_led(int(n)) for n in self.settings.led}
+        places: list[tuple[Any, InstrumentSettings, int, str]] = []
+        for n, led in leds.items():
+            where, channel = self.settings.generator_at(led.generator), led.generator_channel or 0
+            name = f"{output_name(led.generator, channel).capitalize()}, of LED {n}"
+            places.append((Generator, where, channel, name))
+        for n, led in leds.items():
+            name = f"Supply channel {led.supply_channel}, of LED {n}"
+            places.append((Supply, led.supply, led.supply_channel, name))
         return [
-            Output(
-                f"{kind.__name__} channel {channel}",
-                partial(self._reach, kind, where, PATIENCE_S),
-                channel,
-            )
-            for kind, where, channel in places
+            Output(name, partial(self._reach, kind, where, PATIENCE_S), channel)
+            for kind, where, channel, name in places
             if where.address and where.address not in self._never_reached
         ]
+
+
+def _claim(owners: dict[str, int], keys: set[str], number: int) -> None:
+    """One unit under two numbers would reset itself, and give one LED the other's levels."""
+    for key in keys:
+        if owners.setdefault(key, number) != number:
+            raise InputError(
+                f"{generator_table(owners[key])} and {generator_table(number)} are one instrument. "
+                "Give its LEDs the same `generator`, and each its own generator_channel."
+            )
+
+
+def _described(generators: Generators, number: int, rate: str) -> str:
+    driver = generators.drivers[number]
+    text = f"{generator_name(number).capitalize()}: {driver.identity}, at {rate}"
+    if math.isfinite(driver.stated_load_ohm):
+        text += f". It shows its volts into {driver.stated_load_ohm:g} ohms, not an open circuit"
+    if follower := generators.followers.get(number):
+        clock = "and 10 MHz reference" if follower.reference == "shared" else "alone"
+        text += f". It follows generator {generators.leader}'s sync output {clock}"
+    return text

@@ -8,7 +8,7 @@ from typing import Self
 
 from drivers.backend import Request
 from drivers.base.errors import InputError
-from drivers.instruments.contracts import Record
+from drivers.instruments.contracts import GeneratorLimits, Record
 from drivers.lab.backend import LabBackend
 from drivers.lab.planning import Detector, Layout, lay_out, plan_timing
 from drivers.lab.settings import LabSettings
@@ -51,7 +51,7 @@ class CablePoint(OperatingPoint):
     may_invert_offset: bool = True
 
     @classmethod
-    def within(cls, point: OperatingPoint, least_vpp: float) -> Self:
+    def within(cls, point: OperatingPoint, limits: GeneratorLimits) -> Self:
         """The largest that is safe, and that lights the LED no more than ``point`` if all is sound.
 
         Raises:
@@ -60,20 +60,23 @@ class CablePoint(OperatingPoint):
         led = point.led.model_copy(update={"bias_from": "generator"})
         hand_bias_a = point.bias_a if point.led.bias_source == "hand" else 0.0
         most_a = LOAD_FAULT * (point.bias_a + point.swing_a)
-        least_v = max(_LEAST_PEAK_V, least_vpp / _SPAN / 2)
-        for offset in (_DIPPING, _RIDING) if led.wiring == "resistor" else (_DIPPING,):
-            peak_v = _MOST_PEAK_V
+        span = _SPAN if limits.max_offset_v is None else 1
+        least_v = max(_LEAST_PEAK_V, limits.min_amplitude_vpp / span / 2)
+        offsets = [_DIPPING, _RIDING] if led.wiring == "resistor" else [_DIPPING]
+        offsets = [0.0] if limits.max_offset_v == 0 else offsets
+        for offset in offsets:
+            peak_v = min(_MOST_PEAK_V, limits.max_amplitude_vpp / 2)
             while peak_v >= least_v:
                 swing_a = peak_v * point.amps_per_volt
                 found = cls(
-                    point.number, led, offset * swing_a, swing_a, hand_bias_a, offset == _DIPPING
+                    point.number, led, offset * swing_a, swing_a, hand_bias_a, offset != _RIDING
                 )
                 if found.is_safe() and found.stress().peak_a <= most_a:
                     found._warn_if_uncovered()
                     return found
                 peak_v = max(peak_v * _SHRINK, least_v) if peak_v > least_v else 0
         least_a = least_v * point.amps_per_volt
-        raise _no_room(cls(point.number, led, _DIPPING * least_a, least_a, hand_bias_a))
+        raise _no_room(cls(point.number, led, offsets[0] * least_a, least_a, hand_bias_a))
 
     @property
     def peak_v(self) -> float:
@@ -162,7 +165,7 @@ class Cable:
     scope_channel: int
 
     def __str__(self) -> str:
-        return f"generator channel {self.point.channel} to scope channel {self.scope_channel}"
+        return f"{self.point.output} to scope channel {self.scope_channel}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -191,10 +194,12 @@ class CableBackend(LabBackend):
     def plan_cables(self, request: Request) -> CablePlan:
         """Only queries the instruments."""
         description = self.plan(request).description
-        generator, scope, channels = self._generator, self._scope, cabling(self.settings)
-        least_vpp = generator.limits().min_amplitude_vpp
-        points = lay_out(self.settings, request).points
-        cables = tuple(Cable(CablePoint.within(p, least_vpp), channels[p.number]) for p in points)
+        layout, channels = lay_out(self.settings, request), cabling(self.settings)
+        generators, scope, points = self._generators(layout), self._scope, layout.points
+        cables = tuple(
+            Cable(CablePoint.within(p, generators.limits[p.led.generator]), channels[p.number])
+            for p in points
+        )
         inputs = [cable.scope_channel for cable in cables]
         if max(inputs) > scope.n_channels:
             raise InputError(
@@ -203,7 +208,7 @@ class CableBackend(LabBackend):
             )
         layout = Layout(points, tuple(Detector(n, n, _INPUT_OHM, 0.0) for n in inputs))
         untriggered = self.settings.model_copy(update={"trigger": "none"})
-        timing = plan_timing(request, layout, untriggered, generator, scope)
+        timing = plan_timing(request, layout, untriggered, generators, scope)
         return CablePlan(
             cables=cables,
             rate_hz=timing.generator_rate_hz,
@@ -221,8 +226,9 @@ class CableBackend(LabBackend):
         """Loop it until ``off``. Returns the settings that were read back."""
         if self._hold:
             self._hold.check()
-        outputs = self._outputs = Outputs(self._generator, self.settings.ramp_s)
-        return outputs.start([cable.point for cable in plan.cables], {}, waveform, lambda: None)
+        points = tuple(cable.point for cable in plan.cables)
+        self._outputs = Outputs(self._generators(Layout(points, ())), self.settings.ramp_s)
+        return self._outputs.start(points, {}, waveform, lambda: None)
 
     def set_timebase(self, min_rate_hz: float, duration_s: float) -> None:
         self._scope.set_timebase(min_rate_hz, duration_s)

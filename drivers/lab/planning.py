@@ -10,7 +10,8 @@ from drivers.backend import Request
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
 from drivers.instruments.contracts import Generator, GeneratorLimits, Scope, Supply
-from drivers.lab.settings import LabSettings, PhotodiodeSettings
+from drivers.lab.settings import LabSettings, PhotodiodeSettings, generator_table
+from drivers.safety.generators import Generators
 from drivers.safety.led import LedSettings, OperatingPoint
 
 # The generator's rate over the bandwidth, best first. Less saves memory, and costs some droop.
@@ -32,6 +33,11 @@ class Detector:
 class Layout:
     points: tuple[OperatingPoint, ...]
     detectors: tuple[Detector, ...]
+
+    @property
+    def generators(self) -> list[int]:
+        """The numbers of those in use."""
+        return sorted({point.led.generator for point in self.points})
 
 
 def declared_points(
@@ -60,11 +66,10 @@ def lay_out(settings: LabSettings, request: Request) -> Layout:
         n: settings.photodiode.get(str(n), PhotodiodeSettings())
         for n in range(1, request.n_photodiodes + 1)
     }
-    missing = [
-        f"lab.{role}.address"
-        for role in ("generator", "scope")
-        if not getattr(settings, role).address
-    ]
+    numbers = sorted({led.generator for led in _leds(settings, request).values()})
+    places = {generator_table(n): settings.generator_at(n) for n in numbers}
+    places["lab.scope"] = settings.scope
+    missing = [f"{table}.address" for table, where in places.items() if not where.address]
     missing += missing_for_leds
     missing += [
         f"lab.led.{n}.supply.address" for n, led in supplied.items() if not led.supply.address
@@ -85,7 +90,7 @@ def lay_out(settings: LabSettings, request: Request) -> Layout:
             for number, p in photodiodes.items()
         ),
     )
-    _check_distinct("generator_channel", (point.channel for point in layout.points))
+    _check_distinct("generator_channel", (point.output for point in layout.points))
     _check_distinct(
         "supply_channel", ((led.supply.address, led.supply_channel) for led in supplied.values())
     )
@@ -98,7 +103,7 @@ def lay_out(settings: LabSettings, request: Request) -> Layout:
 
 
 def _leds(settings: LabSettings, request: Request) -> dict[int, LedSettings]:
-    return {n: settings.led.get(str(n), LedSettings()) for n in range(1, request.n_leds + 1)}
+    return {n: settings.wired_led(n) for n in range(1, request.n_leds + 1)}
 
 
 def _check_distinct(key: str, channels: Iterable[object]) -> None:
@@ -121,14 +126,15 @@ class Timing:
 
 
 def plan_timing(
-    request: Request, layout: Layout, settings: LabSettings, generator: Generator, scope: Scope
+    request: Request, layout: Layout, settings: LabSettings, generators: Generators, scope: Scope
 ) -> Timing:
     """The best that holds a frame; or else the longest, so that the refusal can say what fits."""
     channels = _scope_channels(layout, settings, scope)
-    limits = generator.limits()
-    max_points = min(limits.max_points, settings.max_points or limits.max_points)
+    max_rate_hz = min(limits.max_rate_hz for limits in generators.limits.values())
+    max_points = min(limits.max_points for limits in generators.limits.values())
+    max_points = min(max_points, settings.max_points or max_points)
     if request.sample_rate_hz:
-        rate_hz = _nearest_rate_hz(generator, request.sample_rate_hz, limits.max_rate_hz)
+        rate_hz = _nearest_rate_hz(generators, request.sample_rate_hz, max_rate_hz)
         return _timing_at(rate_hz, request, max_points, partial(scope.longest_record_s, channels))
 
     def options(speed: float) -> tuple[list[Timing], list[Timing]]:
@@ -136,8 +142,7 @@ def plan_timing(
         bandwidth_hz, frame_s = request.bandwidth_hz * speed, request.min_duration_s / speed
         found = []
         for oversampling in OVERSAMPLING:
-            wanted_hz = min(oversampling * bandwidth_hz, limits.max_rate_hz)
-            rate_hz = generator.playback_rate_hz(wanted_hz)
+            rate_hz = _common_rate_hz(generators, oversampling * bandwidth_hz, max_rate_hz)
             # A scope has no anti-alias filter, so it must outrun the generator's first image.
             scope_rate_hz = rate_hz + 2 * bandwidth_hz
             longest_s = scope.longest_record_s(channels, scope_rate_hz) / _RECORD_MARGIN
@@ -170,9 +175,27 @@ def plan_timing(
     )
 
 
-def _nearest_rate_hz(generator: Generator, wished_hz: float, most_hz: float) -> float:
+def _common_rate_hz(generators: Generators, wanted_hz: float, most_hz: float) -> float:
+    """One that they all play. One's rounding may pass another's highest rate."""
+    drivers = generators.drivers.values()
+    for step in range(100):
+        rate_hz = min(wanted_hz, most_hz) * 0.98**step
+        for driver in drivers:
+            rate_hz = driver.playback_rate_hz(rate_hz)
+        if len(drivers) == 1 or (
+            rate_hz <= most_hz
+            and all(math.isclose(each.playback_rate_hz(rate_hz), rate_hz) for each in drivers)
+        ):
+            return rate_hz
+    raise InputError(
+        f"The generators have no sample rate in common near {format_quantity(wanted_hz, 'Sa/s')}. "
+        "Change frame.chip_rate_hz, or use generators of one family."
+    )
+
+
+def _nearest_rate_hz(generators: Generators, wished_hz: float, most_hz: float) -> float:
     """The wish, or else a rate just above it, which loses none of the band."""
-    rates_hz = [generator.playback_rate_hz(min(wished_hz * n, most_hz)) for n in (1, 1.2, 1.5, 2)]
+    rates_hz = [_common_rate_hz(generators, wished_hz * n, most_hz) for n in (1, 1.2, 1.5, 2)]
     return next((hz for hz in rates_hz if hz >= wished_hz * (1 - 1e-12)), rates_hz[-1])
 
 
@@ -196,9 +219,17 @@ def _timing_at(
     return next(timing for timing in timings if timing.max_samples >= needed)
 
 
-def check_sources(layout: Layout, limits: GeneratorLimits, supplies: Mapping[int, Supply]) -> None:
+def check_sources(layout: Layout, generators: Generators, supplies: Mapping[int, Supply]) -> None:
+    for number, follower in generators.followers.items():
+        driver = generators.drivers[number]
+        can_lock = type(driver).lock_to_reference is not Generator.lock_to_reference
+        if type(driver).arm is Generator.arm or (follower.reference == "shared" and not can_lock):
+            raise InputError(
+                f"Generator {number} is a {driver.identity}, whose driver cannot make it follow "
+                "another's trigger and reference. Any model can lead: make it [lab.generator]."
+            )
     for point in layout.points:
-        _check_generator(point, limits)
+        _check_generator(point, generators.limits[point.led.generator])
         if point.led.bias_source == "supply":
             _check_supply(point, supplies[point.number])
 
@@ -228,14 +259,21 @@ def _check_generator(point: OperatingPoint, limits: GeneratorLimits) -> None:
     if point.channel > limits.n_channels:
         raise InputError(
             f"The generator has {limits.n_channels} channel(s), and LED {point.number} is on "
-            f"channel {point.channel}. Change its generator_channel, or lower frame.n_leds."
+            f"channel {point.channel}. Change its generator_channel, put it on a further "
+            f"generator with lab.led.{point.number}.generator, or lower frame.n_leds."
         )
     offset_v, amplitude_vpp = point.offset_v(point.bias_a), point.amplitude_vpp
     most_vpp = min(limits.max_amplitude_vpp, 2 * (limits.max_level_v - offset_v))
-    if most_vpp < limits.min_amplitude_vpp:
+    if offset_v and limits.max_offset_v == 0:
+        raise InputError(
+            f"LED {point.number}'s bias needs an offset, and its generator has none. Use a bias "
+            'tee, or a driver with bias_from = "hand".'
+        )
+    reach_v = limits.max_offset_v or limits.max_level_v
+    if most_vpp < limits.min_amplitude_vpp or offset_v > reach_v:
         raise InputError(
             f"LED {point.number}'s bias needs an offset of {offset_v:.3g} V, and the generator "
-            f"reaches {limits.max_level_v:g} V. Lower drive.bias_a or series_ohm, or use a tee."
+            f"reaches {reach_v:g} V. Lower drive.bias_a or series_ohm, or use a tee."
         )
     if not limits.min_amplitude_vpp <= amplitude_vpp <= most_vpp:
         nearest_vpp = min(max(amplitude_vpp, 1.1 * limits.min_amplitude_vpp), most_vpp)
@@ -245,7 +283,8 @@ def _check_generator(point: OperatingPoint, limits: GeneratorLimits) -> None:
             advice = "Fit an attenuator or a larger resistor, and declare it."
         raise InputError(
             f"LED {point.number}'s swing needs {amplitude_vpp:.3g} Vpp, and at this offset the "
-            f"generator gives {limits.min_amplitude_vpp:g} to {most_vpp:.3g} Vpp. {advice}"
+            f"generator gives {limits.min_amplitude_vpp:g} to {most_vpp:.3g} Vpp, into an open "
+            f"circuit. {advice}"
         )
 
 

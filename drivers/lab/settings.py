@@ -7,6 +7,7 @@ from pydantic import Field, field_validator
 from drivers.base.settings import Numbered, Settings
 from drivers.base.units import Count, Ohms, Seconds, Volts
 from drivers.instruments.lookup import InstrumentSettings
+from drivers.safety.generators import FollowerSettings
 from drivers.safety.led import LedSettings
 from drivers.visa.connection import VisaLibrary
 
@@ -30,7 +31,7 @@ class PhotodiodeSettings(Settings):
 
 
 class LabSettings(Settings):
-    """A waveform generator, an oscilloscope and any bias supplies."""
+    """Waveform generators, an oscilloscope and any bias supplies."""
 
     visa: VisaLibrary = "auto"
     """auto: an installed vendor VISA, or else pyvisa-py. vendor or py insists on one."""
@@ -42,7 +43,35 @@ class LabSettings(Settings):
     """Where the generator's sync output is cabled: none, external, or a spare channel's number."""
     max_points: Count | None = Field(None, ge=1000)
     """The longest waveform to upload. Unset: all that the generator holds."""
+    max_skew_s: Seconds | None = Field(None, gt=0)
+    """A generator further than this from the first ends the run. Unset: about 64 chips."""
     generator: InstrumentSettings = InstrumentSettings()
+    generators: Numbered[FollowerSettings] = Field(default_factory=dict)
     scope: InstrumentSettings = InstrumentSettings()
     led: Numbered[LedSettings] = Field(default_factory=dict)
     photodiode: Numbered[PhotodiodeSettings] = Field(default_factory=dict)
+
+    @field_validator("generators")
+    @classmethod
+    def _after_the_first(cls, tables: dict[str, FollowerSettings]) -> dict[str, FollowerSettings]:
+        if "1" in tables:
+            raise ValueError("Generator 1 is [lab.generator]. Number [lab.generators.N] from 2.")
+        return tables
+
+    def generator_at(self, number: int) -> InstrumentSettings:
+        if number == 1:
+            return self.generator
+        return self.generators.get(str(number), InstrumentSettings())
+
+    def wired_led(self, number: int) -> LedSettings:
+        """With its ``generator_channel`` filled in."""
+        led = self.led.get(str(number), LedSettings())
+        elsewhere = sum(
+            int(n) < number and e.generator != led.generator for n, e in self.led.items()
+        )
+        channel = led.generator_channel or number - elsewhere
+        return led.model_copy(update={"generator_channel": channel})
+
+
+def generator_table(number: int) -> str:
+    return "lab.generator" if number == 1 else f"lab.generators.{number}"

@@ -1,7 +1,7 @@
 """An LED's declared limits and wiring, the settings for a current, and the worst it then sees.
 
-The generator always declares a high-impedance load. Its volts are then those of an open circuit,
-and the load's factor of two comes from the wiring alone.
+A generator's volts are here those of an open circuit, whatever load its own settings assume, so
+the load's factor of two comes from the wiring alone.
 """
 
 import logging
@@ -60,8 +60,10 @@ class LedSettings(Settings):
     """That amplifier's source resistance."""
     input_ohm: Ohms | None = Field(None, gt=0)
     """Of the driver or the amplifier. A high impedance gets twice the voltage that 50 ohms get."""
+    generator: Count = Field(1, ge=1, le=32)
+    """Which one drives it: 1 is [lab.generator], and 2 is [lab.generators.2]."""
     generator_channel: Count | None = Field(None, ge=1, le=16)
-    """Unset: the LED's own number."""
+    """Unset: the LED's own number, less the LEDs before it that are on other generators."""
     bias_from: Literal["generator", "supply", "hand"] | None = None
     """Unset: a supply for a bias tee, or else the generator's offset. hand: you switch it."""
     supply_channel: Count = Field(1, ge=1, le=16)
@@ -147,6 +149,14 @@ class LedSettings(Settings):
         return missing
 
 
+def generator_name(number: int) -> str:
+    return "generator" if number == 1 else f"generator {number}"
+
+
+def output_name(generator: int, channel: int) -> str:
+    return f"{generator_name(generator)} channel {channel}"
+
+
 @dataclass(frozen=True, kw_only=True)
 class Stress:
     peak_a: float
@@ -166,6 +176,10 @@ class OperatingPoint:
     @property
     def channel(self) -> int:
         return self.led.generator_channel or self.number
+
+    @property
+    def output(self) -> str:
+        return output_name(self.led.generator, self.channel)
 
     @property
     def amplitude_vpp(self) -> float:
@@ -263,6 +277,7 @@ class OperatingPoint:
             "bias_from": self.led.bias_source,
             "bias_a": self.bias_a,
             "swing_a": self.swing_a,
+            "generator": self.led.generator,
             "generator_channel": self.channel,
             "generator_offset_v": self.offset_v(self.bias_a),
             "generator_amplitude_vpp": self.amplitude_vpp,

@@ -4,7 +4,7 @@ off when anything may have gone wrong."""
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -14,6 +14,7 @@ from drivers.base.errors import BackendError
 from drivers.base.units import format_quantity
 from drivers.instruments.contracts import Generator, Instrument, Supply
 from drivers.instruments.lookup import reconnect
+from drivers.safety.generators import Generators
 from drivers.safety.led import OperatingPoint
 from drivers.signals import Waveform
 
@@ -33,54 +34,17 @@ def _nothing() -> None:
     pass
 
 
-@dataclass(frozen=True, eq=False)
-class Upload:
-    """A waveform as a generator gets it: a table from -1 to 1, whose middle goes into the offset.
-
-    Makers differ on whether the amplitude spans all codes or the data's own peak-to-peak, and on
-    whether the offset lies at code 0 or at the data's middle. For such a table they all agree.
-    A flat table is all code 0, which no gain moves. One that would need less than the least
-    amplitude stays short of the ends, and is checked as if it reached them.
-
-    Attributes:
-        shift_v: Added to the offset while it plays.
-    """
-
-    table: Samples
-    amplitude_vpp: float
-    shift_v: float
-
-    @classmethod
-    def checked(cls, point: OperatingPoint, samples: Samples, least_vpp: float) -> "Upload":
-        """Raises ``InputError`` unless the LED bears it, playing and at rest."""
-        low, high, mean = float(samples.min()), float(samples.max()), samples.mean(dtype=float)
-        middle, half = (high + low) / 2, (high - low) / 2
-        least = least_vpp / point.amplitude_vpp
-        reach = max(half, least)
-        table_mean = float(mean - middle) / half if half else 0.0
-        point.check(float(mean))
-        point.check(least * table_mean)
-        if 0 < half < least:
-            peak = max(abs(middle) + least, 1)
-            enlarged = replace(point, swing_a=peak * point.swing_a)
-            enlarged.check((middle + least * table_mean) / peak)
-        table = ((samples.astype(np.float64) - middle) / reach).astype(np.float32)
-        amplitude_vpp = max(half * point.amplitude_vpp, least_vpp)
-        return cls(table, amplitude_vpp, middle * point.amplitude_vpp / 2)
-
-
 class Outputs:
-    """A generator, and the supplies by LED number. It remembers what it has brought up.
+    """The generators, and the supplies by LED number. It remembers what it has brought up.
 
     A generator takes a new waveform only with its output off. A bias that comes from the generator
     therefore goes down for each upload, while a supply's stays on. A waveform that is played again
     is not uploaded again.
     """
 
-    def __init__(self, generator: Generator, ramp_s: float) -> None:
-        self._generator, self._ramp_s = generator, ramp_s
+    def __init__(self, generators: Generators, ramp_s: float) -> None:
+        self.generators, self._ramp_s = generators, ramp_s
         self._supplies: Mapping[int, Supply] = {}
-        self._least_vpp = generator.limits().min_amplitude_vpp
         self._points: Sequence[OperatingPoint] = ()
         self._bias_a: dict[int, float] = {}
         self._playing: list[OperatingPoint] = []  # Those whose generator output is on.
@@ -103,11 +67,8 @@ class Outputs:
         """
         if list(points) == list(self._points) and self._holds(waveform):
             self.check_supplies()
-            return self._play()
-        uploads = {
-            point.number: Upload.checked(point, samples, self._least_vpp)
-            for point, samples in zip(points, waveform.samples, strict=True)
-        }
+            return self._play(waveform.duration_s)
+        uploads = self.generators.uploads(points, waveform)
         self._loaded = None
         if list(points) != list(self._points):
             self.wind_down()
@@ -120,17 +81,17 @@ class Outputs:
 
         readback = {}
         for point in points:
-            table = uploads[point.number].table
-            rate_hz = self._generator.load(point.channel, table, waveform.sample_rate_hz)
-            readback[f"led{point.number}_rate_hz"] = self._generator.confirm(
+            generator, table = self.generators.of(point), uploads[point.number].table
+            rate_hz = generator.load(point.channel, table, waveform.sample_rate_hz)
+            readback[f"led{point.number}_rate_hz"] = generator.confirm(
                 "its sample rate",
                 wanted=waveform.sample_rate_hz,
                 found=rate_hz,
                 tolerance=1e-4 * waveform.sample_rate_hz,
             )
-            self._generator.set_offset(point.channel, self._offset_v(point, 0.0))
+            self.generators.set_offset(point, self._offset_v(point, 0.0))
             self._shifts_v[point.number] = 0.0
-            self._generator.set_amplitude(point.channel, self._least_vpp)
+            self.generators.set_amplitude(point, self.generators.least_vpp(point))
         for point in _biased_by("generator", points):
             self._switch_generator_on(point)
         self._ramp(points, up=True, watch=watch)
@@ -138,7 +99,7 @@ class Outputs:
         self._loaded = waveform.samples.copy(), waveform.sample_rate_hz
         self._levels = {n: (upload.amplitude_vpp, upload.shift_v) for n, upload in uploads.items()}
         self._rates_hz = readback
-        return self._play()
+        return self._play(waveform.duration_s)
 
     def _holds(self, waveform: Waveform) -> bool:
         if self._loaded is None:
@@ -146,14 +107,14 @@ class Outputs:
         samples, rate_hz = self._loaded
         return rate_hz == waveform.sample_rate_hz and np.array_equal(samples, waveform.samples)
 
-    def _play(self) -> dict[str, float]:
+    def _play(self, turn_s: float) -> dict[str, float]:
         readback = dict(self._rates_hz)
         for point in self._points:
             if point not in self._playing:
                 self._switch_generator_on(point)
             found_vpp = self._set_levels(point, *self._levels[point.number])
             readback[f"led{point.number}_amplitude_vpp"] = found_vpp
-        self._generator.align([point.channel for point in self._points])
+        self.generators.align(self._points, turn_s)
         return readback
 
     def _set_levels(self, point: OperatingPoint, amplitude_vpp: float, shift_v: float) -> float:
@@ -161,18 +122,18 @@ class Outputs:
         the two commands then lies below one of the two that were checked."""
         before_v, offset_v = self._shifts_v[point.number], point.offset_v(point.bias_a) + shift_v
         if shift_v < before_v:
-            self._generator.set_offset(point.channel, offset_v)
-        found_vpp = self._generator.set_amplitude(point.channel, amplitude_vpp)
+            self.generators.set_offset(point, offset_v)
+        found_vpp = self.generators.set_amplitude(point, amplitude_vpp)
         self._shifts_v[point.number] = shift_v  # First, so that an interrupted rise is undone.
         if shift_v > before_v:
-            self._generator.set_offset(point.channel, offset_v)
+            self.generators.set_offset(point, offset_v)
         return found_vpp
 
     def pause(self) -> None:
         """Take the signal away, and leave the bias on."""
         for point in list(self._playing):
             if point.led.bias_source == "generator":
-                self._set_levels(point, self._least_vpp, 0.0)
+                self._set_levels(point, self.generators.least_vpp(point), 0.0)
             else:
                 self._switch_generator_off(point)
 
@@ -186,7 +147,7 @@ class Outputs:
 
     def hurry_down(self) -> None:
         """``wind_down`` for the end of a run, when a connection may have been cut short."""
-        for source in (self._generator, *self._supplies.values()):
+        for source in (*self.generators.drivers.values(), *self._supplies.values()):
             hurry(source)
         self.wind_down()
 
@@ -202,7 +163,7 @@ class Outputs:
         return readback
 
     def _prepare(self, points: Sequence[OperatingPoint]) -> None:
-        self._generator.prepare([point.channel for point in points])
+        self.generators.prepare(points)
         for point in _biased_by("supply", points):
             self._supplies[point.number].prepare(point.led.supply_channel)
         self._bias_a.clear()
@@ -214,10 +175,10 @@ class Outputs:
 
     def _switch_generator_on(self, point: OperatingPoint) -> None:
         self._playing.append(point)
-        self._generator.switch(point.channel, True)
+        self.generators.of(point).switch(point.channel, True)
 
     def _switch_generator_off(self, point: OperatingPoint) -> None:
-        self._generator.switch(point.channel, False)
+        self.generators.of(point).switch(point.channel, False)
         self._playing.remove(point)
 
     def _ramp(
@@ -243,13 +204,13 @@ class Outputs:
 
     def _offset_v(self, point: OperatingPoint, bias_a: float) -> float:
         """On its way up and down. Around 0 V, even the least amplitude would reverse the LED."""
-        floor_v = self._least_vpp if point.led.wiring == "resistor" else 0.0
+        floor_v = self.generators.least_vpp(point) if point.led.wiring == "resistor" else 0.0
         return max(point.offset_v(bias_a), min(floor_v, point.offset_v(point.bias_a)))
 
     def _set_bias(self, point: OperatingPoint, bias_a: float) -> None:
         was_dark = not self._bias_a.get(point.number)
         if point.led.bias_source == "generator":
-            self._generator.set_offset(point.channel, self._offset_v(point, bias_a))
+            self.generators.set_offset(point, self._offset_v(point, bias_a))
         else:
             supply, channel = self._supplies[point.number], point.led.supply_channel
             voltage_v, current_a = point.supply_setting(bias_a)

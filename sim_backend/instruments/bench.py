@@ -1,4 +1,4 @@
-"""A generator, a scope and supplies on local ports, joined by LEDs and the simulator's optics."""
+"""Generators, a scope and supplies on local ports, joined by LEDs and the simulator's optics."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
@@ -6,8 +6,8 @@ from functools import partial
 from typing import Literal, Self, TypeVar
 
 from drivers.base.errors import InputError
-from sim_backend.instruments.circuit import Detector, LedCircuit, RecordingLed
-from sim_backend.instruments.generators.generator import Generator
+from sim_backend.instruments.circuit import Detector, LedCircuit, RecordingLed, Signal
+from sim_backend.instruments.generators.generator import Follower, Generator
 from sim_backend.instruments.generators.keysight import Keysight33000
 from sim_backend.instruments.generators.rigol import RigolDg1000z
 from sim_backend.instruments.generators.siglent import SiglentSdg
@@ -69,11 +69,12 @@ class VirtualBench:
     """The instruments listen while it is open as a context manager.
 
     Args:
+        followers: By their numbers, the generators after the first.
         trigger: The scope input to which the generator's sync output is cabled.
-        cables: By generator channel, the scope channel to which it leads in place of its LED.
+        cables: By generator and channel, the scope channel to which it leads in its LED's place.
 
     Attributes:
-        instruments: By name: ``generator``, ``scope``, ``supply1`` and so on.
+        instruments: By name: ``generator``, ``generator2``, ``scope``, ``supply1`` and so on.
         log: The instrument's name and the text of every command that arrived.
         on_command: Called with those two before each command. It may return a fault for it.
         noise_bandwidth_hz: The band in which the optics' ``snr_db`` holds. Unset: all the noise's.
@@ -84,12 +85,13 @@ class VirtualBench:
         optics: SimSettings,
         *,
         generator: str,
+        followers: Mapping[int, Follower] | None = None,
         scope: str,
         supplies: Sequence[str] = (),
         leds: Sequence[LedCircuit],
         detectors: Sequence[Detector],
         trigger: Input | None = None,
-        cables: Mapping[int, int] | None = None,
+        cables: Mapping[tuple[int, int], int] | None = None,
         transport: Literal["socket", "vxi11"] = "socket",
         seed: int = 0,
     ) -> None:
@@ -110,11 +112,15 @@ class VirtualBench:
         self._rack = rack = Rack(after_command=self._settle)
         self.faults_applied = rack.faults.applied
         self._generator = _pick(GENERATORS, generator, "generator")(generator, rack)
+        self._generators = {1: self._generator}
+        for number, follower in (followers or {}).items():
+            made = _pick(GENERATORS, follower.model, "generator")(follower.model, rack)
+            self._generators[number], made.follower = made, follower
         self._supplies = [_pick(SUPPLIES, name, "supply")(name, rack) for name in supplies]
         self._scope = _pick(SCOPES, scope, "scope")(scope, rack, self._look)
         self._supply_names = [f"supply{index + 1}" for index in range(len(supplies))]
         self.instruments: dict[str, Instrument] = {
-            "generator": self._generator,
+            **{_generator_name(n): each for n, each in self._generators.items()},
             "scope": self._scope,
             **dict(zip(self._supply_names, self._supplies, strict=True)),
         }
@@ -142,6 +148,10 @@ class VirtualBench:
         return self._servers["generator"].address
 
     @property
+    def generator_addresses(self) -> dict[int, str]:
+        return {n: self._servers[_generator_name(n)].address for n in self._generators}
+
+    @property
     def scope_address(self) -> str:
         return self._servers["scope"].address
 
@@ -163,10 +173,14 @@ class VirtualBench:
         circuits = [led.circuit for led in self.leds]
         cabled = [self._trigger] if isinstance(self._trigger, int) else []
         _check_ends(
-            f"{self._generator.model} output",
-            [circuit.generator_channel for circuit in circuits],
-            range(1, self._generator.n_channels + 1),
+            "generator", [*{circuit.generator for circuit in circuits}], [*self._generators]
         )
+        for number, generator in self._generators.items():
+            _check_ends(
+                f"{generator.model} output",
+                [circuit.generator_channel for circuit in circuits if circuit.generator == number],
+                range(1, generator.n_channels + 1),
+            )
         _check_ends(
             f"{self._scope.model} input",
             [detector.scope_channel for detector in self._detectors] + cabled,
@@ -210,9 +224,12 @@ class VirtualBench:
                 faults.end_command()
 
     def _settle(self) -> None:
+        for generator in self._generators.values():
+            if generator.follower:
+                generator.hear(self._generator.edges() if generator.follower.has_trigger else None)
         for led in self.leds:
-            source = led.circuit.generator_channel
-            signal = None if source in self.cables else self._generator.output(source)
+            source = led.circuit.generator, led.circuit.generator_channel
+            signal = None if source in self.cables else self._output(*source)
             if led.circuit.supply is None:
                 led.connect(signal, None)
                 continue
@@ -223,9 +240,12 @@ class VirtualBench:
             output.protect()  # Only now, as a trip is too slow to spare the LED.
             led.connect(signal, output.bias)
 
+    def _output(self, generator: int, channel: int) -> Signal | None:
+        return self._generators[generator].output(channel)
+
     def _look(self) -> Scene:
         scene = CabledScene(
-            cabled={end: self._generator.output(start) for start, end in self.cables.items()},
+            cabled={end: self._output(*start) for start, end in self.cables.items()},
             optics=self._optics,
             points=[led.point for led in self.leds],
             delays_s=[led.circuit.delay_s for led in self.leds],
@@ -238,6 +258,10 @@ class VirtualBench:
         if self._scene is None or scene != self._scene:  # The old one has its light worked out.
             self._scene = scene
         return self._scene
+
+
+def _generator_name(number: int) -> str:
+    return "generator" if number == 1 else f"generator{number}"
 
 
 def _pick(families: dict[str, T], model: str, kind: str) -> T:

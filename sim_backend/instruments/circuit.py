@@ -23,6 +23,7 @@ class LedCircuit:
     The LED conducts ``(v - forward_v) / dynamic_ohm`` above ``forward_v``, and nothing below.
 
     Attributes:
+        generator: The number of the one that drives it.
         wiring: ``resistor``: the source drives ``series_ohm`` and the LED. ``bias-tee``: it does
             so through an ideal capacitor, while the bias comes through an ideal coil and
             ``bias_ohm``. ``driver``: the current is ``driver_a_per_v`` times the driver's input
@@ -35,6 +36,7 @@ class LedCircuit:
         delay_s: By which this LED's light is late.
     """
 
+    generator: int = 1
     generator_channel: int
     wiring: Literal["resistor", "bias-tee", "driver"]
     forward_v: float = 3.0
@@ -78,6 +80,11 @@ class Table:
         """The levels, and the share of the time at each: all that a circuit's means depend on."""
         levels, counts = np.unique(self.samples, return_counts=True)
         return levels.astype(np.float64), counts / len(self.samples)
+
+    @cached_property
+    def held(self) -> "Table":
+        """Its first sample, for good."""
+        return Table(self.samples[[0, 0]])
 
 
 FLAT = Table(np.zeros(2))

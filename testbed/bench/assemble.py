@@ -89,7 +89,8 @@ def real_backend(bench: Bench) -> Backend | None:
     ``None`` for virtual ones, which exist only within a command.
     """
     lab = bench.lab
-    if not (lab.generator.address or any(led.supply.address for led in lab.led.values())):
+    sources = [lab.generator, *lab.generators.values(), *(led.supply for led in lab.led.values())]
+    if not any(source.address for source in sources):
         if bench.backend == "lab":
             raise InputError(
                 f"{STILL_ON}: this bench names no instrument. Add lab.generator.address."
@@ -160,6 +161,7 @@ def request_for(bench: Bench, via: str | None = None) -> Request:
         min_duration_s=burst_chips(frame, bench.waveform, shortest_burst(bench))
         / frame.chip_rate_hz,
         drive=drive,
+        guard_s=frame.prefix_chips / frame.chip_rate_hz,
     )
 
 

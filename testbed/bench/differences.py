@@ -18,7 +18,7 @@ _SECTIONS = {"audio": ("audio",), "lab": ("lab",), "virtual": ("lab", "virtual",
 # These change no level and no response. Identities stand in for addresses and device numbers.
 _IDLE = (
     *("timeout_s", "ramp_s", "visa", "address", "max_points", "record_after_s", "max_delay_s"),
-    *("peak_current_a", "mean_current_a", "reverse_voltage_v", "calibration"),
+    *("peak_current_a", "mean_current_a", "reverse_voltage_v", "calibration", "max_skew_s"),
 )
 
 

@@ -90,7 +90,10 @@ BenchSource: TypeAlias = Bench | str | os.PathLike[str]
 SECTIONS_WITH_FILES = ("sim", "waveform", "play")
 
 _MAX_FILE_BYTES = 4 << 20  # Far above any bench, so a capture given by mistake is not read.
-_LED_SOURCE_KEYS = ("wiring", "bias_from", "generator_channel", "supply", "supply_channel")
+_SOURCE_KEYS = {
+    "generators": ("address", "driver"),
+    "led": ("wiring", "bias_from", "generator", "generator_channel", "supply", "supply_channel"),
+}
 
 
 def load_bench(source: BenchSource = "sim", overrides: Mapping[str, Any] | None = None) -> Bench:
@@ -145,11 +148,12 @@ def load_wiring(source: BenchSource, overrides: Mapping[str, Any] | None = None)
         wiring = _only(values, "backend", "lab", "plugins")
         if values.get("backend") == "audio":
             wiring["audio"] = _only(values.get("audio", {}), "output_device")
-        lab = wiring["lab"] = _only(wiring.get("lab", {}), "visa", "timeout_s", "generator", "led")
-        if isinstance(lab, dict) and isinstance(lab.get("led"), dict):
-            lab["led"] = {
-                number: _only(led, *_LED_SOURCE_KEYS) for number, led in lab["led"].items()
-            }
+        lab = wiring["lab"] = _only(
+            wiring.get("lab", {}), "visa", "timeout_s", "generator", *_SOURCE_KEYS
+        )
+        for name, keys in _SOURCE_KEYS.items():
+            if isinstance(lab, dict) and isinstance(lab.get(name), dict):
+                lab[name] = {number: _only(table, *keys) for number, table in lab[name].items()}
         return _checked(wiring, folder)
     except InputError as error:
         raise InputError(f"{STILL_ON}, since the bench cannot be read. {error}") from error

@@ -121,6 +121,7 @@ def virtual_bench(call: Call, bench: options.BenchName = "lab") -> None:
         lab = backend.settings
         addresses = {
             "lab.generator.address": lab.generator.address,
+            **{f"lab.generators.{n}.address": each.address for n, each in lab.generators.items()},
             "lab.scope.address": lab.scope.address,
         }
         addresses |= {

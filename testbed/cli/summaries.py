@@ -11,6 +11,7 @@ import numpy as np
 from drivers.audio.devices import Device
 from drivers.base.arrays import Integers
 from drivers.base.units import format_quantity
+from drivers.safety.led import output_name
 from testbed.bench.keys import flattened
 from testbed.jobs.points import figure_texts, label_of, played_figures, shown
 from testbed.link.bench_control import DryRun
@@ -27,8 +28,7 @@ from testbed.store.reader import READINGS, StoredRun, blank_result
 _MOST_STRETCHES = 12  # Of a loading table, on one line.
 _DRIVE = "{wiring}: {bias_a} bias ({bias_from}), {swing_a} swing"
 _GENERATOR = (
-    "generator channel {generator_channel}: {generator_offset_v} offset and "
-    "{generator_amplitude_vpp}, into an open circuit"
+    "{output}: {generator_offset_v} offset and {generator_amplitude_vpp}, into an open circuit"
 )
 _SUPPLY = "supply in {supply_mode} mode: {supply_voltage_v}, {supply_current_a}"
 _WORST = "at worst {worst_peak_a} peak, {worst_mean_a} mean, {worst_reverse_v} in reverse"
@@ -76,11 +76,18 @@ def result_summary(result: Result, frame: FrameSettings) -> str:
             rows.append(("Each LED", ", ".join(f"{db:.1f} dB" for db in result.snr_db_per_led)))
         steps = f"{result.clock_steps} step(s) of its rate followed, " * bool(result.clock_steps)
         rows.append(("Clock", f"{result.clock_ppm:+.1f} ppm, {steps}{result.dropouts} dropout(s)"))
+    if result.generator_skew_s:
+        rows.append(("Skew", skew_text(result.generator_skew_s)))
     if result.clipped_share is not None:
         rows.append(_clipped(result.clipped_share, result.papr_db))
     for place, (key, worth_db) in enumerate((result.stage_worth_db or {}).items()):
         rows.append(("" if place else "Stages", f"{worth_db:+5.1f} dB from receiver.{key}"))
     return _table(rows)
+
+
+def skew_text(skews_s: Iterable[float | None]) -> str:
+    each = ("unknown" if s is None else format_quantity(float(f"{s:.3g}"), "s") for s in skews_s)
+    return f"{', '.join(each)} behind the first generator"
 
 
 def _error_rows(result: Result) -> list[tuple[str, str]]:
@@ -143,8 +150,9 @@ def dry_run_summary(planned: DryRun, frame: FrameSettings) -> str:
 def _led_rows(leds: Iterable[Mapping[str, str | float]]) -> Iterator[tuple[str, str]]:
     for led in leds:
         shown = {key: _with_unit(key, value) for key, value in led.items()}
+        output = output_name(int(led.get("generator", 1)), int(led["generator_channel"]))
         yield f"LED {led['led']}", _DRIVE.format(**shown)
-        yield "", _GENERATOR.format(**shown)
+        yield "", _GENERATOR.format(output=output, **shown)
         if "supply_mode" in led:
             yield "", _SUPPLY.format(**shown)
         yield "", _WORST.format(**shown)

@@ -12,6 +12,7 @@ from calibration.dsp.levels import measure_levels
 from calibration.dsp.transfer import TransferFit
 from drivers.base.arrays import Real
 from drivers.base.errors import LinkError
+from drivers.lab.skew import skew_warnings, skews_in
 from drivers.signals import Capture
 from testbed.link.diagnosis import OVERLOADED
 
@@ -40,6 +41,8 @@ class AlignedPair:
         dropouts: In how many places samples were lost or added.
         joined_at: From this sample on, ``received`` comes from the loop's turn before.
         backoff_db: By how much the resampled waveform was turned down, to stay within ±1.
+        generator_skew_s: By which each further generator was later than the first. ``None``
+            for one that could not be measured.
         raw: The capture as the recorder gave it, if it was kept.
     """
 
@@ -57,6 +60,7 @@ class AlignedPair:
     joined_at: int | None
     overloaded_share: float
     backoff_db: float = 0.0
+    generator_skew_s: tuple[float | None, ...] = ()
     warnings: tuple[str, ...] = ()
     raw: Capture | None = field(default=None, repr=False)
 
@@ -124,7 +128,8 @@ def pair_of(
         dropouts=n_dropouts,
         joined_at=found.joined_at,
         overloaded_share=share,
-        warnings=(*warnings, *_timing_warnings(found)),
+        generator_skew_s=skews_in(capture.readback),
+        warnings=(*warnings, *_timing_warnings(found), *skew_warnings(capture.readback)),
         raw=capture,
     )
 

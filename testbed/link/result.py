@@ -58,6 +58,8 @@ class Result:
         dark_drive: Likewise, a unipolar scheme's level of no light. ``None`` for any other.
         condition_number: Of the estimated matrix from LEDs to photodiodes: the median across
             the band, averaged over frames. ``None`` with one LED.
+        generator_skew_s: By which each further generator was later than the first, at worst.
+            ``None`` for one that could not be measured.
         stage_worth_db: By the key of each of the receiver's stages, the SNR that switching it
             off would lose. ``None`` unless it was asked for.
         warnings: What needs attention. With no frame found, the first says why.
@@ -96,6 +98,7 @@ class Result:
     peak_drive: float | None = None
     dark_drive: float | None = None
     condition_number: float | None
+    generator_skew_s: tuple[float | None, ...] = ()
     stage_worth_db: dict[str, float] | None = None
     warnings: tuple[str, ...]
     _traces: "Traces" = field(repr=False, compare=False)

@@ -10,6 +10,7 @@ import numpy as np
 from calibration.dsp.levels import Levels
 from drivers.base.arrays import Bits, Complex, Real
 from drivers.base.errors import InputError
+from drivers.lab.skew import skew_warnings, skews_in
 from drivers.signals import Capture
 from testbed.bench.correction import correction_for
 from testbed.bench.model import Bench, frames_on_air
@@ -175,6 +176,8 @@ class Score:
         self._frames_sent = self._n_samples = self._n_clipped = 0
         self.bit_errors = self._n_failed = 0
         self._loops = True
+        self._skews_s: list[tuple[float | None, ...]] = []
+        self._skew_warnings: tuple[str, ...] = ()
 
     def add_burst(
         self,
@@ -189,6 +192,8 @@ class Score:
         self._n_samples += burst.n_samples
         self._n_clipped += burst.n_clipped
         self.reception.diagnosis.note_sending(burst.warnings)
+        self._skews_s += filter(None, [skews_in(burst.capture.readback)])
+        self._skew_warnings = self._skew_warnings or skew_warnings(burst.capture.readback)
         decoding = self.decoding(burst.capture, receiver, burst.noise_seed)
         for decoded in decoding.frames(progress):
             self.add(decoded)
@@ -237,10 +242,15 @@ class Score:
         if self._reference:
             figures["nmse_db"], figures["nmse_floor_db"], notes = self._reference.figures()
             figures["warnings"] += notes if figures["frames_found"] else ()
+        figures["warnings"] += self._skew_warnings
         return Result(
             **figures,
             frames_failed=None if frame.code == "none" else self._n_failed,
             clipped_share=self._n_clipped / self._n_samples if self._n_samples else None,
+            generator_skew_s=tuple(
+                None if None in each else max(each, key=abs)
+                for each in zip(*self._skews_s, strict=False)
+            ),
             papr_db=self._papr_db() if self._n_samples else None,
             **(self._drive_levels() if self._n_samples else {}),
         )

@@ -7,7 +7,7 @@ import reprlib
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -217,7 +217,7 @@ def open_entry(point_folder: Path, entry: CaptureEntry) -> Capture:
             "The captures were not kept, since store.captures was false. Measure again without "
             "that key."
         )
-    return read_capture(_inside(point_folder, entry.file))
+    return replace(read_capture(_inside(point_folder, entry.file)), readback=entry.readback)
 
 
 def _inside(folder: Path, name: str) -> Path:

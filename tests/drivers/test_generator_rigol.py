@@ -59,7 +59,7 @@ ALIGN = [*sent(":OUTP1:SYNC ON", ":SOUR1:PHAS:SYNC"), RIGOL_CLEAN]
 )
 def test_limits_follow_the_model(name, expected):
     with generator(model(RIGOL, name)) as awg:
-        assert astuple(awg.limits()) == expected
+        assert astuple(awg.limits()) == (*expected, None)
 
 
 @pytest.mark.parametrize(

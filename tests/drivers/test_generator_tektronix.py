@@ -63,7 +63,7 @@ ALIGN = [("SOUR1:PHAS:INIT", None), *TEKTRONIX_CLEAN]
 )
 def test_limits_follow_the_model(name, expected):
     with generator(model(TEKTRONIX, name)) as awg:
-        assert astuple(awg.limits()) == expected
+        assert astuple(awg.limits()) == (*expected, None)
 
 
 @pytest.mark.parametrize(

@@ -154,7 +154,7 @@ def test_a_driver_recognises_only_its_family(family):
 )
 def test_limits_follow_the_model(family, name, expected):
     with generator(model(family, name)) as awg:
-        assert astuple(awg.limits()) == expected
+        assert astuple(awg.limits()) == (*expected, None)
 
 
 @pytest.mark.parametrize(

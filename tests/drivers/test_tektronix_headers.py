@@ -136,11 +136,12 @@ def test_a_scope_knows_every_command(virtual, family, model):
     assert [command for command in sent if not is_listed(command, family)] == []
 
 
-def test_an_afg3000_knows_every_command():
-    bench = testbed.load_bench("virtual", SMALL | {"virtual.generator": "AFG3252"})
+@pytest.mark.parametrize("change", [{}, {"lab.led.2.generator": 2}], ids=["alone", "two"])
+def test_an_afg3000_knows_every_command(change):
+    bench = testbed.load_bench("virtual", SMALL | {"virtual.generator": "AFG3252"} | change)
     backend = watched(bench)
     testbed.run(bench, backend=backend)
-    sent = {text for name, text in backend.instruments.log if name == "generator"}
+    sent = {text for name, text in backend.instruments.log if name.startswith("generator")}
     assert len(sent) > 30
     for family in ("afg3k", "afg3kb", "afg3kc"):
         assert [command for command in sent if not is_listed(command, family)] == []

@@ -21,11 +21,17 @@ from drivers.interrupts import Terminated, endings_raised, interrupts_held, wait
 from drivers.visa.connection import VisaConnection
 from sim_backend.instruments.instrument import Fault, text_of
 from tests.links import assert_clean
-from tests.virtual_benches import assert_safe_and_dark, assert_within_limits, one_led, watched
+from tests.virtual_benches import (
+    assert_safe_and_dark,
+    assert_within_limits,
+    one_led,
+    several_leds,
+    watched,
+)
 
 EXHAUSTIVE = bool(os.environ.get("VLC_TESTBED_ALL_FAULTS"))
 PATIENT_S, HASTY_S = 10, 0.1
-BENCHES = [("tee, cv", "33622A", "DSOX3034T")]
+BENCHES = [("tee, cv", "33622A", "DSOX3034T"), ("resistor", "33522B+DG1062Z", "DSOX3034T")]
 if EXHAUSTIVE:
     BENCHES += [
         ("resistor", "SDG2042X", "DS1054Z"),
@@ -38,8 +44,13 @@ ANSWERED = (*SIGNALS, Fault.SATURATE, Fault.CURRENT_LIMIT)  # No time-out follow
 
 
 def bench_of(wiring, generator="33622A", scope="DSOX3034T", transport="socket"):
-    models = {"generator": generator, "scope": scope, "transport": transport}
-    return one_led(wiring, **{"virtual": models, "lab.timeout_s": PATIENT_S, "frames": 1})
+    """Two generators, as in ``A+B``, have an LED each."""
+    first, _, second = generator.partition("+")
+    models = {"generator": first, "scope": scope, "transport": transport}
+    change = {"virtual": models, "lab.timeout_s": PATIENT_S, "frames": 1}
+    if second:
+        return several_leds([1, 2], wiring, **change, **{"virtual.generators.2.model": second})
+    return one_led(wiring, **change)
 
 
 def steps_of(bench):
@@ -134,15 +145,18 @@ def suits(fault, step):
 
 @pytest.mark.parametrize("fault", [*Fault, *SIGNALS], ids=lambda fault: fault.name)
 @pytest.mark.parametrize("models", BENCHES, ids=lambda models: models[1])
-@pytest.mark.sampled(every=6)
+@pytest.mark.sampled(every=13)
 def test_a_fault_at_every_step(models, fault):
     if fault in SIGNALS and os.name == "nt":
         pytest.skip("sends POSIX signals")
     bench = bench_of(*models)
     n_felt = 0
     steps = [step for step in steps_of(bench) if suits(fault, step)]
+    if "+" in models[1]:  # The scope's steps are those of any other bench.
+        steps = [step for step in steps if step[0] != "scope"] or steps[-8:]
     if not EXHAUSTIVE and len(steps) > 20:
-        steps = steps[[*Fault, *SIGNALS].index(fault) % 4 :: 4]
+        stride = 4 * bench.frame.n_leds
+        steps = steps[[*Fault, *SIGNALS].index(fault) % stride :: stride]
     for step in steps:
         outcome, backend = run_with(bench, step, fault)
         print(step, repr(outcome)[:200])  # Shown if the step fails.
@@ -153,10 +167,12 @@ def test_a_fault_at_every_step(models, fault):
         elif isinstance(outcome, testbed.Result) and not outcome.frames_found:
             assert step[1].startswith("DATA:")  # A Tektronix's table is not read back.
             assert outcome.warnings[0].startswith("No frame was found")
+        elif isinstance(outcome, testbed.Result) and None in outcome.generator_skew_s:
+            assert "skew could not be measured" in outcome.warnings[-1]
         elif isinstance(outcome, testbed.Result):
             assert_clean(outcome, 1)
         else:
-            assert re.match(r"The instrument at TCPIP|Photodiode 1", str(outcome))
+            assert re.match(r"The instrument at TCPIP|Photodiode 1|Generator 2 is", str(outcome))
     assert n_felt or (fault is Fault.CURRENT_LIMIT and "tee" not in models[0])
 
 

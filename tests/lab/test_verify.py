@@ -323,7 +323,8 @@ def test_a_second_led_gets_a_spare_channel_and_its_own_verdict():
 
 
 @pytest.mark.parametrize(
-    ("cables", "words"), [({1: 1}, "LED 2: nothing"), ({1: 2, 2: 1}, "generator channel 2")]
+    ("cables", "words"),
+    [({(1, 1): 1}, "LED 2: nothing"), ({(1, 1): 2, (1, 2): 1}, "generator channel 2")],
 )
 def test_a_missing_or_crossed_cable_is_the_only_finding(cables, words):
     with served(**TWO_LEDS) as (backend, bench):
@@ -406,7 +407,7 @@ def test_all_is_off_and_the_input_is_high_while_the_user_is_asked():
 
         def plug_in(_):
             states.append((instruments.leds[0].is_dark, generator.output(1), scope.load_ohm[1]))
-            instruments.cables = {1: 1}
+            instruments.cables = {(1, 1): 1}
 
         assert testbed.verify(both[1], ask=plug_in).holds
     assert states == [(True, None, 1e6)]

@@ -106,6 +106,33 @@ class ScpiGenerator(Generator):
     def _set_up(self, channels: Sequence[int]) -> None:
         """Whatever the family needs after a reset."""
 
+    def _select_reference(self, command: str, query: str, word: str = "EXT") -> None:
+        """Without a signal, some models queue an error, and some only fall back."""
+        self.connection.write(f"{command} {word}")
+        self._wait_until_done()
+        errors = scpi.drain_errors(self.connection, self.error_query)
+        if errors or not self.connection.query(query).upper().startswith(word):
+            raise self.connection.error(
+                " ".join(["did not lock to its reference input", *(f"({e:.80})" for e in errors)]),
+                "Cable the first generator's 10 MHz output to it, or give this one "
+                'reference = "own".',
+            )
+
+    def _arm_bursts(self, channel: int, burst: str, *settings: str) -> None:
+        """An endless burst. Switching it off and on makes it wait for a new trigger."""
+        self.connection.write(f"{burst} OFF")
+        for setting in settings:
+            self.connection.write(setting)
+        self.connection.write(f"{burst} ON")
+        self._take_errors()
+        for setting in settings:
+            header, word = setting.split()
+            found = self.connection.query(f"{header}?").upper()
+            found = "INF" if found.endswith(("E+37", "E+037")) else found  # SCPI's infinity.
+            self._confirm_word(header, found[: len(word)], word)
+        if not scpi.query_state(self.connection, f"{burst}?"):
+            raise self.connection.error(f"does not wait for a trigger on channel {channel}")
+
     def _is_on(self, channel: int) -> bool:
         return scpi.query_state(self.connection, self.output_command.format(n=channel) + "?")
 

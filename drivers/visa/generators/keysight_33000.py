@@ -51,6 +51,15 @@ class Keysight33000(ScpiGenerator):
             self.connection.write("SOUR1:FUNC:ARB:SYNC")
         self._take_errors()
 
+    def lock_to_reference(self) -> None:
+        self._select_reference("ROSC:SOUR", "ROSC:SOUR:CURR?")
+
+    def arm(self, channels: Sequence[int]) -> None:
+        for n in channels:  # The source first: an endless burst conflicts with the internal one.
+            burst = f"SOUR{n}:BURS"
+            settings = f"TRIG{n}:SOUR EXT", f"{burst}:MODE TRIG", f"{burst}:NCYC INF"
+            self._arm_bursts(n, f"{burst}:STAT", *settings)
+
     def _set_up(self, channels: Sequence[int]) -> None:
         self.connection.write("FORM:BORD SWAP")
 

@@ -49,6 +49,16 @@ class RigolDg1000z(ScpiGenerator):
             self.connection.write(":SOUR1:PHAS:SYNC")
         self._take_errors()
 
+    def lock_to_reference(self) -> None:
+        self._select_reference(":ROSC:SOUR", ":ROSC:SOUR:CURR?")
+
+    def arm(self, channels: Sequence[int]) -> None:
+        """Each channel has its own trigger input, which is also its sync output."""
+        for n in channels:
+            burst = f":SOUR{n}:BURS"
+            self.connection.write(f":OUTP{n}:SYNC OFF")
+            self._arm_bursts(n, burst, f"{burst}:TRIG:SOUR EXT", f"{burst}:MODE INF")
+
     def _play(self, channel: int, samples: Samples, rate_hz: float) -> float:
         link, source = self.connection, f":SOUR{channel}"
         codes = to_codes(samples, 0, 16383).astype("<u2")

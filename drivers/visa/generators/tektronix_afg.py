@@ -44,6 +44,16 @@ class TektronixAfg(ScpiGenerator):
             self.connection.write("SOUR1:PHAS:INIT")
             self._take_errors()
 
+    def lock_to_reference(self) -> None:
+        """The reply is only the setting. No query tells whether a signal is there."""
+        self._select_reference("SOUR:ROSC:SOUR", "SOUR:ROSC:SOUR?")
+
+    def arm(self, channels: Sequence[int]) -> None:
+        for n in channels:
+            burst = f"SOUR{n}:BURS"
+            settings = "TRIG:SEQ:SOUR EXT", f"{burst}:MODE TRIG", f"{burst}:NCYC INF"
+            self._arm_bursts(n, f"{burst}:STAT", *settings)
+
     def _play(self, channel: int, samples: Samples, rate_hz: float) -> float:
         link, source = self.connection, f"SOUR{channel}"
         model = _MODEL.search(self.identity)

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +15,31 @@ from sim_backend.instruments.scpi import Call, ScpiInstrument
 _INFINITY = 9.9e37  # As SCPI writes it.
 _STRAY_TURNS = 0.382  # Any lag would do that is not a simple fraction.
 _LEVEL = "[:LEVel][:IMMediate]"
+_SINCE_TRIGGER_S = 0.05  # When a record is taken. Unlocked clocks have drifted for so long.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Follower:
+    """How a further generator stands to the first.
+
+    Attributes:
+        clock_ppm: By which its own crystal is faster.
+    """
+
+    model: str
+    has_reference: bool = True
+    has_trigger: bool = True
+    trigger_delay_s: float = 0.0
+    clock_ppm: float = 0.0
+
+
+@dataclass(frozen=True)
+class Edges:
+    """At a sync output. ``epoch`` changes whenever the loop starts anew."""
+
+    epoch: int
+    period_s: float
+    lag_turns: float
 
 
 class Generator(ScpiInstrument):
@@ -22,6 +48,7 @@ class Generator(ScpiInstrument):
     Attributes:
         amplitude_spans_data: The amplitude is the table's own peak-to-peak, and not that of all
             codes. The offset lies at code 0 either way. A test may change it on any model.
+        follower: Unset for the bench's first generator.
     """
 
     min_amplitude_vpp = 0.002
@@ -31,6 +58,7 @@ class Generator(ScpiInstrument):
     inverts_offset = False
     amplitude_spans_data = False
     clock_hz: float
+    follower: Follower | None = None
 
     def __init__(self, model: str, rack: Rack, identity: str) -> None:
         super().__init__(model, rack, identity)
@@ -43,7 +71,13 @@ class Generator(ScpiInstrument):
         self.rate_hz = self.setting(40e3)
         self.shape = self.setting("SINusoid")
         self.table = self.setting(SINE)
-        self._is_bursting = self.setting(False)
+        self.reference = self.setting("INTernal")
+        self.trigger_source = self.setting("IMMediate")
+        self.is_endless = self.setting(False)
+        self.is_bursting = self.setting(False)
+        self.started_by: dict[int, Edges | None] = self.setting(None)
+        self._edges: Edges | None = None
+        self._epoch = 0
         self._is_aligned = self.setting(False)
 
     @abstractmethod
@@ -61,9 +95,50 @@ class Generator(ScpiInstrument):
         n = self.sync_channel()
         return None if n is None else self._signal(n)
 
+    def edges(self) -> Edges | None:
+        sync = self.sync()
+        return Edges(self._epoch, sync.period_s, sync.lag_turns) if sync else None
+
+    def hear(self, edges: Edges | None) -> None:
+        """What its trigger input gets now."""
+        self._edges = edges
+        for n in range(1, self.n_channels + 1):
+            if self.is_bursting[n] and self.listens(n):
+                self.started_by[n] = self.started_by[n] or edges
+
+    def listens(self, n: int) -> bool:
+        """Whether an edge at its trigger input would start an endless loop."""
+        return self.trigger_source[n] == "EXTernal" and self.is_endless[n]
+
+    @property
+    def is_locked(self) -> bool:
+        return bool(self.follower and self.follower.has_reference and self.reference[1][0] == "E")
+
+    def waiting(self, table: Table) -> Table:
+        """What it puts out until a trigger comes."""
+        return table.held
+
     def _signal(self, n: int) -> Signal:
+        signal = self._free_running(n)
+        if self.is_bursting[n] and not self.started_by[n]:
+            return replace(signal, table=self.waiting(signal.table))
+        if self.follower is None:
+            return signal
+        drift = 0.0 if self.is_locked else 1e-6 * self.follower.clock_ppm
+        lag_turns, edges = signal.lag_turns + _STRAY_TURNS / 2, self.started_by[n]
+        if edges and edges == self._edges and math.isclose(edges.period_s, signal.period_s):
+            lag_s = self.follower.trigger_delay_s - drift * _SINCE_TRIGGER_S
+            lag_turns = edges.lag_turns + lag_s / signal.period_s
+        return replace(
+            signal,
+            rate_hz=signal.rate_hz * (1 + drift),
+            clock_hz=signal.clock_hz and signal.clock_hz * (1 + drift),
+            lag_turns=lag_turns,
+        )
+
+    def _free_running(self, n: int) -> Signal:
         table = SINE if self.shape[n] == "SINusoid" else self.table[n]
-        if self.shape[n] == "DC" or self._is_bursting[n]:  # A burst waits for its trigger.
+        if self.shape[n] == "DC":
             table = FLAT
         is_exact = table is self.table[n] and self.plays_every_point(n)
         sign = 1 if self.polarity[n] == "NORMal" else -1
@@ -78,15 +153,20 @@ class Generator(ScpiInstrument):
         )
 
     def align(self, _: Call) -> None:
-        self._is_aligned[1] = True
+        self._restart(is_aligned=True)
+
+    def _restart(self, *, is_aligned: bool) -> None:
+        self._is_aligned[1] = is_aligned
+        self._epoch += 1
+        self.started_by.clear()
 
     def select(self, n: int, table: Table, shape: str) -> None:
         self.table[n], self.shape[n] = table, shape
-        self._is_aligned[1] = False
+        self._restart(is_aligned=False)
 
     def set_pace(self, paces_hz: dict[int, float], call: Call, most_hz: float, at: int = 0) -> None:
         paces_hz[call.n] = self.within(call, (1e-6, most_hz), at)
-        self._is_aligned[1] = False
+        self._restart(is_aligned=False)
 
     def shown(self, n: int) -> float:
         """The displayed volts for each volt into an open circuit."""
@@ -106,7 +186,11 @@ class Generator(ScpiInstrument):
         self.add_flag("OUTPut#[:STATe]", self.is_on)
         self.add(f"OUTPut#:{load}", self._set_load, lambda c: min(self.load_ohm[c.n], _INFINITY))
         self.add_choice("OUTPut#:POLarity", "NORMal|INVerted", self.polarity)
-        self.add_flag("[SOURce#:]BURSt[:STATe]", self._is_bursting)
+        self.add(
+            "[SOURce#:]BURSt[:STATe]",
+            self._set_burst,
+            lambda call: self.flag_words[self.is_bursting[call.n]],
+        )
         self.add_choice("[SOURce#:]VOLTage:UNIT", "VPP")
         self.add(
             f"[SOURce#:]VOLTage{_LEVEL}[:AMPLitude]",
@@ -121,6 +205,24 @@ class Generator(ScpiInstrument):
             lambda call: self.set_pace(self.frequency_hz, call, self.clock_hz / 2),
             lambda call: self.frequency_hz[call.n],
         )
+
+    def add_burst_count(self) -> None:
+        self.add_choice("[SOURce#:]BURSt:MODE", "TRIGgered")
+        self.add(
+            "[SOURce#:]BURSt:NCYCles",
+            lambda call: self.is_endless.update({call.n: call.says("INFinity")}),
+            lambda call: _INFINITY if self.is_endless[call.n] else 1.0,
+        )
+
+    def add_sensed_reference(self) -> None:
+        """Without a signal it falls back to its own crystal, which only one query shows."""
+        self.add_choice("ROSCillator:SOURce", "INTernal|EXTernal", self.reference)
+        self.add("ROSCillator:SOURce:CURRent", query=lambda _: "EXT" if self.is_locked else "INT")
+
+    def _set_burst(self, call: Call) -> None:
+        self.is_bursting[call.n] = call.flag()
+        if not self.is_bursting[call.n]:
+            self.started_by[call.n] = None
 
     def add_sample_rate(self, max_rate_hz: float) -> None:
         self.add(

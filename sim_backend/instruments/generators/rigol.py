@@ -27,6 +27,9 @@ class RigolDg1000z(Generator):
         self._packets: dict[int, tuple[Integers, ...]] = self.setting(())
         self.add_standard_commands("(?:LOAD|IMPedance)")
         self.add_sample_rate(60e6)
+        self.add_sensed_reference()
+        self._burst = self.add_choice("[SOURce#:]BURSt:MODE", "TRIGgered|INFinity|GATed")
+        self._source = self.add_choice("[SOURce#:]BURSt:TRIGger:SOURce", "INTernal|EXTernal|MANual")
         self._has_sync = self.add_flag("OUTPut#:SYNC[:STATe]")
         self._mode = self.add_choice("[SOURce#:]FUNCtion:ARBitrary:MODE", "FREQ|SRATE")
         self.add_choice("[SOURce#:]FUNCtion[:SHAPe]", "SINusoid|DC|USER", self.shape)
@@ -41,6 +44,14 @@ class RigolDg1000z(Generator):
 
     def plays_every_point(self, n: int) -> bool:
         return self._mode[n] == "SRATE" and self.shape[n] == "USER"
+
+    def listens(self, n: int) -> bool:
+        """One connector is a channel's trigger input and its sync output."""
+        return (self._source[n], self._burst[n], self._has_sync[n]) == (
+            "EXTernal",
+            "INFinity",
+            False,
+        )
 
     def sync_channel(self) -> int | None:
         return next((n for n in (1, 2) if self._has_sync[n]), None)

@@ -30,6 +30,9 @@ class TektronixAfg(Generator):
         self._slots = self._edits if self._is_newer else f"{_EDIT}|{_USERS}"
         self._memory = dict.fromkeys(self._slots.split("|"), SINE)
         self.add_standard_commands("IMPedance")
+        self.add_burst_count()
+        self.add_choice("[SOURce:]ROSCillator:SOURce", "INTernal|EXTernal", self.reference)
+        self._source = self.add_choice("TRIGger[:SEQuence]:SOURce", "TIMer|EXTernal")
         self.add_choice("OUTPut:TRIGger:MODE", "TRIGger|SYNC")
         self.add("[SOURce#:]PHASe:INITiate", self.align)
         self.add("[SOURce#:]FUNCtion[:SHAPe]", self._choose, self._chosen)
@@ -46,6 +49,9 @@ class TektronixAfg(Generator):
 
     def plays_every_point(self, n: int) -> bool:
         return False
+
+    def listens(self, n: int) -> bool:
+        return self._source[1] == "EXTernal" and self.is_endless[n]
 
     def sync_channel(self) -> int | None:
         return 1

@@ -4,14 +4,17 @@ A tolerance is the sum of the generator's and the scope's, from the data sheets 
 accurate models that we list, and of one code of an 8-bit scope. docs/verify.md names the sources.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 
 from calibration.staircase import LEVELS, StaircaseReading
+from drivers.backend import Request
 from drivers.base.units import format_quantity
+from drivers.lab.settings import LabSettings
+from drivers.lab.skew import Skew, advice_for, harmless_skew_s
 from testbed.jobs.verify.measurement import MIDDLE, CableMeasurement, Range
 
 # A generator's millivolts are stated into 50 ohms, and are twice that into an open circuit.
@@ -63,6 +66,19 @@ def judge(measurements: Sequence[CableMeasurement]) -> tuple[Check, ...]:
     return cable, *(_over_all(name, rule, measurements) for name, rule in rules.items())
 
 
+def judge_skews(skews: Mapping[int, Skew | None], lab: LabSettings, request: Request) -> Check:
+    """Whether the further generators are close enough to the first for the bench's own frames."""
+    most_s, band_hz = harmless_skew_s(request), request.bandwidth_hz
+    advice = [
+        advice_for(n, lab.generators[str(n)], skew, band_hz)
+        for n, skew in skews.items()
+        if skew is None or abs(skew.lag_s) > most_s or skew.drifts(band_hz)
+    ]
+    found = "; ".join(f"generator {n} is {skew or 'not timed'}" for n, skew in skews.items())
+    expected = f"within {format_quantity(most_s, 's')} of the first, and no drift"
+    return Check("skew", not advice, found, expected, " ".join(advice))
+
+
 def _over_all(
     name: str,
     rule: Callable[[CableMeasurement], _Verdict],
@@ -90,8 +106,8 @@ def _over_all(
 def _cable(seen: CableMeasurement) -> _Verdict:
     best, expected = seen.best, f"a cable from {seen.cable}"
     plug = "Take the LED and the photodiode off, plug the cable in, and verify again."
-    if seen.stray_channel:
-        found = f"the signal of generator channel {seen.stray_channel}"
+    if seen.stray_output:
+        found = f"the signal of {seen.stray_output}"
         return False, found, expected, "The cables are crossed. Exchange them, and verify again."
     if best is None or np.ptp(best.levels_v) < _FAINTEST * _SPAN * seen.cable.point.peak_v:
         advice = (

@@ -22,13 +22,14 @@ from drivers.files.atomic import check_writable
 from drivers.instruments.connection import TRAFFIC
 from drivers.lab.cable_backend import Cable, CableBackend, CablePlan, Span, View
 from drivers.lab.settings import LabSettings
+from drivers.lab.skew import Skew
 from drivers.signals import Waveform
 from testbed.bench.load import BenchSource, load_bench, resolve
 from testbed.bench.model import Bench
 from testbed.jobs.events import Ask, ask_user, callbacks
 from testbed.jobs.session import Session
-from testbed.jobs.verify.checks import Check, judge
-from testbed.jobs.verify.measurement import CableMeasurement, Looks, measure
+from testbed.jobs.verify.checks import Check, judge, judge_skews
+from testbed.jobs.verify.measurement import CableMeasurement, Looks, measure, skews_between
 
 _log = logging.getLogger(__name__)
 
@@ -107,6 +108,7 @@ class Transcript(logging.Handler):
         self.content["cables"] = [
             {
                 "led": cable.point.number,
+                "generator": cable.point.led.generator,
                 "generator_channel": cable.point.channel,
                 "scope_channel": cable.scope_channel,
                 "offset_v": cable.point.offset_v(cable.point.bias_a),
@@ -207,8 +209,10 @@ def verify(
         _through_cables(session, instruments) as backend,
     ):
         by_hand = session.backend.has_hardware
-        measurements = _examine(backend, session.request, bench.seed, transcript, by_hand)
+        measurements, skews = _examine(backend, session.request, bench.seed, transcript, by_hand)
         checks = judge(measurements)
+        if skews and checks[0].holds:
+            checks += (judge_skews(skews, backend.settings, session.request),)
         transcript.add_findings(measurements, checks)
     return Verification(checks, transcript.path)
 
@@ -246,7 +250,7 @@ def _examine(
     seed: int,
     transcript: Transcript,
     by_hand: bool,
-) -> list[CableMeasurement]:
+) -> tuple[list[CableMeasurement], dict[int, Skew | None]]:
     plan = backend.plan_cables(request)
     _log.info("%s", plan.description)
     staircases = _staircases(plan, seed)
@@ -268,13 +272,14 @@ def _examine(
         if by_hand:
             error.args = (f"{error} {PUT_BACK}",)
         raise
-    return [
+    measurements = [
         measure(cable, staircases, each) for cable, each in zip(plan.cables, looks, strict=True)
     ]
+    return measurements, skews_between(plan.cables, staircases, looks)
 
 
-def _staircases(plan: CablePlan, seed: int) -> dict[int, Staircase]:
-    """By generator channel. They differ, so that crossed cables show."""
+def _staircases(plan: CablePlan, seed: int) -> dict[str, Staircase]:
+    """By generator output. They differ, so that crossed cables show."""
     recordable = int(plan.longest_record_s * plan.rate_hz / _TURNS)
     n_samples = min(_MOST_SAMPLES, plan.max_samples, recordable)
     if n_samples < FEWEST_SAMPLES:
@@ -283,7 +288,7 @@ def _staircases(plan: CablePlan, seed: int) -> dict[int, Staircase]:
             "Raise lab.max_points, or change frame.chip_rate_hz."
         )
     rng = np.random.default_rng(seed)
-    return {c.point.channel: Staircase.draw(n_samples, plan.rate_hz, rng) for c in plan.cables}
+    return {c.point.output: Staircase.draw(n_samples, plan.rate_hz, rng) for c in plan.cables}
 
 
 def _listed(cables: Sequence[Cable]) -> str:
@@ -301,7 +306,7 @@ def _request_for_cables(cables: Sequence[Cable]) -> str:
 
 
 def _play_and_look(
-    backend: CableBackend, plan: CablePlan, staircases: dict[int, Staircase]
+    backend: CableBackend, plan: CablePlan, staircases: dict[str, Staircase]
 ) -> list[list[Looks]]:
     """For each cable, what each range showed. The ranges follow from the plan, not from the
     records, since a scope that misreads would misguide a search."""

@@ -8,6 +8,8 @@ import numpy as np
 from calibration.staircase import LEVELS, Staircase, StaircaseReading, read
 from drivers.base.arrays import Real
 from drivers.lab.cable_backend import Cable, View
+from drivers.lab.skew import Skew, measure_skews
+from drivers.signals import Capture, Waveform
 
 MIDDLE = float(LEVELS.max() + LEVELS.min()) / 2  # The sample that the generator's offset gives.
 _DIVISIONS = 8  # Some screens have 10, which only makes a tolerance wider.
@@ -101,14 +103,14 @@ class CableMeasurement:
         ranges: The finest first.
         is_scope_swapped: The scope's words made sense only with their bytes exchanged, and all
             else here is read that way.
-        stray_channel: Another generator channel, whose staircase came in place of this one's.
+        stray_output: Another generator output, whose staircase came in place of this one's.
     """
 
     cable: Cable
     staircase: Staircase
     ranges: tuple[Range, ...]
     is_scope_swapped: bool
-    stray_channel: int | None
+    stray_output: str | None
 
     @property
     def best(self) -> Range | None:
@@ -119,9 +121,9 @@ class CableMeasurement:
 
 
 def measure(
-    cable: Cable, staircases: dict[int, Staircase], looks: Sequence[Looks]
+    cable: Cable, staircases: dict[str, Staircase], looks: Sequence[Looks]
 ) -> CableMeasurement:
-    """``staircases`` are all that were played, by generator channel."""
+    """``staircases`` are all that were played, by generator output."""
     flip = _swap_that_mends([view for each in looks for view in each.silent])
     if flip is not None:
         looks = [
@@ -129,11 +131,11 @@ def measure(
             for each in looks
             for low, high in [each.silent]
         ]
-    staircase = staircases[cable.point.channel]
+    staircase = staircases[cable.point.output]
     ranges = tuple(_range(staircase, each) for each in looks)
     strays = (
-        channel
-        for channel, other in staircases.items()
+        output
+        for output, other in staircases.items()
         if other is not staircase and not any(each.reading for each in ranges)
         if _range(other, looks[0]).reading
     )
@@ -142,8 +144,23 @@ def measure(
         staircase=staircase,
         ranges=ranges,
         is_scope_swapped=flip is not None,
-        stray_channel=next(strays, None),
+        stray_output=next(strays, None),
     )
+
+
+def skews_between(
+    cables: Sequence[Cable], staircases: dict[str, Staircase], looks: Sequence[Sequence[Looks]]
+) -> dict[int, Skew | None]:
+    """Of each further generator, from the first acquisition. Empty if there is only one."""
+    generators = [cable.point.led.generator for cable in cables]
+    if len(set(generators)) == 1:
+        return {}
+    played, records = [*staircases.values()], [each[0].playing.record for each in looks]
+    rate_hz = played[0].rate_hz
+    waveform = Waveform(samples=np.stack([s.samples for s in played]), sample_rate_hz=rate_hz)
+    volts = np.stack([record.volts for record in records])
+    capture = Capture(samples=volts, sample_rate_hz=records[0].sample_rate_hz)
+    return measure_skews(waveform, capture, generators, rate_hz / 4)
 
 
 def _range(staircase: Staircase, looks: Looks) -> Range:
