@@ -64,6 +64,32 @@ def endings_raised() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def ending_deferred(on_ending: Callable[[], None]) -> Iterator[None]:
+    """Tell the block of Ctrl-C or an ending, and raise it once the block has wound up.
+
+    A second one is raised on the spot. ``on_ending`` runs in a signal handler, so it takes no lock.
+    """
+    deferred: list[BaseException] = []
+
+    def handle(number: int, frame: FrameType | None) -> None:
+        try:
+            earlier[number](number, frame)
+        except (KeyboardInterrupt, Terminated) as ending:
+            if deferred:
+                raise
+            deferred.append(ending)
+            on_ending()
+
+    with endings_raised():
+        handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, *_ENDINGS)}
+        earlier = {number: handler for number, handler in handlers.items() if callable(handler)}
+        with _handling(list(earlier), handle):
+            yield
+    if deferred:
+        raise deferred[0]
+
+
 def terminate_main_thread(reason: str) -> None:
     """From another thread, if SIGTERM has a handler. On POSIX it also ends a wait for input."""
     if not callable(signal.getsignal(signal.SIGTERM)):

@@ -1,17 +1,26 @@
 """The sound card as a backend: its output drives the LEDs, its input records the photodiodes."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 
 import numpy as np
 
-from drivers.audio.devices import Port, PortRequest, choose_device, query_devices, settle_ports
-from drivers.audio.portaudio import Message, PortAudio
+from drivers.audio.devices import (
+    Direction,
+    Port,
+    choose_device,
+    port_requests,
+    query_devices,
+    settle_ports,
+)
+from drivers.audio.exchange import SAMPLE_BYTES, Message
+from drivers.audio.portaudio import PortAudio
 from drivers.audio.settings import AudioSettings
 from drivers.backend import Backend, Plan, Request
 from drivers.base.errors import BackendError, VlcError
-from drivers.safety.hold import Hold, current_hold, sound_key
+from drivers.safety.hold import Hold, Takeover, current_hold, sound_key
 from drivers.signals import Capture, Waveform
 
 _log = logging.getLogger(__name__)
@@ -20,6 +29,8 @@ _MAX_SAMPLES = 2**24
 # PortAudio hides the converter's width. Wider converters pass a 16-bit one's top when they clip.
 _RAILS = (-1.0, 1 - 2.0**-15)
 _ONE_DROPOUT_S = 0.1
+_AHEAD_S = 1.0  # Of a stream, kept ready for the output in case this process is held up.
+_DOES: dict[Direction, str] = {"output": "Playing", "input": "Recording"}
 
 
 class AudioBackend(Backend):
@@ -31,24 +42,21 @@ class AudioBackend(Backend):
     def __init__(self, settings: AudioSettings | None = None) -> None:
         super().__init__(settings)
         self._portaudio: PortAudio | None = None
-        self._ports: dict[Request, tuple[Port, Port]] = {}
+        self._ports: dict[Request, dict[Direction, Port]] = {}
         self._warned: set[str] = set()
         self._guards = ExitStack()
         self._hold: Hold | None = None
 
     def check(self, request: Request) -> None:
         super().check(request)
-        PortRequest("output", self.settings, request).check()
-        PortRequest("input", self.settings, request).check()
+        for wanted in port_requests(self.settings, request).values():
+            wanted.check()
 
     def open(self) -> None:
-        """Holds the output, since the system would add two commands' signals together."""
         self._hold = current_hold(self._guards)
-        devices, outputs = query_devices(self._connect()), {}
-        with suppress(VlcError):  # ``plan`` says what is wrong, and ``off`` needs no device.
-            device = choose_device(devices, self.settings.output_device, "output")
-            outputs[sound_key(device.name, device.host_api)] = f"sound output {device.label}"
-        self._hold.take(outputs)
+        self._connect()
+        if isinstance(self._hold, Takeover):  # Any other waits for ``plan``: it may only listen.
+            self._hold_output()
 
     def close(self) -> None:
         self._hold = None
@@ -58,63 +66,115 @@ class AudioBackend(Backend):
         self.check(request)
         if not self._is_open:
             raise BackendError("The sound card is not open. Use it inside a `with` block.")
-        player, recorder = self._settle(request)
-        for warning in (*player.warnings(), *recorder.warnings()):
-            if warning not in self._warned:  # A search plans many times.
-                self._warned.add(warning)
-                _log.warning("%s", warning)
+        if request.plays:
+            self._hold_output()
+        ports = self._settle(request)
+        for warning in (warning for port in ports.values() for warning in port.warnings()):
+            self._warn_once(warning)  # A search plans many times.
         return Plan(
             request=request,
-            sample_rate_hz=player.rate_hz,
+            sample_rate_hz=next(iter(ports.values())).rate_hz,
             max_samples=_MAX_SAMPLES,
-            description=f"Playing on {player.description}\nRecording on {recorder.description}",
+            description="\n".join(f"{_DOES[way]} on {ports[way].description}" for way in ports),
             has_fixed_rate=True,
         )
 
     def play_and_record(self, plan: Plan, waveform: Waveform, seed: int) -> Capture:
-        if self._hold:
-            self._hold.check()
-        player, recorder = self._settle(plan.request)
-        if player.rate_hz != plan.sample_rate_hz:
-            raise BackendError(f"The output is now {player.description}. Plan and run again.")
-        fields = {
-            "output": player.format,
-            "input": recorder.format,
-            "record_after_s": self.settings.record_after_s,
-        }
-        request = Message("exchange", fields, self._interleave(waveform, player.n_channels))
-        portaudio = self._connect()
-        # Before either stream opens, and the faster last, since the two may share one clock.
-        for port in sorted((player, recorder), key=lambda port: port.rate_hz):
-            port.set_device_rate(portaudio)
+        ports = self._settle(plan.request)
+        recorded, dropouts = bytearray(), []
         try:
-            reply = portaudio.ask(request)
-            recorded = bytearray(reply.samples)
-            while reply.kind != "done":
-                reply = portaudio.reply()
+            for reply in self._exchange(plan, ports, iter([waveform])):
                 recorded += reply.samples
+                dropouts += reply.fields["dropouts"]
         except BaseException:
             self.off()
             raise
-        channels = np.frombuffer(recorded, np.float32).reshape(-1, recorder.n_channels).T
-        return Capture(
-            samples=channels[: recorder.n_channels - recorder.n_padding],
-            sample_rate_hz=recorder.rate_hz,
-            rails=_RAILS,
-            dropouts=_merge(reply.fields["dropouts"], _ONE_DROPOUT_S * recorder.rate_hz),
-            readback={
-                **_readback(player),
-                **_readback(recorder),
-                **reply.fields["latencies"],
-                "mode": "exclusive" if self.settings.exclusive else "shared",
-                "volume": self.settings.volume,
-            },
-        )
+        readback = {
+            **_readback(ports["output"]),
+            **_readback(ports["input"]),
+            **reply.fields["latencies"],
+            "mode": "exclusive" if self.settings.exclusive else "shared",
+            "volume": self.settings.volume,
+        }
+        return replace(_capture(ports["input"], recorded, dropouts), readback=readback)
+
+    def stream_blocks(
+        self, plan: Plan, waveforms: Iterator[Waveform], seed: int
+    ) -> Generator[Capture | None, None, None]:
+        ports, n_recorded = self._settle(plan.request), 0
+        try:
+            for reply in self._exchange(plan, ports, waveforms):
+                places = [max(place - n_recorded, 0) for place in reply.fields["dropouts"]]
+                if "input" in ports:
+                    block = _capture(ports["input"], reply.samples, places)
+                    n_recorded += block.shape[1]
+                    yield block
+                    continue
+                if places:
+                    self._warn_once(
+                        "The output ran dry, which costs the frame that was playing. "
+                        "Close other programs."
+                    )
+                yield None
+        except BaseException:
+            self.off()
+            raise
+
+    def _exchange(
+        self, plan: Plan, ports: dict[Direction, Port], waveforms: Iterator[Waveform]
+    ) -> Iterator[Message]:
+        """The process's replies. It is given the waveforms as it plays them."""
+        player, portaudio = ports.get("output"), self._connect()
+        if player and player.rate_hz != plan.sample_rate_hz:
+            raise BackendError(f"The output is now {player.description}. Plan and run again.")
+        n_channels = player.n_channels if player else 0
+        ahead = _AHEAD_S * plan.sample_rate_hz * n_channels * SAMPLE_BYTES
+        n_given, has_more = 0, player is not None
+
+        def wanted(n_played: int) -> bytes:
+            nonlocal n_given, has_more
+            parts = []
+            while has_more and n_given - n_played < ahead:
+                waveform = next(waveforms, None)
+                has_more = waveform is not None
+                parts.append(self._interleave(waveform, n_channels) if waveform else b"")
+                n_given += len(parts[-1])
+            return b"".join(parts)
+
+        if self._hold:
+            self._hold.check()
+        first = wanted(0)
+        fields: dict[str, object] = {
+            way: ports[way].format if way in ports else None for way in _DOES
+        }
+        fields |= {"record_after_s": self.settings.record_after_s, "more": has_more}
+        # Before either stream opens, and the faster last, since the two may share one clock.
+        for port in sorted(ports.values(), key=lambda port: port.rate_hz):
+            port.set_device_rate(portaudio)
+        yield (reply := portaudio.ask(Message("exchange", fields, first)))
+        while reply.kind != "done":
+            if has_more and ((samples := wanted(reply.fields["played_bytes"])) or not has_more):
+                portaudio.tell(Message("samples", {"more": has_more}, samples))
+            yield (reply := portaudio.reply())
 
     def off(self) -> None:
         """Stop the sound. The bias comes from the LED driver's own supply, and stays on."""
         if self._portaudio is not None:
             self._portaudio.close()
+
+    def _hold_output(self) -> None:
+        """The system would add two commands' signals together."""
+        devices, outputs = query_devices(self._connect()), {}
+        with suppress(VlcError):  # ``plan`` says what is wrong, and ``off`` needs no device.
+            device = choose_device(devices, self.settings.output_device, "output")
+            outputs[sound_key(device.name, device.host_api)] = f"sound output {device.label}"
+        if self._hold:
+            self._hold.take(outputs)
+
+    def _warn_once(self, warning: str) -> None:
+        if warning not in self._warned:
+            self._warned.add(warning)
+            _log.warning("%s", warning)
 
     def _connect(self) -> PortAudio:
         if self._portaudio is None or self._portaudio.closed:
@@ -122,7 +182,7 @@ class AudioBackend(Backend):
             self._portaudio = PortAudio()
         return self._portaudio
 
-    def _settle(self, request: Request) -> tuple[Port, Port]:
+    def _settle(self, request: Request) -> dict[Direction, Port]:
         portaudio = self._connect()
         if request not in self._ports:
             self._ports[request] = settle_ports(portaudio, self.settings, request)
@@ -133,6 +193,16 @@ class AudioBackend(Backend):
         frames = np.zeros((n_samples, n_channels), np.float32)
         np.multiply(waveform.samples.T, self.settings.volume, out=frames[:, :n_leds])
         return frames.tobytes()
+
+
+def _capture(recorder: Port, recorded: bytes | bytearray, dropouts: Iterable[int]) -> Capture:
+    channels = np.frombuffer(recorded, np.float32).reshape(-1, recorder.n_channels).T
+    return Capture(
+        samples=channels[: recorder.n_channels - recorder.n_padding],
+        sample_rate_hz=recorder.rate_hz,
+        rails=_RAILS,
+        dropouts=_merge(sorted(dropouts), _ONE_DROPOUT_S * recorder.rate_hz),
+    )
 
 
 def _readback(port: Port) -> dict[str, str | float]:

@@ -5,7 +5,8 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
-from drivers.audio.portaudio import Message, PortAudio, StreamFormat
+from drivers.audio.exchange import Message, StreamFormat
+from drivers.audio.portaudio import PortAudio
 from drivers.audio.settings import DEFAULT_RATE_HZ, AudioSettings
 from drivers.backend import Request, check_sample_rate
 from drivers.base.errors import BackendError, InputError
@@ -180,20 +181,26 @@ class Port:
             )
 
 
+def port_requests(settings: AudioSettings, request: Request) -> dict[Direction, "PortRequest"]:
+    """For the directions that are in use."""
+    is_used: dict[Direction, bool] = {"output": request.plays, "input": request.records}
+    return {way: PortRequest(way, settings, request) for way in is_used if is_used[way]}
+
+
 def settle_ports(
     portaudio: PortAudio, settings: AudioSettings, request: Request
-) -> tuple[Port, Port]:
-    """The output and the input. Nothing plays, and no device is changed."""
-    devices = query_devices(portaudio)
-    player = PortRequest("output", settings, request).settle(portaudio, devices)
-    recorder = PortRequest("input", settings, request).settle(portaudio, devices)
-    if player.device.host_api == recorder.device.host_api == "ASIO":
+) -> dict[Direction, Port]:
+    """The output first. Nothing plays, and no device is changed."""
+    devices, wanted = query_devices(portaudio), port_requests(settings, request)
+    ports = {direction: each.settle(portaudio, devices) for direction, each in wanted.items()}
+    if [port.device.host_api for port in ports.values()] == ["ASIO", "ASIO"]:
+        player, recorder = ports.values()
         raise InputError(
             f"{player.device.label} cannot play while {recorder.device.label} records: PortAudio "
             "opens one ASIO stream at a time. Choose the card's WASAPI entries in "
             "audio.output_device and audio.input_device, with audio.exclusive=true."
         )
-    return player, recorder
+    return ports
 
 
 class PortRequest:

@@ -13,42 +13,21 @@ import subprocess
 import sys
 import threading
 import time
-from collections import deque
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, suppress
-from typing import IO, Any, NamedTuple, TypedDict
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import IO, Any
 
+from drivers.audio.exchange import Exchange, Message, stream_options
 from drivers.base.errors import BackendError
 from drivers.process import OutputTail
 
-SAMPLE_BYTES = 4  # interleaved float32, in the machine's byte order
 _LAST_CHANCE_S = 1.0  # For the streams to close, before the process ends without them.
 _STANDARD_HANDLES = (-10, -11)  # Windows' STD_INPUT_HANDLE and STD_OUTPUT_HANDLE
-_NOTICE_S = 0.02  # How soon the process notices a stop.
-_STALL_S = 3.0  # Less than the parent waits for a reply, so that the cause reaches it.
-_MOST_SURPLUS_S = 10.0  # Bounds the memory if the two clocks disagree grossly.
 _START_S = 20.0  # Windows may take many seconds to look through its devices.
 _ANSWER_S = 5.0
 _STOP_S = 1.0
 _POLL_S = 0.05
 _SERVE = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
-
-
-class Message(NamedTuple):
-    """To or from the process. On the pipe it is a line of JSON, then any raw samples."""
-
-    kind: str
-    fields: Mapping[str, Any]
-    samples: bytes = b""
-
-
-class StreamFormat(TypedDict):
-    """How to open one direction of a device."""
-
-    device: int
-    rate_hz: float
-    n_channels: int
-    exclusive: bool
 
 
 def send(pipe: IO[bytes], message: Message) -> None:
@@ -82,7 +61,7 @@ def serve() -> None:
     send(outgoing, Message("ready", {}))
     while request := requests.get():
         try:
-            for reply in _answer(sounddevice, request, stopping):
+            for reply in _answer(sounddevice, request, requests, stopping):
                 send(outgoing, reply)
         except Exception as error:  # noqa: BLE001
             send(outgoing, Message("failed", {"reason": _reason(error)}))
@@ -118,7 +97,12 @@ def _listen(
     os._exit(1)
 
 
-def _answer(sounddevice: Any, request: Message, stopping: threading.Event) -> Iterator[Message]:
+def _answer(
+    sounddevice: Any,
+    request: Message,
+    later: queue.SimpleQueue[Message | None],
+    stopping: threading.Event,
+) -> Iterator[Message]:
     if request.kind == "devices":
         yield Message("devices", {"devices": _devices(sounddevice)})
     elif request.kind in ("probe", "set rate"):
@@ -135,7 +119,7 @@ def _answer(sounddevice: Any, request: Message, stopping: threading.Event) -> It
         else:
             yield Message("accepted", {})
     else:
-        yield from Exchange(request, stopping).run(sounddevice)
+        yield from Exchange(request, later, stopping).run(sounddevice)
 
 
 def _devices(sounddevice: Any) -> list[dict[str, Any]]:
@@ -158,113 +142,6 @@ def _devices(sounddevice: Any) -> list[dict[str, Any]]:
 
 def _reason(error: Exception) -> str:
     return str(error) or type(error).__name__
-
-
-class StreamError(Exception):
-    """A stream stopped, or does not keep time."""
-
-
-def stream_options(sounddevice: Any, form: StreamFormat) -> dict[str, Any]:
-    """The arguments that sounddevice's streams and format checks share."""
-    return {
-        "device": form["device"],
-        "samplerate": form["rate_hz"],
-        "channels": form["n_channels"],
-        "dtype": "float32",
-        "extra_settings": sounddevice.WasapiSettings(exclusive=True) if form["exclusive"] else None,
-    }
-
-
-class Exchange:
-    """One recording with one playback inside it.
-
-    Each stream has its own device and clock. The callbacks only copy bytes.
-    """
-
-    def __init__(self, request: Message, stopping: threading.Event) -> None:
-        self._input: StreamFormat = request.fields["input"]
-        self._output: StreamFormat = request.fields["output"]
-        self._after_s: float = request.fields["record_after_s"]
-        self._unplayed = memoryview(request.samples)
-        self._stopping = stopping
-        self._blocks: deque[bytes] = deque()
-        self._counts = {"input": 0, "output": 0}
-        self._progress: dict[str, tuple[int, float]] = {}
-        self._dropouts: list[int] = []
-        self._most_samples = 0.0
-
-    def run(self, sounddevice: Any) -> Iterator[Message]:
-        """Yield the recording piece by piece, then a report."""
-        rate_hz = self._input["rate_hz"]
-        output_bytes_per_s = SAMPLE_BYTES * self._output["n_channels"] * self._output["rate_hz"]
-        duration_s = len(self._unplayed) / output_bytes_per_s
-        with ExitStack() as streams:
-
-            def opened(kind: Any, form: StreamFormat, callback: Callable[..., None]) -> Any:
-                options = stream_options(sounddevice, form)
-                stream = kind(**options, latency="high", dither_off=True, callback=callback)
-                streams.callback(stream.close)  # Closing discards what is still queued.
-                return stream
-
-            recorder = opened(sounddevice.RawInputStream, self._input, self._record)
-            player = opened(sounddevice.RawOutputStream, self._output, self._play)
-            latencies = {"input_latency_s": recorder.latency, "output_latency_s": player.latency}
-            after_s = self._after_s + sum(latencies.values())
-            self._most_samples = (1.1 * duration_s + after_s + _MOST_SURPLUS_S) * rate_hz
-
-            recorder.start()
-            yield from self._stream_until(lambda: self._counts["input"] > 0, input=recorder)
-            first = self._counts["input"]
-            player.start()
-            both = {"input": recorder, "output": player}
-            yield from self._stream_until(lambda: not self._unplayed, **both)
-            last = max(self._counts["input"], first + duration_s * rate_hz) + after_s * rate_hz
-            yield from self._stream_until(lambda: self._counts["input"] >= last, **both)
-            dropouts = sorted(self._dropouts)
-        yield Message("done", {"dropouts": dropouts, "latencies": latencies}, self._take())
-
-    def _record(self, block: Any, n_samples: int, _time: Any, status: Any) -> None:
-        # Flags from before playback are a stream settling, and cost no signal.
-        if (status.input_overflow or status.input_underflow) and self._counts["output"]:
-            self._dropouts.append(self._counts["input"])
-        self._blocks.append(bytes(block))
-        self._counts["input"] += n_samples
-
-    def _play(self, block: Any, n_samples: int, _time: Any, status: Any) -> None:
-        if status.output_underflow and self._counts["output"] and self._unplayed:
-            self._dropouts.append(self._counts["input"])
-        size = len(block)
-        part = b"" if self._stopping.is_set() else bytes(self._unplayed[:size])
-        block[:] = part.ljust(size, b"\0")
-        self._unplayed = self._unplayed[size:]
-        self._counts["output"] += n_samples
-
-    def _take(self) -> bytes:
-        return b"".join(self._blocks.popleft() for _ in range(len(self._blocks)))
-
-    def _stream_until(self, done: Callable[[], bool], **streams: Any) -> Iterator[Message]:
-        while not done():
-            if self._stopping.wait(_NOTICE_S):
-                raise StreamError("it was stopped")
-            # Reported before the streams close, because closing a dead one may never return.
-            if fault := self._fault(streams):
-                yield Message("failed", {"reason": fault})
-                raise StreamError(fault)
-            yield Message("samples", {}, self._take())
-
-    def _fault(self, streams: dict[str, Any]) -> str | None:
-        now = time.monotonic()
-        for direction, stream in streams.items():
-            count, since = self._progress.get(direction, (-1, now))
-            if self._counts[direction] != count:
-                self._progress[direction] = self._counts[direction], now
-            elif not stream.active:
-                return f"the {direction} stopped"
-            elif now - since > _STALL_S:
-                return f"the {direction} stalled for {_STALL_S:g} s"
-        if self._counts["input"] > self._most_samples:
-            return "the input runs far faster than the output"
-        return None
 
 
 class PortAudio:
@@ -310,8 +187,11 @@ class PortAudio:
 
     def ask(self, request: Message) -> Message:
         """Send a request and return its first reply."""
-        self._requests.put(request)
+        self.tell(request)
         return self.reply()
+
+    def tell(self, message: Message) -> None:
+        self._requests.put(message)
 
     def reply(self, timeout_s: float = _ANSWER_S) -> Message:
         """The next reply. Any failure or interruption ends the process."""

@@ -104,7 +104,7 @@ class Interleaved:
         return len(self.kept), self.n_samples
 
     def read(self, start: int, stop: int) -> Samples:
-        order, kind, width = self.encoding[0], self.encoding[1], int(self.encoding[2])
+        width = int(self.encoding[2])
         skipped, size = (count * self.n_channels * width for count in (start, stop - start))
         try:
             data = np.fromfile(self.path, np.uint8, size, offset=self.offset + skipped)
@@ -112,14 +112,22 @@ class Interleaved:
             raise unreadable(self.path, error) from error
         if len(data) < size:
             raise InputError(f"{self.path} shrank while it was read. Try again once it is saved.")
-        if width == 3:  # NumPy has no such type, so each sample gets a lowest byte of 0.
-            low_end = (1, 0) if order == "<" else (0, 1)
-            data, width = np.pad(data.reshape(-1, 3), ((0, 0), low_end)), 4
-        rows = data.view(f"{order}{kind}{width}").reshape(-1, self.n_channels).T[list(self.kept)]
-        if kind != "f":
-            rows = rows * np.float32(2.0 ** (1 - 8 * width)) - np.float32(kind == "u")
-        with np.errstate(all="ignore"):  # The capture names a value that is not finite.
-            return np.ascontiguousarray(rows, np.float32)
+        return deinterleaved(data, self.encoding, self.n_channels, self.kept)
+
+
+def deinterleaved(
+    data: NDArray[np.uint8], encoding: str, n_channels: int, kept: Sequence[int]
+) -> Samples:
+    """``(channel, sample)`` from bytes that are stored as ``Interleaved`` describes."""
+    order, kind, width = encoding[0], encoding[1], int(encoding[2])
+    if width == 3:  # NumPy has no such type, so each sample gets a lowest byte of 0.
+        low_end = (1, 0) if order == "<" else (0, 1)
+        data, width = np.pad(data.reshape(-1, 3), ((0, 0), low_end)), 4
+    rows = data.view(f"{order}{kind}{width}").reshape(-1, n_channels).T[list(kept)]
+    if kind != "f":
+        rows = rows * np.float32(2.0 ** (1 - 8 * width)) - np.float32(kind == "u")
+    with np.errstate(all="ignore"):  # The capture names a value that is not finite.
+        return np.ascontiguousarray(rows, np.float32)
 
 
 def pcm_rails(bits: int) -> tuple[float, float]:
