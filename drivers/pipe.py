@@ -198,7 +198,7 @@ def _interleaved(samples: Samples, encoding: str, n_channels: int) -> bytes:
     width = int(encoding[2])
     full = 1 << (8 * width - 1)
     codes = np.minimum(np.rint(values * full), full - 1) + full * (encoding[1] == "u")
-    return codes.astype("<i4").reshape(-1, 1).view(np.uint8)[:, :width].tobytes()
+    return bytes(codes.astype("<i4").reshape(-1, 1).view(np.uint8)[:, :width].tobytes())
 
 
 def _started(work: Callable[[], _T]) -> Future[_T]:

@@ -34,6 +34,7 @@ _HOMES = {
         "SupplyReading",
         "Timebase",
     ),
+    "drivers.pipe": ("Pcm",),
     "drivers.signals": ("Capture", "Waveform"),
     "testbed.bench.load": ("load_bench",),
     "testbed.bench.model": ("Bench",),
@@ -42,6 +43,7 @@ _HOMES = {
     "testbed.jobs.doctor.job": ("Checkup", "doctor"),
     "testbed.jobs.equalise.job": ("Equalisation", "equalise"),
     "testbed.jobs.export": ("export",),
+    "testbed.jobs.live": ("broadcast", "listen"),
     "testbed.jobs.loading": ("measure_loading",),
     "testbed.jobs.play": ("play",),
     "testbed.jobs.replay": ("replay",),
@@ -51,6 +53,7 @@ _HOMES = {
     "testbed.jobs.verify.job": ("Verification", "verify"),
     "testbed.link.bench_control": ("off",),
     "testbed.link.estimate": ("estimate", "observe"),
+    "testbed.link.listening": ("LiveResult", "Reading"),
     "testbed.link.modulate": ("Modulated", "modulate"),
     "testbed.link.pair": ("AlignedPair",),
     "testbed.link.receive": ("receive",),
@@ -90,6 +93,7 @@ if _TYPE_CHECKING:
     from drivers.instruments.contracts import SupplyLimits as SupplyLimits
     from drivers.instruments.contracts import SupplyReading as SupplyReading
     from drivers.instruments.contracts import Timebase as Timebase
+    from drivers.pipe import Pcm as Pcm
     from drivers.signals import Capture as Capture
     from drivers.signals import Waveform as Waveform
     from testbed.bench.load import load_bench as load_bench
@@ -102,6 +106,8 @@ if _TYPE_CHECKING:
     from testbed.jobs.equalise.job import Equalisation as Equalisation
     from testbed.jobs.equalise.job import equalise as equalise
     from testbed.jobs.export import export as export
+    from testbed.jobs.live import broadcast as broadcast
+    from testbed.jobs.live import listen as listen
     from testbed.jobs.loading import measure_loading as measure_loading
     from testbed.jobs.play import play as play
     from testbed.jobs.replay import replay as replay
@@ -114,6 +120,8 @@ if _TYPE_CHECKING:
     from testbed.link.estimate import estimate as estimate
     from testbed.link.estimate import observe as observe
     from testbed.link.file_transfer import FileResult as FileResult
+    from testbed.link.listening import LiveResult as LiveResult
+    from testbed.link.listening import Reading as Reading
     from testbed.link.modulate import Modulated as Modulated
     from testbed.link.modulate import modulate as modulate
     from testbed.link.pair import AlignedPair as AlignedPair

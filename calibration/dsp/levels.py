@@ -1,6 +1,6 @@
 """Levels from raw samples: range, spectrum, the converter's step, and overload."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -63,6 +63,18 @@ def measure_levels(capture: Capture) -> Levels:
         frequencies_hz=np.fft.rfftfreq(_SPECTRUM_SAMPLES, 1 / capture.sample_rate_hz),
         density=2 * power / (max(n_pieces, 1) * capture.sample_rate_hz),
         unit=capture.unit,
+    )
+
+
+def joined_levels(first: Levels, second: Levels, share: float) -> Levels:
+    """Of two stretches of one recording, where the second holds ``share`` of the samples."""
+    return replace(
+        second,
+        lowest=np.minimum(first.lowest, second.lowest),
+        highest=np.maximum(first.highest, second.highest),
+        overloaded_share=(1 - share) * first.overloaded_share + share * second.overloaded_share,
+        n_codes=np.maximum(first.n_codes, second.n_codes),
+        density=(1 - share) * first.density + share * second.density,
     )
 
 

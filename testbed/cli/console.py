@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import wraps
 from inspect import Signature, signature
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 import typer
 
@@ -57,17 +57,24 @@ class Call:
     def show(self, values: Mapping[str, Any], summary: str) -> None:
         """The command's one result, in the form that was asked for."""
         text = json.dumps(values, allow_nan=False) if self.as_json else summary
-        try:
-            print(text, file=self.stdout, flush=True)
-        except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), self.stdout.fileno())
+        print_line(text, self.stdout)
         self._has_shown = True
 
     def fail(self, message: str, status: int) -> typer.Exit:
-        print(message, file=sys.stderr)
+        print_line(message, sys.stderr)
         if self.as_json and not self._has_shown:
             self.show({"error": message.removeprefix("Error: ")}, "")
         return typer.Exit(status)
+
+
+def print_line(text: str, stream: TextIO) -> bool:
+    """False if the reader, such as `head`, has all that it wants and has gone."""
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        return False
+    return True
 
 
 class _ToStandardError(logging.Handler):

@@ -1,5 +1,6 @@
 """``run``, ``transmit``, ``receive`` and ``inspect``: signals, sent and recorded."""
 
+import sys
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from testbed.link.result import Result
 
 
+_PIPE = Path("-")
 _WINDOW_SAMPLES = 1 << 18  # Read at a time, so that a file of any size fits the memory.
 
 
@@ -92,21 +94,54 @@ def transmit(
     call: Call,
     bench: options.BenchName,
     out: Annotated[
-        Path,
+        Path | None,
         option(
-            "--out", "FILE", "The file to write: .wav, .csv, .mat, .npy, .sigmf or .sigmf-meta."
+            "--out",
+            "FILE",
+            "The file to write: .wav, .csv, .mat, .npy, .sigmf or .sigmf-meta. "
+            "Or -, for raw PCM on standard output.",
         ),
-    ],
+    ] = None,
     frames: options.Frames = None,
     send: Annotated[
         Path | None, option("--send", "FILE", "Carry this file in place of test frames.")
     ] = None,
+    play: Annotated[
+        bool, typer.Option("--play", help="Play it on the bench's output, and record nothing.")
+    ] = False,
+    repeat: Annotated[
+        bool, typer.Option("--repeat", help="Play or pipe it again and again, until stopped.")
+    ] = False,
+    pcm: options.PcmFormat = None,
+    rate: Annotated[str | None, option("--rate", "HZ", "A pipe's sample rate.")] = None,
+    channel_count: options.ChannelCount = None,
 ) -> None:
-    """Write the waveform to a file, to play it with anything."""
+    """Write the waveform to a file or a pipe, or play it."""
+    from testbed.bench.load import resolve
     from testbed.cli.summaries import transmission_summary
-    from testbed.link.transmit import transmit
+    from testbed.link.transmit import read_to_send, transmit
 
+    pipe = call.stdout.buffer if out == _PIPE else None
+    if pipe:
+        call.stdout = sys.stderr  # The samples have taken the summary's place.
     loaded = call.bench(bench)
+    layout = options.pcm_from(pcm, options.choices_from(rate, None, None).rate_hz, channel_count)
+    if pipe or (play and out is None):
+        from testbed.cli import live_commands
+        from testbed.jobs.live import Broadcaster
+
+        options.note_idle(call.via if pipe else None, "A pipe")
+        loaded, content = resolve(loaded, frames=frames, seed=call.seed), read_to_send(send, frames)
+        sender = Broadcaster(loaded, content, repeat=repeat, via=call.via, pipe=pipe, pcm=layout)
+        live_commands.play(call, loaded, sender)
+        return
+    if out is None or play:
+        raise InputError("Give either --out FILE to write the waveform, or --play to play it.")
+    if repeat or layout:
+        raise InputError(
+            "--repeat, --pcm, --rate and --channel-count are for --play or `--out -`. A file is "
+            "written once, at the rate of waveform.sample_rate_hz."
+        )
     options.note_idle(call.via, "transmit")
     with progress_bar("Writing"):
         sent = transmit(
@@ -121,8 +156,18 @@ def receive(
     call: Call,
     bench: options.BenchName,
     captures: Annotated[
-        list[Path], typer.Argument(metavar="CAPTURE...", help="Recordings of one transmission.")
-    ],
+        list[Path] | None,
+        typer.Argument(
+            metavar="[CAPTURE]...",
+            help="Recordings of one transmission. Or -, to listen to raw PCM on standard input.",
+        ),
+    ] = None,
+    listen: Annotated[
+        bool, typer.Option("--listen", help="Decode the bench's input live, until stopped.")
+    ] = False,
+    duration_s: Annotated[
+        float | None, option("--duration", "S", "Stop listening after so many seconds.")
+    ] = None,
     save: Annotated[
         Path | None, option("--save", "FILE", "Keep the file that the recordings carry.")
     ] = None,
@@ -132,16 +177,44 @@ def receive(
     rate: options.Rate = None,
     channels: options.Channels = None,
     variable: options.Variable = None,
+    pcm: options.PcmFormat = None,
+    channel_count: options.ChannelCount = None,
     plot: options.PlotPath = None,
     max_ber: options.MaxBer = None,
     max_lost_frames: options.MaxLostFrames = None,
 ) -> None:
-    """Decode a recording, and save its file or score it against the frames of --seed."""
+    """Decode a recording or listen live. Save the file, or score the frames of --seed."""
+    from testbed.bench.load import resolve
     from testbed.link.receive import receive
 
     loaded = call.bench(bench)
     verdict = _Verdict(plot, max_ber, max_lost_frames)
-    choices = asdict(options.choices_from(rate, channels, variable))
+    choices = options.choices_from(rate, channels, variable)
+    if captures == [_PIPE] or (listen and not captures):
+        from testbed.cli import live_commands
+        from testbed.jobs.live import Listener
+
+        if variable:
+            raise InputError("--variable is for MAT, NumPy and HDF5 files. Leave it out to listen.")
+        options.note_idle(call.via if captures else None, "A pipe")
+        listener = Listener(
+            resolve(loaded, seed=call.seed),
+            duration_s=duration_s,
+            save=save,
+            force=force,
+            via=call.via,
+            pipe=sys.stdin.buffer if captures else None,
+            pcm=options.pcm_from(pcm, choices.rate_hz, channel_count),
+            channels=choices.channels,
+        )
+        verdict.deliver(live_commands.listen(call, listener, saves=save is not None), call)
+        return
+    if not captures or listen or _PIPE in captures:
+        raise InputError("Give one of these: recordings, --listen, or - for standard input.")
+    if (duration_s, pcm, channel_count) != (None, None, None):
+        raise InputError(
+            "--duration, --pcm and --channel-count are for --listen or `-`, not files."
+        )
     options.note_idle(call.via, "receive")
     with progress_bar("Decoding"):
         result = receive(
@@ -151,7 +224,7 @@ def receive(
             progress=report_progress,
             save=save,
             force=force,
-            **choices,
+            **asdict(choices),
         )
     verdict.deliver(result, call)
 

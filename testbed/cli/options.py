@@ -11,6 +11,7 @@ from drivers.base.errors import InputError
 
 if TYPE_CHECKING:
     from drivers.files.recording import Choices
+    from drivers.pipe import Pcm
 
 _log = logging.getLogger(__name__)
 
@@ -62,6 +63,13 @@ Scale = Annotated[bool, typer.Option("--scale", help="Divide the waveform by its
 Channels = Annotated[
     str | None, option("--channels", "1,2", "The file's channels to use, counted from 1.")
 ]
+PcmFormat = Annotated[
+    str | None,
+    option("--pcm", "FORMAT", "A pipe's samples: s16le (default), s24le, s32le, f32le or u8."),
+]
+ChannelCount = Annotated[
+    int | None, option("--channel-count", "N", "A pipe's channels, if not the bench's number.")
+]
 Variable = Annotated[
     list[str] | None,
     option("--variable", "NAME", "The samples in a MAT, NumPy or HDF5 file. May repeat."),
@@ -84,6 +92,16 @@ def choices_from(rate: str | None, channels: str | None, variables: list[str] | 
         ) from error
     names = tuple(name.strip() for text in variables or () for name in text.split(","))
     return Choices(rate_hz=cast(float | None, rate_hz), channels=numbers, variables=names)
+
+
+def pcm_from(name: str | None, rate_hz: float | None, channel_count: int | None) -> "Pcm | None":
+    from drivers.pipe import Pcm
+
+    if (name, rate_hz, channel_count) == (None, None, None):
+        return None
+    return Pcm(
+        format=Pcm.format if name is None else name, rate_hz=rate_hz, channel_count=channel_count
+    )
 
 
 def overrides(assignments: list[str] | None) -> dict[str, Any]:

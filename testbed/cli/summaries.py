@@ -17,6 +17,7 @@ from testbed.jobs.points import figure_texts, label_of, played_figures, shown
 from testbed.link.bench_control import DryRun
 from testbed.link.diagnosis import tracking_note
 from testbed.link.file_transfer import FileResult
+from testbed.link.listening import LiveResult
 from testbed.link.metrics import independent_bits, no_error_bound
 from testbed.link.pair import SCORES
 from testbed.link.result import Result
@@ -44,6 +45,11 @@ _EXTRAS = {
 
 def result_summary(result: Result, frame: FrameSettings) -> str:
     rows, bench = [("Link", _link(frame))], result._traces.bench
+    if isinstance(result, LiveResult):
+        dropped = f", {format_quantity(result.dropped_s, 's')} of it dropped" * bool(
+            result.dropped_s
+        )
+        rows.append(("Listened", format_quantity(result.duration_s, "s") + dropped))
     if result.emulated:
         rows.append(("Emulated", bench.emulator.description))
     if (added_db := bench.receiver.added_noise_snr_db) is not None:
@@ -106,16 +112,29 @@ def _error_rows(result: Result) -> list[tuple[str, str]]:
 
 
 def transmission_summary(sent: Transmission, frame: FrameSettings, path: Path) -> str:
-    file = (
-        f"{path}: {format_quantity(sent.duration_s, 's')}, {sent.channel_count} channel(s) at "
-        f"{format_quantity(sent.sample_rate_hz, 'Sa/s')}"
-    )
-    frames = f"{sent.frames_sent}, with {sent.bits:,} bits"
-    rows = [("Wrote", file), ("Link", _link(frame)), ("Frames", frames)]
+    rows = [("Wrote", f"{path}: {_extent(sent)}"), *_sent_rows(sent, frame)]
     if sent.bytes is not None:
         goodput = format_quantity(8 * sent.bytes / sent.duration_s, "bit/s")
         rows.append(("File", f"{sent.bytes:,} bytes, {goodput} over the whole waveform"))
     return _table([*rows, _clipped(sent.clipped_share, sent.papr_db), *_generator_rows(sent)])
+
+
+def broadcast_summary(sent: Transmission, frame: FrameSettings) -> str:
+    rows = [("Played", _extent(sent)), *_sent_rows(sent, frame)]
+    if sent.bytes is not None:
+        rows.append(("File", f"{sent.bytes:,} bytes"))
+    return _table([*rows, _clipped(sent.clipped_share, sent.papr_db), *_led_rows(sent.leds)])
+
+
+def _extent(sent: Transmission) -> str:
+    return (
+        f"{format_quantity(sent.duration_s, 's')}, {sent.channel_count} channel(s) at "
+        f"{format_quantity(sent.sample_rate_hz, 'Sa/s')}"
+    )
+
+
+def _sent_rows(sent: Transmission, frame: FrameSettings) -> list[tuple[str, str]]:
+    return [("Link", _link(frame)), ("Frames", f"{sent.frames_sent}, with {sent.bits:,} bits")]
 
 
 def _generator_rows(sent: Transmission) -> list[tuple[str, str]]:

@@ -133,6 +133,7 @@ def demodulate(
             for decoded in decoding.frames():
                 frames.append(decoded)
                 if decoded.header.number not in reception.numbers:
+                    reception.numbers.add(decoded.header.number)
                     reception.note_frame(decoded)
             reception.note_capture(decoding)
     figures = reception.figures(reception.announced or None, bench.frame.payload_bits, None)

@@ -92,8 +92,12 @@ class Job:
             if is_first and self._is_in_main_thread:
                 signal_main_thread(signal.SIGINT)
 
+    @property
+    def is_cancelled(self) -> bool:
+        return self._cancelled.is_set()
+
     def check_cancelled(self) -> None:
-        if self._cancelled.is_set():
+        if self.is_cancelled:
             raise KeyboardInterrupt
 
     def emit(self, event: Event) -> None:

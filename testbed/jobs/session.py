@@ -4,7 +4,7 @@ import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from drivers.backend import Backend, Plan, Request
@@ -20,11 +20,17 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Session:
-    """A bench and the backend that plays it. It may be opened more than once."""
+    """A bench and the backend that plays it. It may be opened more than once.
+
+    Attributes:
+        plays, records: A stream may do just one.
+    """
 
     bench: Bench
     backend: Backend
     via: str | None = None
+    plays: bool = True
+    records: bool = True
 
     @classmethod
     def checked(cls, bench: Bench, via: str | None = None, given: Backend | None = None) -> Self:
@@ -35,7 +41,7 @@ class Session:
 
     @property
     def request(self) -> Request:
-        return request_for(self.bench, self.via)
+        return replace(request_for(self.bench, self.via), plays=self.plays, records=self.records)
 
     @contextmanager
     def open(self) -> Iterator[None]:

@@ -3,10 +3,11 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import numpy as np
 
-from calibration.dsp.levels import measure_levels
+from calibration.dsp.levels import Levels, measure_levels
 from drivers.backend import check_sample_rate
 from drivers.base.arrays import Real, Samples
 from drivers.base.errors import InputError
@@ -14,7 +15,7 @@ from drivers.signals import Capture
 from testbed.phy.framing import sound
 from testbed.phy.receiver.pipeline import DecodedFrame, Receiver
 from testbed.phy.receiver.segments import find_frames, find_gaps
-from testbed.phy.receiver.stream import FEWEST_FRAMES, ReferenceTap, Stream, piece_samples
+from testbed.phy.receiver.stream import FEWEST_FRAMES, Observed, ReferenceTap, Stream, piece_samples
 from testbed.phy.settings import FrameSettings
 
 _MAX_PIECE_SAMPLES = 1 << 28  # For all channels together.
@@ -22,6 +23,16 @@ _BLOCK_SAMPLES = 1 << 16
 _LOOK_CHIPS = 1 << 17
 _LOOK_SAMPLES = 1 << 23  # For all channels together.
 _LOOK_FRAMES = 4
+
+
+class Recorded(Protocol):
+    """What a ``Decoding`` or a ``LiveDecoding`` has seen, besides the frames."""
+
+    receiver: Receiver
+    levels: Levels
+    observed: Observed
+    duration_s: float
+    device_dropouts: int
 
 
 class Decoding:
@@ -41,7 +52,7 @@ class Decoding:
     ) -> None:
         frame, snr_db = receiver.frame, receiver.settings.added_noise_snr_db
         self._capture, self.receiver = capture, receiver
-        self._piece = _checked_piece(capture, frame)
+        self._piece = checked_piece(capture, frame)
         self._noise = None if snr_db is None else AddedNoise(capture, frame, snr_db, noise_seed)
         self._stream = Stream(receiver, capture.sample_rate_hz, capture.shape[0], on_references)
         self.levels, self.observed = measure_levels(capture), self._stream.observed
@@ -65,7 +76,8 @@ class Decoding:
         yield from self._stream.close()
 
 
-def _checked_piece(capture: Capture, frame: FrameSettings) -> int:
+def checked_piece(capture: Capture, frame: FrameSettings, *, is_endless: bool = False) -> int:
+    """The samples that are decoded at once. Refuses a recording that cannot hold the frames."""
     n_channels, n_samples = capture.shape
     if n_channels < frame.n_photodiodes:
         raise InputError(
@@ -74,7 +86,7 @@ def _checked_piece(capture: Capture, frame: FrameSettings) -> int:
         )
     check_sample_rate(capture.sample_rate_hz, frame.bandwidth_hz, "the recording")
     piece = piece_samples(frame, capture.sample_rate_hz / frame.chip_rate_hz, n_channels)
-    if n_channels * min(n_samples, piece) > _MAX_PIECE_SAMPLES:
+    if n_channels * (piece if is_endless else min(n_samples, piece)) > _MAX_PIECE_SAMPLES:
         raise InputError(
             f"{FEWEST_FRAMES} frames of this recording pass {_MAX_PIECE_SAMPLES} samples. "
             "Record at a lower rate, or use a shorter frame."

@@ -8,7 +8,7 @@ import numpy as np
 
 from drivers.base.units import format_quantity
 from testbed.bench.model import Bench
-from testbed.link.decode import Decoding
+from testbed.link.decode import Recorded
 from testbed.link.metrics import Counts
 from testbed.phy.drive import clipped_kurtosis, drive_map, typical_drive
 from testbed.phy.estimation.dd_dbl import dd_dbl
@@ -63,7 +63,7 @@ class Diagnosis:
         self._findings["stranger"] = message
         self._no_frame_cause = max(self._no_frame_cause, (7, message))
 
-    def note_capture(self, decoding: Decoding) -> None:
+    def note_capture(self, decoding: Recorded) -> None:
         levels, channels = decoding.levels, decoding.observed.channels
         self._has_own_estimator = decoding.receiver.estimator is not dd_dbl
         used = list(channels or range(len(levels.lowest)))
@@ -74,7 +74,7 @@ class Diagnosis:
             for channel in used
             if levels.lowest[channel] == levels.highest[channel]
         ]
-        findings = {"overload": overload, "foreign": self._foreign(decoding)}
+        findings = {"overload": overload, "foreign": foreign_warning(decoding)}
         if channels and flat:
             findings["flat"] = (
                 f"Channel {', '.join(flat)} of the recording never changes. Check its cable."
@@ -215,11 +215,11 @@ class Diagnosis:
             f"in white noise: {causes[0]}. Judge this link by its BER or its ngmi."
         )
 
-    def _cause(self, decoding: Decoding, overload: str | None) -> tuple[int, str]:
+    def _cause(self, decoding: Recorded, overload: str | None) -> tuple[int, str]:
         """Why this capture would hold no frame. A higher rank explains more."""
         levels, frame = decoding.levels, self._bench.frame
         frame_s = (frame.frame_chips + frame.preamble_length) / frame.chip_rate_hz
-        if foreign := self._foreign(decoding):
+        if foreign := foreign_warning(decoding):
             return 6, foreign
         if decoding.duration_s and not (levels.lowest.any() or levels.highest.any()):
             return 5, _SILENT
@@ -244,7 +244,7 @@ class Diagnosis:
             "rate are the true ones."
         )
 
-    def _overload(self, decoding: Decoding, used: list[int]) -> str | None:
+    def _overload(self, decoding: Recorded, used: list[int]) -> str | None:
         shares = decoding.levels.overloaded_share
         worst = max(used, key=lambda channel: shares[channel])
         if shares[worst] <= _OVERLOAD_SHARE:
@@ -261,15 +261,16 @@ class Diagnosis:
             "are at its limits. Lower the input gain or the light, or widen the recorder's range."
         )
 
-    def _foreign(self, decoding: Decoding) -> str | None:
-        if decoding.observed.foreign is None:
-            return None
-        if not decoding.observed.foreign.is_supported:
-            return "The recording holds frames of a newer vlc-testbed. Install that to decode them."
-        return (
-            "The recording holds frames that were sent with other [frame] settings. "
-            "Give the transmitter's bench and --set options."
-        )
+
+def foreign_warning(decoding: Recorded) -> str | None:
+    if decoding.observed.foreign is None:
+        return None
+    if not decoding.observed.foreign.is_supported:
+        return "The recording holds frames of a newer vlc-testbed. Install that to decode them."
+    return (
+        "The recording holds frames that were sent with other [frame] settings. "
+        "Give the transmitter's bench and --set options."
+    )
 
 
 def tracking_note(n_points: int) -> str:

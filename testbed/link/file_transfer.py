@@ -46,7 +46,7 @@ class Collector:
         self._layout = PacketLayout(self.coding.payload_bits)
         self.pieces: Pieces | None = None
         self.warnings: dict[str, None] = {}
-        self._sums = SoftSums()
+        self._sums, self._is_whole = SoftSums(), False
         self._untried: set[tuple[int, int]] = set()  # Sums from before the label was known.
         if target and (path := target.partial_path(UNNAMED)).exists():
             self._sums = read_partial(path, frame)[1]
@@ -73,17 +73,38 @@ class Collector:
         is_untold = self.pieces is None and bool(self._untried)
         if self.pieces is None and target and len(paths := target.partial_paths()) == 1:
             self._resume(*read_partial(paths[0], self._frame))
-        for key in sorted(self._untried) if self.pieces else ():
-            if key in self._sums.frames:
-                self._try_sum(key)
-        if self.pieces and not self.pieces.missing and not self.pieces.has_right_digest():
-            self.warnings[_WRONG_DIGEST] = None
-            self.pieces = Pieces(self.pieces.label)
+        is_whole = self.settle()
         if is_untold and self.pieces and self.pieces.missing:
             self.warnings[_UNTOLD] = None
         if target:
             self._save(target)
-        return self.pieces is not None and not self.pieces.missing
+        return is_whole
+
+    def settle(self) -> bool:
+        """Use the frames that came before the label, and say whether the file is complete."""
+        if self.pieces is None:
+            return False
+        for key in sorted(self._untried & self._sums.frames.keys()):
+            self._try_sum(key)
+        self._untried.clear()
+        if not self._is_whole and self.pieces.holds(0, self.pieces.label.length):
+            self._is_whole = self.pieces.has_right_digest()
+            if not self._is_whole:
+                self.warnings[_WRONG_DIGEST] = None
+                self.pieces = Pieces(self.pieces.label)
+        return self._is_whole
+
+    def is_of_another(self, decoded: DecodedFrame) -> bool:
+        """Whether the frame shows that it belongs to another file."""
+        return self._differs(decoded.header.total, self._label_in(decoded.payload))
+
+    def _label_in(self, data: bytes) -> Label | None:
+        return Label.read(data) if self._layout.data_bytes > 0 else None
+
+    def _differs(self, total: int, label: Label | None) -> bool:
+        if self.pieces is None:
+            return False
+        return total != self.n_frames or label not in (None, self.pieces.label)
 
     def _save(self, target: Target) -> None:
         unnamed = target.partial_path(UNNAMED)
@@ -103,7 +124,7 @@ class Collector:
     def _take(self, key: tuple[int, int], data: bytes) -> bool:
         """Keep the good pieces. False if the frame is another file's."""
         total, number = key
-        label = Label.read(data) if self._layout.data_bytes > 0 else None
+        label = self._label_in(data)
         if label and not label.is_supported:
             self.warnings[_NEWER] = None
             return False
@@ -112,7 +133,7 @@ class Collector:
         if self.pieces is None:
             self._untried.add(key)
             return True
-        if total != self.n_frames or label not in (None, self.pieces.label):
+        if self._differs(total, label):
             self.warnings[_OTHER_FILE] = None
             return False
         for place, piece in self._layout.unpack(self.pieces.label, number, data):
@@ -176,14 +197,14 @@ class FileScore:
     def __init__(self, bench: Bench, target: Target | None) -> None:
         self.reception, self._target = Reception(bench), target
         self._failed: set[int] = set()
-        self._collector = Collector(bench.frame, target)
+        self.collector = Collector(bench.frame, target)
         self.has_frames = False
 
     def finish(self, test_frames: Result) -> FileResult:
         """Save the file. ``test_frames`` gives the figures if there was nothing else."""
-        complete, pieces = self._collector.finish(), self._collector.pieces
+        complete, pieces = self.collector.finish(), self.collector.pieces
         result = self._result() if self.has_frames else test_frames
-        notes = list(self._collector.warnings)
+        notes = list(self.collector.warnings)
         if not complete:
             notes.insert(0, self._why_incomplete(result))
         elif pieces and not self._target:
@@ -207,25 +228,26 @@ class FileScore:
 
     def add(self, decoded: DecodedFrame) -> None:
         self.has_frames, number = True, decoded.header.number
-        if not self._collector.add(decoded):
+        if not self.collector.add(decoded):
             return
         if number not in self.reception.numbers:
+            self.reception.numbers.add(number)
             self.reception.note_frame(decoded)
             self._failed.add(number)
         if decoded.is_intact and number in self._failed:
             self._failed.remove(number)
-            self.reception.compare(decoded, self._collector.coding.encode(decoded.bits, number))
+            self.reception.compare(decoded, self.collector.coding.encode(decoded.bits, number))
 
     def _result(self) -> Result:
-        sent = self._collector.n_frames or self.reception.announced or None
+        sent = self.collector.n_frames or self.reception.announced or None
         errors = 0 if self.reception.numbers and not self._failed else None
-        figures = self.reception.figures(sent, self._collector.coding.payload_bits, errors)
+        figures = self.reception.figures(sent, self.collector.coding.payload_bits, errors)
         return Result(**figures, frames_failed=len(self._failed), clipped_share=None)
 
     def _why_incomplete(self, result: Result) -> str:
-        pieces, target, sentences = self._collector.pieces, self._target, []
+        pieces, target, sentences = self.collector.pieces, self._target, []
         if not result.frames_found:
-            sentences += [*self._collector.warnings, *result.warnings][:1]
+            sentences += [*self.collector.warnings, *result.warnings][:1]
         elif not self.has_frames:
             sentences.append("The recording holds test frames and no file: transmit had no --send.")
         elif pieces is None:

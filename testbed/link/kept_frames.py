@@ -1,5 +1,6 @@
 """Each frame's figures, and the first frames' arrays, for a result that has no run folder."""
 
+import math
 from array import array
 from typing import Any
 
@@ -14,10 +15,14 @@ _COUNTS = ("number", "bit_errors", "raw_bit_errors")
 
 
 class KeptFrames:
-    """Symbols and gains are kept until they fill ``room_bytes``, so memory stays bounded."""
+    """Symbols and gains are kept until they fill ``room_bytes``, so memory stays bounded.
 
-    def __init__(self, room_bytes: int) -> None:
-        self._room_bytes = room_bytes
+    Args:
+        most_frames: Nothing is kept of any later one.
+    """
+
+    def __init__(self, room_bytes: int, most_frames: float = math.inf) -> None:
+        self._room_bytes, self._most_frames = room_bytes, most_frames
         self._columns: dict[str, array[Any]] = {key: array("q") for key in _COUNTS}
         self._columns["snr_db"] = array("d")
         self._arrays: dict[str, list[NDArray[np.complex64]]] = {"symbols": [], "gains": []}
@@ -28,6 +33,8 @@ class KeptFrames:
         return len(self._columns["bit_errors"]) == len(self._columns["number"])
 
     def add(self, number: int, detection: Detection) -> None:
+        if len(self._columns["number"]) >= self._most_frames:
+            return
         self._columns["number"].append(number)
         if self._room_bytes > 0:
             for name, values in (("symbols", detection.symbols.values), ("gains", detection.gains)):
@@ -36,6 +43,8 @@ class KeptFrames:
 
     def add_score(self, bit_errors: int, raw_bit_errors: int, snr_db: float) -> None:
         """Of the frame that was added last."""
+        if self.has_truth:
+            return
         self._columns["bit_errors"].append(bit_errors)
         self._columns["raw_bit_errors"].append(raw_bit_errors)
         self._columns["snr_db"].append(snr_db)

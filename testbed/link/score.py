@@ -1,5 +1,6 @@
 """Step three: fold decoded frames into a result. Only here is the truth known."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +16,7 @@ from drivers.signals import Capture
 from testbed.bench.correction import correction_for
 from testbed.bench.model import Bench, frames_on_air
 from testbed.link.acquire import Acquired
-from testbed.link.decode import Decoding
+from testbed.link.decode import Decoding, Recorded
 from testbed.link.diagnosis import Diagnosis
 from testbed.link.kept_frames import KEPT_BYTES, KeptFrames
 from testbed.link.metrics import Counts, decibels, no_error_bound
@@ -52,12 +53,16 @@ class Reception:
 
     Attributes:
         announced: The frames that the headers say were sent.
+        numbers: Of the frames found, noted by a caller to whom a repeat is no news.
     """
 
-    def __init__(self, bench: Bench, *, keeps_arrays: bool = True) -> None:
+    def __init__(
+        self, bench: Bench, *, keeps_arrays: bool = True, most_kept: float = math.inf
+    ) -> None:
         self._bench, self.diagnosis = bench, Diagnosis(bench)
-        self.kept = KeptFrames(KEPT_BYTES if keeps_arrays else 0)
+        self.kept = KeptFrames(KEPT_BYTES if keeps_arrays else 0, most_kept)
         self.numbers: set[int] = set()
+        self.n_found = 0
         self.announced = self._dropouts = self._device_dropouts = self._clock_steps = 0
         self._n_tracked, self._clock_sum_ppm, self._condition_sum = 0, 0.0, 0.0
         self._input_signal, self._input_noise = np.zeros((2, bench.frame.n_photodiodes))
@@ -68,7 +73,7 @@ class Reception:
         self._last: Detection | None = None
         self._levels: Levels | None = None
 
-    def note_capture(self, decoding: Decoding) -> None:
+    def note_capture(self, decoding: Recorded) -> None:
         seen, self._levels = decoding.observed, decoding.levels
         self.announced = max(self.announced, seen.total)
         self._dropouts += seen.dropouts
@@ -81,7 +86,7 @@ class Reception:
         """All that needs no truth."""
         n_leds = self._bench.frame.n_leds
         self._last = detection = decoded.detection
-        self.numbers.add(decoded.header.number)
+        self.n_found += 1
         self.kept.add(decoded.header.number, detection)
         self.diagnosis.note_frame(decoded)
         self._input_signal += detection.signal_power
@@ -105,7 +110,7 @@ class Reception:
 
     def figures(self, sent: int | None, payload_bits: int, errors: int | None) -> dict[str, Any]:
         """The arguments of a ``Result``, but for those that only the sender's side can give."""
-        frame, found, counts = self._bench.frame, len(self.numbers), self._counts
+        frame, found, counts = self._bench.frame, self.n_found, self._counts
         lost, bits = None if sent is None else max(sent - found, 0), found * payload_bits
         raw_errors = int(counts.bit_errors.sum()) if counts else 0
         # A word that fails keeps its raw errors: many at once, but no more than there were.
@@ -145,7 +150,7 @@ class Reception:
             noise = np.full((frame.n_leds, (frame.n_delay - 1) // 2), np.nan)
             noise[:, subcarriers - 1] = self._counts.group_noise
         elif isinstance(self._subcarrier_noise, np.ndarray):
-            noise = self._subcarrier_noise / len(self.numbers)
+            noise = self._subcarrier_noise / self.n_found
         return Traces(
             bench=self._bench,
             kept=self.kept,
@@ -169,9 +174,10 @@ class Score:
         on_frame: Callable[[ScoredFrame], None] = lambda _: None,
         *,
         keeps_arrays: bool = True,
+        most_kept: float = math.inf,
     ) -> None:
         self.bench, self._on_frame = bench, on_frame
-        self.reception = Reception(bench, keeps_arrays=keeps_arrays)
+        self.reception = Reception(bench, keeps_arrays=keeps_arrays, most_kept=most_kept)
         self._reference = ReferenceScore(bench) if bench.reference else None
         self._frames_sent = self._n_samples = self._n_clipped = 0
         self.bit_errors = self._n_failed = 0
@@ -205,7 +211,7 @@ class Score:
         return Decoding(capture, receiver, noise_seed, tap)
 
     def add(self, decoded: DecodedFrame) -> None:
-        frame, header, reception = self.bench.frame, decoded.header, self.reception
+        header, reception = decoded.header, self.reception
         is_sent = header.total == frames_on_air(self.bench) and header.number < self._frames_sent
         if header.number in reception.numbers:
             if not self._loops:
@@ -214,6 +220,12 @@ class Score:
         if header.kind != PayloadKind.KNOWN_BITS or (self._frames_sent and not is_sent):
             reception.diagnosis.note_stranger()
             return
+        reception.numbers.add(header.number)
+        self._on_frame(self.count(decoded))
+
+    def count(self, decoded: DecodedFrame) -> ScoredFrame:
+        """Score a test frame, even if its number has come before."""
+        frame, header, reception = self.bench.frame, decoded.header, self.reception
         payload = known_bits(self.bench.seed, header.number, frame.payload_bits)
         reception.note_frame(decoded)
         counts = reception.compare(decoded, coding_for(frame).encode(payload, header.number))
@@ -231,14 +243,15 @@ class Score:
             gains=decoded.detection.gains,
         )
         reception.kept.add_score(errors, scored.raw_bit_errors, scored.snr_db)
-        self._on_frame(scored)
+        return scored
 
-    def result(self) -> Result:
-        frame, sent = self.bench.frame, self._frames_sent or self.reception.announced or None
+    def result(self, sent: int = 0) -> Result:
+        """``sent`` goes before the count of the bursts and of the headers."""
+        frame, sent = self.bench.frame, sent or self._frames_sent or self.reception.announced
         if sent and self._reference:
             own = scored_before(self._frames_sent, frames_on_air(self.bench))
             sent = own if self._frames_sent else scored_of(sent)
-        figures = self.reception.figures(sent, frame.payload_bits, self.bit_errors)
+        figures = self.reception.figures(sent or None, frame.payload_bits, self.bit_errors)
         if self._reference:
             figures["nmse_db"], figures["nmse_floor_db"], notes = self._reference.figures()
             figures["warnings"] += notes if figures["frames_found"] else ()

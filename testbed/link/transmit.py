@@ -1,8 +1,9 @@
-"""The waveform as a file, for anything to play."""
+"""The waveform, as chunks for a stream or as a file for anything to play."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, repeat
 from pathlib import Path
 
 import numpy as np
@@ -22,14 +23,16 @@ from testbed.link.acquire import known_burst
 from testbed.link.jobs import Progress, one_thread
 from testbed.phy.emulator import emulator_for
 from testbed.phy.fec.packets import LEAST_PAYLOAD_BYTES, MAX_FILE_BYTES, Label, PacketLayout
-from testbed.phy.framing import coding_for
+from testbed.phy.framing import coding_for, scored_before
 from testbed.phy.header import PayloadKind
 from testbed.phy.transmitter import Burst, papr_db
 
 
 @dataclass(frozen=True, kw_only=True)
 class Transmission:
-    """What ``transmit`` wrote. ``duration_s`` counts the lead-in and the tail too.
+    """What ``transmit`` wrote, or ``broadcast`` played.
+
+    ``duration_s`` counts the lead-in and the tail too.
 
     Attributes:
         lowest, highest: Each channel's extreme samples, where ±1 is the swing.
@@ -55,6 +58,82 @@ class Transmission:
     papr_db: float | None = None
 
 
+class Sending:
+    """The bench's test frames or a file's, and the sums of what has been handed out.
+
+    Args:
+        repeats: Burst follows burst without end, with the least filler between them.
+    """
+
+    def __init__(self, bench: Bench, content: bytes | None = None, *, repeats: bool = False):
+        self.bench, self.repeats, self._content = bench, repeats, content
+        self.burst = self._burst_with(**({"tail_s": 0.0} if repeats else {}))
+        self.duration_s, self.n_samples = 0.0, 0
+        self._rate_hz, self._n_frames, self._n_clipped = 0.0, 0, 0
+        self._lowest, self._highest, self._sums = np.zeros((3, bench.frame.n_leds))
+
+    @property
+    def share(self) -> float | None:
+        """Of the whole, if there is an end."""
+        if self.repeats or not self.n_samples:
+            return None
+        return self.n_samples / self.burst.n_samples(self._rate_hz)
+
+    def chunks(self, rate_hz: float, size: int | None = None) -> Iterator[Samples]:
+        self._rate_hz = rate_hz
+        later = repeat(self._burst_with(lead_in_s=0.0, tail_s=0.0)) if self.repeats else ()
+        for burst in chain([self.burst], later):
+            n_before, start_s = self._n_frames, self.duration_s
+            for drive, n_clipped in burst.drive(rate_hz, size):
+                np.minimum(self._lowest, drive.min(axis=1), out=self._lowest)
+                np.maximum(self._highest, drive.max(axis=1), out=self._highest)
+                self._sums += drive.sum(axis=1, dtype=float)
+                self._n_clipped += n_clipped
+                self.n_samples += drive.shape[1]
+                self.duration_s = self.n_samples / rate_hz
+                n_whole = burst.frames_within(self.duration_s - start_s)
+                if self.bench.reference and self._content is None:
+                    n_whole = scored_before(n_whole, burst.n_frames)
+                self._n_frames = n_before + n_whole
+                yield drive
+
+    def check_means(self, points: Sequence[OperatingPoint]) -> None:
+        for point in points:
+            point.check(float(self._sums[point.number - 1]) / self.n_samples)
+
+    def transmission(
+        self,
+        points: Sequence[OperatingPoint],
+        missing_keys: Sequence[str],
+        warnings: tuple[str, ...],
+    ) -> Transmission:
+        frame, payload_bits = self.bench.frame, self.burst.payload_bits
+        return Transmission(
+            duration_s=self.duration_s,
+            sample_rate_hz=self._rate_hz,
+            channel_count=frame.n_leds,
+            frames_sent=self._n_frames,
+            bits=self._n_frames * payload_bits,
+            net_bit_rate=payload_bits * frame.chip_rate_hz / frame.frame_chips,
+            clipped_share=self._n_clipped / max(self.n_samples * frame.n_leds, 1),
+            papr_db=papr_db(frame, correction_for(self.bench)),
+            sample_count=self.n_samples,
+            lowest=tuple(self._lowest.tolist()),
+            highest=tuple(self._highest.tolist()),
+            leds=tuple(point.report() for point in points),
+            missing_keys=tuple(missing_keys),
+            warnings=warnings,
+            bytes=None if self._content is None else len(self._content),
+        )
+
+    def _burst_with(self, **filler_s: float) -> Burst:
+        waveform = self.bench.waveform.model_copy(update=filler_s)
+        bench = self.bench.model_copy(update={"waveform": waveform})
+        if self._content is None:
+            return known_burst(bench, range(frames_on_air(bench)))
+        return file_burst(bench, self._content)
+
+
 def transmit(
     bench: BenchSource,
     path: str | os.PathLike[str],
@@ -72,33 +151,16 @@ def transmit(
     bench = resolve(bench, frames=frames, seed=seed, scheme=scheme)
     frame, rate_hz = bench.frame, file_rate_hz(bench)
     check_sample_rate(rate_hz, frame.bandwidth_hz, "the file (waveform.sample_rate_hz)")
-    if send is not None and frames is not None:
-        raise InputError("The file to send decides how many frames there are. Leave --frames out.")
-    content = None if send is None else read_to_send(Path(send), Path(path))
-    burst = (
-        known_burst(bench, range(frames_on_air(bench)))
-        if content is None
-        else file_burst(bench, content)
-    )
-    n_samples = burst.n_samples(rate_hz)
-    n_frames = bench.frames if content is None else burst.n_frames
-    n_clipped = 0
+    sending = Sending(bench, read_to_send(send, frames, Path(path)))
+    n_samples = sending.burst.n_samples(rate_hz)
     points, missing_keys = operating_points(bench)
-    lowest, highest, sums = np.zeros((3, frame.n_leds))
 
     def chunks() -> Iterator[Samples]:
-        nonlocal n_clipped
-        n_written = 0
-        for drive, clipped in burst.drive(rate_hz):
+        for drive in sending.chunks(rate_hz):
             yield drive
-            np.minimum(lowest, drive.min(axis=1, initial=0), out=lowest)
-            np.maximum(highest, drive.max(axis=1, initial=0), out=highest)
-            np.add(sums, drive.sum(axis=1, dtype=float), out=sums)
-            n_written, n_clipped = n_written + drive.shape[1], n_clipped + clipped
             if progress:
-                progress(n_written / n_samples)
-        for point in points:  # Still inside the write, so that a refusal leaves no file.
-            point.check(float(sums[point.number - 1]) / n_samples)
+                progress(sending.n_samples / n_samples)
+        sending.check_means(points)  # Still inside the write, so that a refusal leaves no file.
 
     with one_thread():
         write_waveform(
@@ -108,23 +170,7 @@ def transmit(
             n_samples=n_samples,
             sample_rate_hz=rate_hz,
         )
-    return Transmission(
-        duration_s=n_samples / rate_hz,
-        sample_rate_hz=rate_hz,
-        channel_count=frame.n_leds,
-        frames_sent=n_frames,
-        bits=n_frames * burst.payload_bits,
-        net_bit_rate=burst.payload_bits * frame.chip_rate_hz / frame.frame_chips,
-        clipped_share=n_clipped / (n_samples * frame.n_leds),
-        papr_db=papr_db(frame, correction_for(bench)),
-        sample_count=n_samples,
-        lowest=tuple(lowest.tolist()),
-        highest=tuple(highest.tolist()),
-        leds=tuple(point.report() for point in points),
-        missing_keys=tuple(missing_keys),
-        warnings=correction_warnings(bench, None),
-        bytes=None if content is None else len(content),
-    )
+    return sending.transmission(points, missing_keys, correction_warnings(bench, None))
 
 
 def operating_points(bench: Bench) -> tuple[list[OperatingPoint], list[str]]:
@@ -136,9 +182,16 @@ def operating_points(bench: Bench) -> tuple[list[OperatingPoint], list[str]]:
     return points, missing
 
 
-def read_to_send(path: Path, out: Path) -> bytes:
+def read_to_send(
+    send: str | os.PathLike[str] | None, frames: int | None, out: Path | None = None
+) -> bytes | None:
+    if send is None:
+        return None
+    if frames is not None:
+        raise InputError("The file to send decides how many frames there are. Leave --frames out.")
+    path = Path(send)
     try:
-        if out.exists() and out.samefile(path):
+        if out and out.exists() and out.samefile(path):
             raise InputError(f"The waveform would replace {path} itself. Give it another name.")
         with path.open("rb") as file:
             content = file.read(MAX_FILE_BYTES + 1)

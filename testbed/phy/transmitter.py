@@ -75,7 +75,15 @@ class Burst:
     def n_samples(self, sample_rate_hz: float) -> int:
         return math.ceil(self.n_chips * sample_rate_hz / self._frame.chip_rate_hz)
 
-    def drive(self, sample_rate_hz: float) -> Iterator[tuple[Samples, int]]:
+    def frames_within(self, duration_s: float) -> int:
+        """Those that are whole so long after its start."""
+        frame = self._frame
+        chips = duration_s * frame.chip_rate_hz - self._lead_chips - frame.sync_chips
+        return min(max(int(chips // frame.frame_chips), 0), self.n_frames)
+
+    def drive(
+        self, sample_rate_hz: float, chunk_samples: int | None = None
+    ) -> Iterator[tuple[Samples, int]]:
         """The drive in chunks of ``(led, sample)``, each with its count of clipped samples."""
         frame = self._frame
         margin = pulse_reach_chips(frame.rolloff) + self._correction.reach_chips
@@ -88,8 +96,9 @@ class Burst:
         # a receiver can tell from a frame's number where it was sampled, and with that, clipped.
         origin_chips = self._lead_chips - self._numbers.start * frame.frame_chips
         phase = origin_chips * (sample_rate_hz / frame.chip_rate_hz) % 1
-        for first in range(0, n_samples, _CHUNK_SAMPLES):
-            samples = np.arange(first, min(first + _CHUNK_SAMPLES, n_samples))
+        size = chunk_samples or _CHUNK_SAMPLES
+        for first in range(0, n_samples, size):
+            samples = np.arange(first, min(first + size, n_samples))
             positions = (samples + phase) * (frame.chip_rate_hz / sample_rate_hz)
             start, stop = int(positions[0]) - margin, int(positions[-1]) + margin
             chips = self._chips(start, stop, filler, frame_chips)

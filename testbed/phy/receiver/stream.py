@@ -9,7 +9,7 @@ import numpy as np
 from drivers.base.arrays import Complex, Real, Samples
 from testbed.phy.drive import pulse_reach_chips
 from testbed.phy.framing import is_reference_frame
-from testbed.phy.header import Header
+from testbed.phy.header import HEADER_CHIPS, Header
 from testbed.phy.receiver.lines import Interferer, strongest
 from testbed.phy.receiver.pipeline import Cleaned, DecodedFrame, Receiver
 from testbed.phy.receiver.segments import SyncField, Timeline, find_frames
@@ -18,6 +18,7 @@ from testbed.phy.settings import FrameSettings
 FEWEST_FRAMES = 4  # In a piece.
 _PIECE_CHIPS = 1 << 17  # A line's fit then takes -48 dB of the signal for each term.
 _PIECE_SAMPLES = 1 << 23  # For all channels together.
+_CONTEXT_CHIPS = 1 << 15  # Before the frames of a ``flush``, or one frame if that is more.
 _OVERLAP_SHARE = 12  # Of a piece's frames, at each end. The clock needs neighbours on both sides.
 
 ReferenceTap = Callable[[Cleaned, float, dict[int, Complex]], None]
@@ -52,7 +53,7 @@ def piece_samples(frame: FrameSettings, samples_per_chip: float, n_channels: int
 class Stream:
     """``push`` samples, and then ``close``. Both yield the frames that are ready, in order.
 
-    How the samples are cut makes no difference to the result.
+    How the samples are cut makes no difference to the result, unless ``flush`` is called.
 
     Attributes:
         done_samples: Where the last frame that was yielded ends.
@@ -83,22 +84,37 @@ class Stream:
         self._held_to += samples.shape[1]
         return self._whole_pieces()
 
+    def flush(self) -> Iterator[DecodedFrame]:
+        """Every frame that is whole by now. Its piece is short, which costs time and some SNR."""
+        yield from self._whole_pieces()
+        frame, per_chip = self._receiver.frame, self._samples_per_chip
+        end, start = self._held_to / per_chip, self._start
+        if end < (self._last.time if self._last else 0) + frame.frame_chips + HEADER_CHIPS:
+            return
+        yield from self._piece(start, is_last=True, skip_chips=HEADER_CHIPS + frame.reach_chips)
+        if self._last and end - self._last.time < 2 * frame.frame_chips:
+            end = self._last.time
+        resume = end - max(_CONTEXT_CHIPS, frame.frame_chips) - 2 * _margin_chips(frame)
+        self._start = max(start, int(resume * per_chip))
+
     def close(self) -> Iterator[DecodedFrame]:
         """The last piece reaches back, since the clock and the stages do better on a long one."""
         yield from self._whole_pieces()
         if self._held_to:
-            yield from self._piece(max(self._held_to - self._length, 0), is_last=True)
+            start = max(self._held_to - self._length, self._held_from)
+            yield from self._piece(start, is_last=True, skip_chips=0)
 
     def _whole_pieces(self) -> Iterator[DecodedFrame]:
         while self._start + self._length < self._held_to:
-            yield from self._piece(self._start, is_last=False)
+            margin = _margin_chips(self._receiver.frame)
+            yield from self._piece(self._start, is_last=False, skip_chips=margin)
 
-    def _piece(self, start: int, *, is_last: bool) -> Iterator[DecodedFrame]:
+    def _piece(self, start: int, *, is_last: bool, skip_chips: int) -> Iterator[DecodedFrame]:
         frame, per_chip = self._receiver.frame, self._samples_per_chip
         held = self._held[0] if len(self._held) == 1 else np.hstack(self._held)
         self._held, self._held_from = [held := held[:, start - self._held_from :]], start
         origin, margin = start / per_chip, _margin_chips(frame)
-        timeline = find_frames(held[:, : self._length], per_chip, frame, 0 if is_last else margin)
+        timeline = find_frames(held[:, : self._length], per_chip, frame, skip_chips)
 
         # It answers for the frames from the last piece's end to its own.
         n_shared = int(self._length / per_chip / frame.frame_chips) // _OVERLAP_SHARE
