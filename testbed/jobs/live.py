@@ -29,7 +29,7 @@ from testbed.link.transmit import Sending, Transmission, operating_points, read_
 
 _log = logging.getLogger(__name__)
 
-_TICK_S = 0.15  # Between two looks at what has come. Each costs a pass of the front end.
+_TICK_S = 0.25  # Between two looks at what has come. Each costs a pass of the front end.
 _CHUNK_S = 0.2
 _CHUNK_SAMPLES = (1 << 13, 1 << 16)  # The least and the most.
 

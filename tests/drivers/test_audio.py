@@ -8,6 +8,8 @@ import subprocess
 import sys
 import threading
 import time
+from dataclasses import replace
+from itertools import islice, repeat
 from pathlib import Path
 
 import numpy as np
@@ -357,3 +359,36 @@ def test_an_ambiguous_name_lists_its_matches():
 def test_an_unknown_device_lists_what_there_is(choice):
     with pytest.raises(BackendError, match=r"audio.input_device.*\n  0: sysdefault"):
         choose_device(DEVICES, choice, "input")
+
+
+def test_a_sender_needs_no_input_and_plays_its_waveforms_without_a_gap(card):
+    folder = card([device(inputs=0)], defaults=(-1, 0))
+    ramp = np.linspace(0.1, 0.9, 60_000, dtype=np.float32)
+    parts = (Waveform(samples=part[None], sample_rate_hz=48e3) for part in np.array_split(ramp, 37))
+    with AudioBackend(AudioSettings(record_after_s=0)) as backend:
+        assert set(backend.stream(backend.plan(replace(needs(), records=False)), parts)) == {None}
+    assert np.array_equal(np.trim_zeros(np.fromfile(folder / "played.raw", np.float32)[::2]), ramp)
+
+
+def test_a_listener_needs_no_output_and_marks_a_dropout_in_its_block(card):
+    card([device(outputs=0)], defaults=(0, -1), input_flags=[10])
+    with AudioBackend() as backend:
+        n_before = 0
+        for block in backend.stream(backend.plan(replace(needs(), plays=False))):
+            if block.dropouts:
+                break
+            n_before += block.shape[1]
+    assert n_before + block.dropouts[0] == 4800
+
+
+def test_a_stream_that_runs_dry_says_so_and_falls_silent_when_it_is_closed(
+    card, caplog, monkeypatch
+):
+    monkeypatch.setattr("drivers.audio.backend._AHEAD_S", 0.001)
+    folder = card()
+    part = Waveform(samples=np.full((1, 100), 0.5, np.float32), sample_rate_hz=48e3)
+    with AudioBackend() as backend:
+        stream = backend.stream(backend.plan(replace(needs(), records=False)), repeat(part))
+        assert any("ran dry" in caplog.text for _ in islice(stream, 100))
+        stream.close()
+        assert stays_silent(folder)

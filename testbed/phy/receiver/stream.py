@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,11 +15,13 @@ from testbed.phy.receiver.lines import Interferer, strongest
 from testbed.phy.receiver.pipeline import Cleaned, DecodedFrame, Receiver
 from testbed.phy.receiver.segments import SyncField, Timeline, find_frames
 from testbed.phy.settings import FrameSettings
+from testbed.phy.sync import MAX_CLOCK_OFFSET
 
 FEWEST_FRAMES = 4  # In a piece.
 _PIECE_CHIPS = 1 << 17  # A line's fit then takes -48 dB of the signal for each term.
 _PIECE_SAMPLES = 1 << 23  # For all channels together.
-_CONTEXT_CHIPS = 1 << 15  # Before the frames of a ``flush``, or one frame if that is more.
+_CONTEXT_CHIPS = 1 << 14  # Before the frames of a ``flush``, or one frame if that is more.
+_DOUBTED_FRAMES = 3.5  # By then two more sync fields have told a clock's step from a slip.
 _OVERLAP_SHARE = 12  # Of a piece's frames, at each end. The clock needs neighbours on both sides.
 
 ReferenceTap = Callable[[Cleaned, float, dict[int, Complex]], None]
@@ -85,41 +88,45 @@ class Stream:
         return self._whole_pieces()
 
     def flush(self) -> Iterator[DecodedFrame]:
-        """Every frame that is whole by now. Its piece is short, which costs time and some SNR."""
+        """Every frame that is whole by now. Its piece is short, which costs more time."""
         yield from self._whole_pieces()
         frame, per_chip = self._receiver.frame, self._samples_per_chip
-        end, start = self._held_to / per_chip, self._start
+        end = self._held_to / per_chip
         if end < (self._last.time if self._last else 0) + frame.frame_chips + HEADER_CHIPS:
             return
-        yield from self._piece(start, is_last=True, skip_chips=HEADER_CHIPS + frame.reach_chips)
-        if self._last and end - self._last.time < 2 * frame.frame_chips:
+        yield from self._piece(self._start, is_last=False, is_early=True)
+        if self._last and end - self._last.time < (_DOUBTED_FRAMES + 1) * frame.frame_chips:
             end = self._last.time
         resume = end - max(_CONTEXT_CHIPS, frame.frame_chips) - 2 * _margin_chips(frame)
-        self._start = max(start, int(resume * per_chip))
+        self._start = max(self._start, int(resume * per_chip))
 
     def close(self) -> Iterator[DecodedFrame]:
         """The last piece reaches back, since the clock and the stages do better on a long one."""
         yield from self._whole_pieces()
         if self._held_to:
             start = max(self._held_to - self._length, self._held_from)
-            yield from self._piece(start, is_last=True, skip_chips=0)
+            yield from self._piece(start, is_last=True)
 
     def _whole_pieces(self) -> Iterator[DecodedFrame]:
         while self._start + self._length < self._held_to:
-            margin = _margin_chips(self._receiver.frame)
-            yield from self._piece(self._start, is_last=False, skip_chips=margin)
+            yield from self._piece(self._start, is_last=False)
 
-    def _piece(self, start: int, *, is_last: bool, skip_chips: int) -> Iterator[DecodedFrame]:
+    def _piece(
+        self, start: int, *, is_last: bool, is_early: bool = False
+    ) -> Iterator[DecodedFrame]:
         frame, per_chip = self._receiver.frame, self._samples_per_chip
         held = self._held[0] if len(self._held) == 1 else np.hstack(self._held)
         self._held, self._held_from = [held := held[:, start - self._held_from :]], start
         origin, margin = start / per_chip, _margin_chips(frame)
-        timeline = find_frames(held[:, : self._length], per_chip, frame, skip_chips)
+        skipped = HEADER_CHIPS + frame.reach_chips if is_early else 0 if is_last else margin
+        timeline = find_frames(held[:, : self._length], per_chip, frame, skipped)
 
         # It answers for the frames from the last piece's end to its own.
         n_shared = int(self._length / per_chip / frame.frame_chips) // _OVERLAP_SHARE
         shared_chips, half = n_shared * frame.frame_chips, frame.preamble_length / 2
         latest = self._length / per_chip - margin - shared_chips
+        if is_early:
+            latest = _first_doubt(timeline, held.shape[1] / per_chip, frame) + half
         ends = [each for each in timeline.fields if is_last or each.time < latest]
         since = self._last.time - origin - half if self._last else -math.inf
         until = max(ends[-1].time - half if ends else since, since)
@@ -128,6 +135,8 @@ class Stream:
 
         if ends and ends[-1].time > since:
             self._last = SyncField(origin + ends[-1].time, ends[-1].header)
+        if is_early:
+            return
         resume = until + half - margin - shared_chips
         if resume * per_chip < self._length / FEWEST_FRAMES:  # The frames have ended.
             resume = latest - margin
@@ -166,6 +175,19 @@ class Stream:
                 yield decoded
             if self._on_references:
                 self._on_references(cleaned, origin, gains)
+
+
+def _first_doubt(timeline: Timeline, end: float, frame: FrameSettings) -> float:
+    """The start of a recent frame that is not whole, but may prove to be."""
+    whole = {header for segment in timeline.segments for header in segment.headers}
+    doubts = (
+        first.time
+        for first, second in pairwise(timeline.fields)
+        if first.time > end - _DOUBTED_FRAMES * frame.frame_chips
+        and first.header not in whole
+        and abs((second.time - first.time) / frame.frame_chips - 1) < MAX_CLOCK_OFFSET
+    )
+    return next(doubts, math.inf)
 
 
 def _margin_chips(frame: FrameSettings) -> int:
