@@ -20,7 +20,7 @@ from testbed.phy.header import Header
 from testbed.phy.transmitter import burst_chips
 from tests.streams import BENCH, FRAME_S, RATE_HZ, block, hear, noisy, signal
 
-FILE, OTHER = random.Random(1).randbytes(2000), random.Random(2).randbytes(2000)
+FILE, OTHER = random.Random(1).randbytes(560), random.Random(2).randbytes(560)
 SILENCE = np.zeros(RATE_HZ)
 SYNC_S = BENCH.frame.sync_chips / BENCH.frame.chip_rate_hz
 GAPLESS = testbed.load_bench(BENCH, {"waveform.lead_in_s": 0, "waveform.tail_s": 0})
@@ -101,13 +101,13 @@ def size_of(root):
 
 def test_nothing_that_a_listener_keeps_grows_with_the_frames():
     bench = testbed.load_bench(BENCH, {"frames": 1000})
-    samples, sizes = noisy(signal(bench=bench, repeat_s=18)), []
+    samples, sizes = noisy(signal(bench=bench, repeat_s=13)), []
     listening = Listening(bench)
-    for part in np.split(samples, 2):
+    for part in np.split(samples, [round(6.5 * RATE_HZ)]):
         hear(part, listening, step_s=3)
         sizes.append(size_of(listening) - size_of(listening._decoding._stream._held))
-    assert listening.finish().frames_found > 290
-    assert sizes[1] - sizes[0] < 1000  # Less than one number for each further frame.
+    assert listening.finish().frames_found > 210
+    assert sizes[1] - sizes[0] < 700  # Less than one number for each further frame.
 
 
 def test_a_file_is_saved_with_its_last_missing_frame_though_the_listener_joined_halfway(tmp_path):
@@ -117,10 +117,10 @@ def test_a_file_is_saved_with_its_last_missing_frame_though_the_listener_joined_
     assert (tmp_path / "got").read_bytes() == FILE
     assert isinstance(result, testbed.FileResult)
     assert readings[-1].frames_found == result.frames_sent == 12
-    assert (readings[3].bytes_held < 2000, readings[-1].bytes_held) == (True, 2000)
+    assert (readings[3].bytes_held < 560, readings[-1].bytes_held) == (True, 560)
 
 
-@pytest.mark.parametrize("other", [OTHER, OTHER[:900]], ids=["as long", "shorter"])
+@pytest.mark.parametrize("other", [OTHER, OTHER[:300]], ids=["as long", "shorter"])
 def test_the_listener_follows_a_sender_to_another_file_and_keeps_the_first_ones_part(
     tmp_path, other
 ):

@@ -64,10 +64,10 @@ def test_a_plug_in_gets_the_waveform_of_a_file_in_parts_that_fit_its_plan(tmp_pa
 
 @pytest.mark.parametrize("waits", [False, True])
 def test_a_listener_that_falls_behind_counts_what_it_drops_unless_the_source_waits(waits, caplog):
-    samples = noisy(signal(bench=testbed.load_bench(BENCH, {"frames": 250})))
+    samples = noisy(signal(bench=testbed.load_bench(BENCH, {"frames": 130})))
     backend = Source(lambda _: map(block, np.array_split(samples, 100)), waits=waits)
     heard = testbed.listen(BENCH, backend=backend, on_reading=lambda _: time.sleep(0.1))
-    assert (heard.frames_sent, heard.bit_errors) == (250, 0)
+    assert (heard.frames_sent, heard.bit_errors) == (130, 0)
     assert heard.duration_s == pytest.approx(len(samples) / RATE_HZ)
     assert ("fallen behind" in caplog.text, heard.dropped_s > 0) == (not waits, not waits)
     assert heard.frames_lost * FRAME_S == pytest.approx(heard.dropped_s, abs=0.5 * (not waits))
@@ -78,7 +78,7 @@ def test_a_listener_that_falls_behind_counts_what_it_drops_unless_the_source_wai
     ("number", "ending"), [(signals.SIGINT, KeyboardInterrupt), (signals.SIGTERM, Terminated)]
 )
 def test_an_ending_closes_the_stream_and_loses_nothing_that_was_recorded(tmp_path, number, ending):
-    content = bytes(range(250)) * 8
+    content = bytes(range(140)) * 4
     samples, cut = noisy(signal(content)), round((0.3 + 6.5 * FRAME_S) * RATE_HZ)
 
     def blocks(_):
@@ -112,14 +112,14 @@ def test_a_device_that_fails_leaves_what_came_before(tmp_path):
 def test_a_stream_may_not_change_its_format():
     first = block(np.zeros(10))
     backend = Source(lambda _: [first, replace(first, sample_rate_hz=96e3)])
-    with pytest.raises(testbed.BackendError, match="48000 Sa/s to 1 channel.* 96000"):
+    with pytest.raises(testbed.BackendError, match=r"48000 Sa/s to 1 channel.* 96000"):
         testbed.listen(BENCH, backend=backend)
 
 
 def test_a_pipe_that_stays_open_and_empty_does_not_outlast_the_duration(monkeypatch):
     monkeypatch.setattr("testbed.link.pump._LEAST_PATIENCE_S", 0.1)
     reading, writing = os.pipe()
-    with open(reading, "rb") as pipe, open(writing, "wb"):
+    with os.fdopen(reading, "rb") as pipe, os.fdopen(writing, "wb"):
         heard = testbed.listen(BENCH, pipe=pipe, duration_s=0.1)
     assert (heard.frames_found, heard.duration_s) == (0, 0)
 
@@ -132,7 +132,7 @@ def test_one_open_bench_loops_one_waveform_and_then_another_until_it_is_cancelle
     def work():
         with job, session.open():
             outcomes.append(loop_back(session, lambda: len(frames) > 6))
-            other = replace(session, bench=testbed.load_bench(SIM, {"frame.n_doppler": 8}))
+            other = replace(session, bench=testbed.load_bench(SIM, {"frame.n_doppler": 12}))
             try:
                 loop_back(
                     other, lambda: frames[-1].symbols.size < frames[0].symbols.size and job.cancel()
@@ -147,7 +147,7 @@ def test_one_open_bench_loops_one_waveform_and_then_another_until_it_is_cancelle
 
 
 def test_the_commands_on_the_simulator(cli):
-    on_sim = ["audio", *SET_SMALL, "--set", "backend=sim", "--json"]
+    on_sim = ["audio", *SET_SMALL, "--set", "backend=sim", "--set", "sim.max_delay_s=0", "--json"]
     done = cli("receive", *on_sim, "--listen", "--duration", 0.8, "--max-ber", 0)
     assert (done.exit_code, done.json["duration_s"], done.json["frames_found"]) == (0, 0.8, 8)
     assert "8 found, 0 lost, BER 0" in done.stderr

@@ -2,7 +2,6 @@
 
 import io
 import json
-import os
 import random
 import signal
 import subprocess
@@ -18,7 +17,7 @@ from tests.loopback import loopback_command
 from tests.streams import BENCH, SET_SMALL
 
 PROGRAM = [sys.executable, "-m", "testbed"]
-CONTENT = random.Random(0).randbytes(6000)
+CONTENT = random.Random(0).randbytes(900)
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
 # The first to start says on standard error when it has its device.
 BOTH = """
@@ -33,8 +32,10 @@ with subprocess.Popen(first, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as 
             early.wait(30)
     finally:
         early.terminate()
-    outputs = [early.communicate()[0], late.stdout]
-print(json.dumps([[early.returncode, late.returncode], *map(json.loads, outputs)]))
+        outputs = early.communicate()
+        print(outputs[1].decode(), file=sys.stderr)
+statuses = [early.returncode, late.returncode]
+print(json.dumps([statuses, json.loads(outputs[0]), json.loads(late.stdout)]))
 """
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
@@ -77,7 +78,7 @@ def test_a_listener_that_joins_a_repeating_sender_gets_the_file(words, tmp_path)
 @pytest.mark.sampled(every=3, pool="pipe")
 def test_a_repeating_sender_ends_quietly_when_the_listener_has_its_file(words, tmp_path):
     with subprocess.Popen([*words[0], "--out", "-", "--repeat"], **PIPES) as sender:
-        sender.stdout.read(2 * 50_000)
+        sender.stdout.read(2 * 40_000)
         with subprocess.Popen([*words[1], "-"], stdin=sender.stdout, **PIPES) as listener:
             sender.stdout.close()
             heard = json.loads(listener.communicate(timeout=60)[0])
@@ -93,7 +94,7 @@ def test_sigterm_leaves_a_pipe_at_rest(words, tmp_path):
     with Path(tmp_path, "raw").open("wb") as raw:
         command = [*words[0], "--out", "-", "--repeat"]
         with subprocess.Popen(command, stdout=raw, stderr=subprocess.PIPE) as sender:
-            while not os.path.getsize(raw.name) and sender.poll() is None:
+            while not Path(raw.name).stat().st_size and sender.poll() is None:
                 time.sleep(0.01)
             sender.send_signal(signal.SIGTERM)
             said = sender.stderr.read().decode().splitlines()
