@@ -122,6 +122,7 @@ class Backend(ABC):
 
     Attributes:
         sets_drive: It applies ``Request.drive``.
+        holds_bias: A bias that it sets stays on between exchanges.
         has_hardware: There is something real, which a person can plug in or block.
         is_simulation: It is mere arithmetic, so that copies may run anywhere and at the same time.
         driver_folders: Where a driver named as ``module:name`` may lie.
@@ -129,6 +130,7 @@ class Backend(ABC):
 
     settings_type: ClassVar[type[Settings]] = Settings
     sets_drive: ClassVar[bool] = False
+    holds_bias: ClassVar[bool] = True
     has_hardware: ClassVar[bool] = True
     is_simulation: ClassVar[bool] = False
     driver_folders: Sequence[Path] = ()
@@ -186,7 +188,7 @@ class Backend(ABC):
             raise InputError(
                 "This bench's backend cannot stream: it plays and records one burst at a time. "
                 "Use `run`, or `transmit` to a file and `receive` from a recording. "
-                "The benches `audio` and `sim` can stream."
+                "The benches `audio`, `gnuradio` and `sim` can stream."
             )
 
     def operating_points(self, request: Request) -> list[dict[str, str | float]]:

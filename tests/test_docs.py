@@ -26,6 +26,7 @@ FENCE = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 ONLY_PARSED = {
     "devices": "needs PortAudio",
     "run audio": "needs a sound card",
+    "run gnuradio": "needs a flowgraph; tests/radio runs it",
     "calibrate audio": "needs a sound card",
     "doctor audio": "needs a sound card",
     "loading audio": "needs a sound card",

@@ -10,6 +10,7 @@ from drivers.audio.settings import DEFAULT_RATE_HZ
 from drivers.backend import Backend, Drive, Request
 from drivers.base.errors import InputError
 from drivers.base.plugins import is_object, load_plugin, plugin_names, short_name
+from drivers.gnuradio.backend import GnuRadioBackend
 from drivers.lab.backend import LabBackend
 from drivers.program import ProgramBackend
 from drivers.safety.outputs import STILL_ON
@@ -63,6 +64,8 @@ def _named_backend(bench: Bench) -> Backend:
         raise InputError(f"The backend {bench.backend!r} must define {', '.join(missing)}.")
     if backend_type is VirtualBackend:
         return virtual_backend(bench)
+    if backend_type is GnuRadioBackend:
+        return GnuRadioBackend(bench.gnuradio, bench.lab)
     for _, section in bench:
         if type(section) is backend_type.settings_type:
             return _with_driver_folders(backend_type(section), bench)
@@ -80,7 +83,8 @@ def backend_identity(bench: Bench, via: str | None = None) -> str:
         by_hand = any(led.bias_source == "hand" for led in bench.lab.led.values())
         sent = {"frame", "waveform", "emulator"} | (set() if by_hand else {"drive"})
         return repr(bench.model_dump(exclude=sent, warnings=False))
-    return repr((bench.backend, backend.settings, via and file_rate_hz(bench)))
+    leds = bench.lab.led if isinstance(backend, GnuRadioBackend) else None
+    return repr((bench.backend, backend.settings, leds, via and file_rate_hz(bench)))
 
 
 def real_backend(bench: Bench) -> Backend | None:
@@ -192,6 +196,8 @@ def named_rate_hz(bench: Bench) -> float | None:
 
 def device_rate_hz(bench: Bench) -> float | None:
     """What the backend's own section fixes. No plug-in is loaded, as a stored run may ask."""
+    if bench.backend == "gnuradio":
+        return bench.gnuradio.sample_rate_hz
     return (bench.audio.output_rate_hz or DEFAULT_RATE_HZ) if bench.backend == "audio" else None
 
 

@@ -14,10 +14,16 @@ from testbed.bench.load import with_files
 from testbed.bench.model import Bench
 from testbed.phy.drive import NO_CORRECTION
 
-_SECTIONS = {"audio": ("audio",), "lab": ("lab",), "virtual": ("lab", "virtual", "sim")}
+_SECTIONS = {
+    "audio": ("audio",),
+    "gnuradio": ("gnuradio", "lab"),
+    "lab": ("lab",),
+    "virtual": ("lab", "virtual", "sim"),
+}
 # These change no level and no response. Identities stand in for addresses and device numbers.
 _IDLE = (
     *("timeout_s", "ramp_s", "visa", "address", "max_points", "record_after_s", "max_delay_s"),
+    *("play_address", "record_address"),
     *("peak_current_a", "mean_current_a", "reverse_voltage_v", "calibration", "max_skew_s"),
 )
 

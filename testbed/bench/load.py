@@ -83,6 +83,17 @@ BUILT_IN: dict[str, dict[str, Any]] = {
             "adc_bits": 16,
         },
     },
+    "gnuradio": {
+        "backend": "gnuradio",
+        "frame": {
+            "modulation": "16qam",
+            "n_leds": 1,
+            "n_photodiodes": 1,
+            "chip_rate_hz": 250e3,  # A quarter of the rate, where a USRP's filters are flat.
+            "n_doppler": 32,
+        },
+        "waveform": {"bias_db": 10.0, "lead_in_s": 0.02},  # A bias from the output settles.
+    },
 }
 
 BenchSource: TypeAlias = Bench | str | os.PathLike[str]
@@ -148,6 +159,8 @@ def load_wiring(source: BenchSource, overrides: Mapping[str, Any] | None = None)
         wiring = _only(values, "backend", "lab", "plugins")
         if values.get("backend") == "audio":
             wiring["audio"] = _only(values.get("audio", {}), "output_device")
+        if values.get("backend") == "gnuradio":
+            wiring["gnuradio"] = _only(values.get("gnuradio", {}), "play_address", "timeout_s")
         lab = wiring["lab"] = _only(
             wiring.get("lab", {}), "visa", "timeout_s", "generator", *_SOURCE_KEYS
         )

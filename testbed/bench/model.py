@@ -21,6 +21,7 @@ from drivers.auxiliary import AxisSettings, MeterSettings
 from drivers.base.plugins import Plugin
 from drivers.base.settings import OneOrMore, Settings
 from drivers.base.units import Amperes, Count, Hertz, Seconds
+from drivers.gnuradio.settings import GnuRadioSettings
 from drivers.lab.settings import LabSettings
 from drivers.program import ViaSettings
 from sim_backend.settings import SimSettings
@@ -100,7 +101,7 @@ class Bench(Settings):
     format: Count = Field(BENCH_FORMAT, ge=1)
     """The version of this file's keys and defaults. A file without it is format 1."""
     backend: Plugin = "sim"
-    """sim, audio, lab, virtual, an installed plug-in's name, or module:name."""
+    """sim, audio, lab, virtual, gnuradio, an installed plug-in's name, or module:name."""
     frames: Count = Field(10, ge=1, le=MAX_FRAMES)
     """How many frames to send, unless --frames says so."""
     seed: Count = Field(0, ge=0, lt=2**63)
@@ -116,6 +117,7 @@ class Bench(Settings):
     audio: AudioSettings = AudioSettings()
     lab: LabSettings = LabSettings()
     virtual: VirtualSettings = VirtualSettings()
+    gnuradio: GnuRadioSettings = GnuRadioSettings()
     via: ViaSettings = ViaSettings()
     play: PlaySettings = PlaySettings()
     store: StoreSettings = StoreSettings()
@@ -174,7 +176,7 @@ class Bench(Settings):
                 f"{self.frame.prefix_chips} or fewer, which the prefix covers."
             )
         is_coupled = self.backend == "audio" or (
-            self.backend in ("lab", "virtual")
+            self.backend in ("lab", "virtual", "gnuradio")
             and any(led.wiring == "bias-tee" for led in self.lab.led.values())
         )
         if is_coupled and self.waveform.unipolar_hold == "peak" and self.frame.modem.is_unipolar:

@@ -40,6 +40,7 @@ for _command in (
     bench_commands.off,
     bench_commands.devices,
     bench_commands.virtual_bench,
+    bench_commands.flowgraphs,
     paper_command.paper,
 ):
     app.command()(_command)

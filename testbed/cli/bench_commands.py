@@ -1,4 +1,4 @@
-"""The bench itself: ``init``, ``devices``, ``verify``, ``off`` and ``virtual-bench``."""
+"""The bench itself: ``init``, ``devices``, ``verify``, ``off`` and what stands in for one."""
 
 import textwrap
 import time
@@ -26,13 +26,34 @@ _VERDICTS = {True: "holds", False: "FAILS", None: "unknown"}
 def init(
     call: Call,
     name: Annotated[
-        str, typer.Argument(metavar="NAME", help="A built-in bench: sim, audio, virtual, lab.")
+        str,
+        typer.Argument(
+            metavar="NAME", help="A built-in bench: sim, audio, virtual, lab, gnuradio."
+        ),
     ] = "sim",
 ) -> None:
     """Print a commented bench file to start from."""
     from testbed.bench.render import bench_template
 
     call.show({}, bench_template(name).rstrip())
+
+
+@command()
+def flowgraphs(
+    call: Call,
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to put them.")],
+    force: Annotated[bool, typer.Option("--force", help="Replace files of those names.")] = False,
+) -> None:
+    """Write the GNU Radio flowgraphs: one for a USRP, and one that needs no hardware."""
+    from drivers.gnuradio.shipping import write_flowgraphs
+
+    names = ", ".join(write_flowgraphs(folder, force=force))
+    call.show(
+        {},
+        f"Wrote to {folder}: {names}\n"
+        "Run channel_model.py or usrp.py with GNU Radio's own Python, or open a .grc file in "
+        "GNU Radio Companion.\nThen, beside it: vlc-testbed run gnuradio",
+    )
 
 
 @command("as_json")

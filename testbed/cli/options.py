@@ -23,7 +23,8 @@ def option(name: str, metavar: str, text: str) -> Any:
 BenchName = Annotated[
     str,
     typer.Argument(
-        metavar="BENCH", help="A bench file, or a built-in bench: sim, audio, virtual, lab."
+        metavar="BENCH",
+        help="A bench file, or a built-in bench: sim, audio, virtual, lab, gnuradio.",
     ),
 ]
 Assignments = Annotated[

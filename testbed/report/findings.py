@@ -45,10 +45,15 @@ _ORIGINS = {
     "sim": "Simulated",
     "virtual": "Simulated, behind virtual instruments",
     "audio": "Through a sound card",
+    "gnuradio": "Through a GNU Radio flowgraph",
     "lab": "Measured with instruments",
 }
-_SECTIONS_USED = {"sim": {"sim"}, "virtual": {"sim", "lab", "virtual"}}
-_BACKEND_SECTIONS = {"sim", "audio", "lab", "virtual", "via"}
+_SECTIONS_USED = {
+    "sim": {"sim"},
+    "virtual": {"sim", "lab", "virtual"},
+    "gnuradio": {"gnuradio", "lab"},
+}
+_BACKEND_SECTIONS = {"sim", "audio", "lab", "virtual", "gnuradio", "via"}
 
 
 def answer(table: ResultTable) -> list[str]:

@@ -62,7 +62,7 @@ def _check_backend_objects(grid: Grid) -> None:
                     f"Varying {key} cannot change {name}, which is built already. Give its class "
                     "as the backend."
                 )
-            if key.partition(".")[0] in ("sim", "lab", "virtual", "audio"):
+            if key.partition(".")[0] in ("sim", "lab", "virtual", "audio", "gnuradio"):
                 _log.warning("Varying %s does not change %s, which is built already.", key, name)
 
 

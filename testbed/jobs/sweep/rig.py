@@ -188,7 +188,7 @@ class Rig:
         end_s = time.monotonic() + duration_s
         while (left_s := end_s - time.monotonic()) > 0:
             current_job().check_cancelled()
-            if backend.sets_drive:
+            if backend.sets_drive and backend.holds_bias:
                 time.sleep(min(left_s, 0.2))
             else:
                 play()
