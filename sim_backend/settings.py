@@ -77,6 +77,11 @@ class LampSettings(Settings):
     """Its column of light, likewise."""
     s21_file: str | None = None
     """A Touchstone file. Its S21, scaled to a peak of 1, replaces sim.led_bandwidth_hz."""
+    bandwidth_hz: Hertz | None = Field(None, ge=1)
+    """Its own first-order roll-off, in place of sim.led_bandwidth_hz."""
+    crosstalk: OneOrMore[Annotated[Number, Field(ge=0, le=10)]] = ()
+    """Its row of the matrix: its gain at each photodiode, over sim.gain_v_per_a. Unset: 1 at the
+    one that faces it, and sim.crosstalk at the others."""
 
 
 class DetectorSettings(Settings):
@@ -262,6 +267,10 @@ def is_inside(room: RoomSettings | None, position_m: Iterable[float]) -> bool:
 def _check_lamp(sim: SimSettings, lamp: LampSettings, name: str) -> None:
     if lamp.curve_file is None:
         refuse_changed(lamp, name, ("current_column", "light_column"), "without curve_file")
+    if lamp.s21_file is not None:
+        refuse_changed(lamp, name, ["bandwidth_hz"], "with s21_file")
+    if sim.model != "echoes":
+        refuse_changed(lamp, name, ["crosstalk"], "where positions or impulse files give the paths")
     if sim.model == "echoes":
         refuse_changed(lamp, name, (*_BEAM_KEYS, "power_w_per_a", "signal"), _UNPLACED)
     elif sim.model == "impulses":

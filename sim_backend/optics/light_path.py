@@ -123,7 +123,8 @@ def _coupled(optics: Optics, steady: Real, times_s: Real, rate_hz: float) -> Rea
 def tail_s(optics: Optics) -> float:
     """How long the path remembers."""
     settings = optics.settings
-    slowest_hz = min(settings.led_bandwidth_hz, settings.coupling_hz or math.inf)
+    corners_hz = [lamp.bandwidth_hz for lamp in optics.lamps]
+    slowest_hz = min(*corners_hz, settings.coupling_hz or math.inf)
     latest_s = LATEST_ECHO * settings.echo_delay_s
     if settings.model != "echoes":
         latest_s = float(optics.paths().delays_s.max())

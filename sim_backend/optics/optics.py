@@ -60,7 +60,7 @@ class Lamp:
         self.name = f"sim.led.{number}"
         self.settings = own = sim.led.get(str(number), LampSettings())
         self.signal = (own.signal or number) - 1
-        self._sim = sim
+        self._sim, self.bandwidth_hz = sim, own.bandwidth_hz or sim.led_bandwidth_hz
         self.curve = self.s21 = None
         if own.curve_file is not None:
             self.curve = LedCurve(Path(own.curve_file), own.current_column, own.light_column)
@@ -80,7 +80,7 @@ class Lamp:
     def response(self, frequencies_hz: Real) -> Complex:
         if self.s21:
             return self.s21.at(frequencies_hz)
-        return led_response(frequencies_hz, self._sim.led_bandwidth_hz)
+        return led_response(frequencies_hz, self.bandwidth_hz)
 
     def check_measured(self, peak_a: float, bandwidth_hz: float) -> None:
         """Refuse to guess at what lies beyond a measurement."""
@@ -219,6 +219,11 @@ class Optics:
         for lamp in self.lamps:
             if self.settings.model == "geometry" and lamp.settings.position_m is None:
                 raise InputError(f"Add [{lamp.name}] with its position_m, or lower frame.n_leds.")
+            if len(row := lamp.settings.crosstalk) not in (0, self.n_photodiodes):
+                raise InputError(
+                    f"{lamp.name}.crosstalk lists {len(row)} gain(s). Give one for each of the "
+                    f"{self.n_photodiodes} photodiode(s), or change frame.n_photodiodes."
+                )
             if lamp.signal >= n_leds:
                 raise InputError(
                     f"{lamp.name} would send signal {lamp.signal + 1}, but there are {n_leds}. "

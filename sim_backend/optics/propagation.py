@@ -131,7 +131,11 @@ class Paths:
         echoes = rng.triangular(0, 0, LATEST_ECHO, (*links, _N_ECHOES)) * settings.echo_delay_s
         shares = np.array([1 - settings.echo_share, *[settings.echo_share / _N_ECHOES] * _N_ECHOES])
         facing = np.arange(n_photodiodes)[:, None] % n_leds == np.arange(n_leds)
-        gains = np.where(facing, 1, settings.crosstalk)[..., None] * shares
+        matrix = np.where(facing, 1.0, settings.crosstalk)
+        for number, lamp in settings.led.items():
+            if lamp.crosstalk:
+                matrix[:, int(number) - 1] = lamp.crosstalk
+        gains = matrix[..., None] * shares
         return cls(gains, np.concatenate([np.zeros((*links, 1)), echoes], axis=-1))
 
     @classmethod

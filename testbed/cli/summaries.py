@@ -80,6 +80,9 @@ def result_summary(result: Result, frame: FrameSettings) -> str:
             rows.append(("NMSE", f"{result.nmse_db:.1f} dB before refining; {floor}"))
         if len(result.snr_db_per_led) > 1:
             rows.append(("Each LED", ", ".join(f"{db:.1f} dB" for db in result.snr_db_per_led)))
+            if len(set(rates := result.net_bit_rate_per_led)) > 1:
+                rows.append(("", ", ".join(format_quantity(rate, "bit/s", 4) for rate in rates)))
+                rows.append(("", "raw BER " + ", ".join(f"{x:.3g}" for x in result.ber_per_led)))
         steps = f"{result.clock_steps} step(s) of its rate followed, " * bool(result.clock_steps)
         rows.append(("Clock", f"{result.clock_ppm:+.1f} ppm, {steps}{result.dropouts} dropout(s)"))
     if result.generator_skew_s:

@@ -84,7 +84,7 @@ def measure_loading(
     with step(0, 0.5):
         plain = run(bench, frames=frames, via=via)
     plain.check()
-    n_bits = (mean_bits or bench.frame.constellation.bits_per_symbol) * n_cells.sum()
+    n_bits = (mean_bits or bench.frame.modem.led_bits.mean()) * n_cells.sum()
     table = _table(plain, math.ceil(n_bits * bench.frame.n_leds))
     bench = load_bench(bench, table)
     with step(0.5, 1), already_warned():

@@ -184,6 +184,8 @@ class Diagnosis:
 
     def _why_figures_differ(self, counts: Counts) -> str | None:
         """A reader takes ``snr_db`` for white Gaussian noise, and works a BER out from it."""
+        if counts.frame.modem.is_mixed:  # No one SNR then stands for a BER.
+            return None
         n_errors, snr_db = int(counts.bit_errors.sum()), counts.snr_db
         fewest, most = (counts.ber_at(snr_db + side * _AGREEING_DB) for side in (1, -1))
         if n_errors < _ENOUGH_ERRORS:

@@ -79,6 +79,8 @@ def observe(
     (power,) = _positive("data_power", data_power, 1, "frame")
     tx, rx = _window("tx_window", tx_window, n_delay), _window("rx_window", rx_window, n_delay)
     # The bench file's own checks, so that a key means the same in both places.
+    if "/" in str(modulation) or isinstance(modulation, list | tuple):
+        raise InputError("On arrays, all LEDs share one modulation. Give only one.")
     constellation = FrameSettings.parse({"modulation": modulation}).constellation
     keys = {"n_taps": n_taps, "max_iterations": max_iterations, "tolerance": tolerance}
     limits = ReceiverSettings.parse({key: _plain(value) for key, value in keys.items()})

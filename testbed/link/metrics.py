@@ -178,10 +178,11 @@ class Counts:
 
 @lru_cache(maxsize=4)
 def _to_nominal(frame: FrameSettings) -> Real:
-    """``(led, group)``. A loaded one counts as the nominal modulation at the same margin."""
+    """``(led, group)``. A loaded one counts as its LED's modulation at the same margin."""
     nominal, counts = frame.constellation, frame.modem.groups.bits_per_symbol
     spacings = [math.inf, *(nominal.with_bits(n + 1).spacing for n in range(counts.max()))]
-    return np.asarray(np.square(nominal.spacing / np.take(spacings, counts)))
+    own = np.array([[points.spacing] for points in frame.modem.led_constellations])
+    return np.asarray(np.square(own / np.take(spacings, counts)))
 
 
 @lru_cache(maxsize=4)

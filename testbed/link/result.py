@@ -50,6 +50,7 @@ class Result:
             signal's. A series of harmonics counts as one, at its fundamental.
         gross_bit_rate: Of the symbols at the chip rate, as if there were no overhead and no code.
         net_bit_rate: Counts sync fields, prefixes, pilots and coding, but not lead-in and tail.
+        net_bit_rate_per_led: Each LED's part of that, by its share of the bits on the air.
         clipped_share: Of the samples sent. ``None`` for a recording.
         papr_db: Of the waveform before the clip: what one block in a hundred passes. ``None``
             for a recording.
@@ -92,6 +93,7 @@ class Result:
     lines_db: tuple[float, ...] = ()
     gross_bit_rate: float | None = None
     net_bit_rate: float
+    net_bit_rate_per_led: tuple[float, ...] = ()
     clipped_share: float | None
     papr_db: float | None = None
     mean_drive: float | None = None

@@ -116,6 +116,7 @@ class Reception:
         # A word that fails keeps its raw errors: many at once, but no more than there were.
         together = max(min(errors_per_failure(frame.code, frame.bits_per_frame), raw_errors), 1)
         input_snr = np.mean(self._input_signal / self._input_noise) if found else None
+        net_bit_rate = frame.net_bit_rate * payload_bits / frame.payload_bits
         figures = {key: counts and getattr(counts, key) for key in _COMPARED} | {
             "frames_sent": sent,
             "frames_found": found,
@@ -137,7 +138,8 @@ class Reception:
             "lines_hz": tuple(each.frequency_hz for each in self._interferers),
             "lines_db": tuple(each.level_db for each in self._interferers),
             "gross_bit_rate": frame.gross_bit_rate,
-            "net_bit_rate": frame.net_bit_rate * payload_bits / frame.payload_bits,
+            "net_bit_rate": net_bit_rate,
+            "net_bit_rate_per_led": frame.modem.by_led(net_bit_rate),
             "condition_number": self._condition_sum / found if found and frame.n_leds > 1 else None,
             "_traces": self._traces(),
         }

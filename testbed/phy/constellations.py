@@ -1,6 +1,7 @@
 """Gray-coded QAM and PAM of unit power: bits to symbols, and back to soft bits."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -16,6 +17,21 @@ _SIGMAS = 4.0  # A level further off has under 0.04% of the nearest one's likeli
 SUREST = 24.0  # Real noise has longer tails than a Gaussian, so no bit is trusted beyond this.
 _LEAST_VARIANCE = 1e-12
 _LEAST_SOFT = 1e-6  # So that a bit on a boundary keeps its sign.
+
+
+def modulation_named(spellings: Sequence[str]) -> str:
+    """The one name of all LEDs' modulation, or else each LED's between slashes.
+
+    >>> modulation_named(["QAM-64", "4qam"]), modulation_named(["qpsk", "QPSK"])
+    ('64qam/qpsk', 'qpsk')
+    """
+    names, known = [], MODULATIONS + PAM_MODULATIONS
+    for spelling in spellings:
+        name = re.sub(r"^([pq]am)(\d+)$", r"\2\1", re.sub(r"[-_ ]", "", spelling.lower()))
+        names.append({"4qam": "qpsk", "2pam": "ook"}.get(name, name))
+    if not names or set(names) - set(known):
+        raise ValueError(f"choose from {', '.join(known)}")
+    return names[0] if len(set(names)) == 1 else "/".join(names)
 
 
 @dataclass(frozen=True)
@@ -147,10 +163,10 @@ class LoadedConstellation(Constellation):
     """
 
     def __init__(self, nominal: Constellation, bit_counts: Integers) -> None:
-        super().__init__(nominal.bits_per_symbol)
+        super().__init__(nominal.bits_per_symbol, nominal.is_real)
         self._counts = counts = bit_counts.ravel()
         self._parts = [
-            (np.flatnonzero(counts == count), Constellation(count))
+            (np.flatnonzero(counts == count), nominal.with_bits(count))
             for count in np.unique(counts[counts > 0]).tolist()
         ]
         self._starts = np.cumsum(counts) - counts

@@ -28,7 +28,8 @@ FEWEST_IN_A_BURST = 3  # A scored frame, and a reference on each side to time it
 def coding_for(frame: FrameSettings, kind: int = PayloadKind.KNOWN_BITS) -> FrameCoding:
     """A file is never sent without scrambling and a CRC."""
     name = "crc" if frame.code == "none" and kind == PayloadKind.FILE else frame.code
-    return FrameCoding(name, frame.modem.bit_grid)
+    modem = frame.modem
+    return FrameCoding(name, (1, modem.n_bits, 1) if modem.is_mixed else modem.bit_grid)
 
 
 def preamble_chips(frame: FrameSettings) -> Real:

@@ -1,7 +1,6 @@
 """The bench file's sections on the frame, the waveform and the receiver."""
 
 import math
-import re
 import zlib
 from collections.abc import Callable
 from functools import lru_cache
@@ -15,7 +14,7 @@ from drivers.base.arrays import Real
 from drivers.base.plugins import Plugin, is_built_in, load_plugin, plugin_names
 from drivers.base.settings import Settings
 from drivers.base.units import Count, Decibels, Hertz, Number, Seconds
-from testbed.phy.constellations import MODULATIONS, PAM_MODULATIONS, Constellation
+from testbed.phy.constellations import MODULATIONS, Constellation, modulation_named
 from testbed.phy.fec.coding import code_named, payload_bits
 from testbed.phy.header import FIELD_BITS, HEADER_CHIPS
 from testbed.phy.schemes.naming import SchemeName
@@ -84,7 +83,8 @@ class FrameSettings(Settings):
     scheme: Plugin = "otfs"
     """How symbols become chips: otfs, ofdm, dft-s-ofdm, aco-ofdm, pam, or a plug-in."""
     modulation: str = "bpsk"
-    """bpsk, qpsk, or 8qam, 16qam, 32qam ... 65536qam. For pam also ook, 4pam, 8pam or 16pam."""
+    """bpsk, qpsk, or 8qam, 16qam, 32qam ... 65536qam. For pam also ook, 4pam, 8pam or 16pam.
+    One for each LED is a list, or names between slashes: 64qam/qpsk."""
     code: Annotated[str, PlainValidator(code_named)] = "none"
     """none, crc (finds errors), or an LDPC rate: 1/2, 2/3, 3/4, 5/6, 0.9, 0.95, 0.97, 0.985.
     The strongest are long-0.33 to long-0.98, in steps of 0.005."""
@@ -124,14 +124,12 @@ class FrameSettings(Settings):
     def _as_lists(cls, table: object) -> object:
         return table.tolist() if isinstance(table, np.ndarray) else table
 
-    @field_validator("modulation")
+    @field_validator("modulation", mode="before")
     @classmethod
-    def _known_modulation(cls, name: str) -> str:
-        name = re.sub(r"^([pq]am)(\d+)$", r"\2\1", re.sub(r"[-_ ]", "", name.lower()))
-        name = {"4qam": "qpsk", "2pam": "ook"}.get(name, name)
-        if name not in (names := MODULATIONS + PAM_MODULATIONS):
-            raise ValueError(f"choose from {', '.join(names)}")
-        return name
+    def _known_modulation(cls, names: object) -> object:
+        if isinstance(names, list | tuple):
+            return modulation_named([str(name) for name in names])
+        return modulation_named(names.split("/")) if isinstance(names, str) else names
 
     @field_validator("scheme")
     @classmethod
@@ -155,6 +153,14 @@ class FrameSettings(Settings):
                     f"frame.{key} lists {len(window)} weights. "
                     f"Give one for each of the {self.n_delay} chips of frame.n_delay."
                 )
+        n_named = self.modulation.count("/") + 1
+        if n_named not in (1, self.n_leds):
+            raise ValueError(
+                f"frame.modulation names {n_named} modulations, but frame.n_leds = {self.n_leds}. "
+                "Give one for all LEDs, or one for each."
+            )
+        if n_named > 1 and isinstance(self.scheme, SchemeName):
+            raise ValueError("A plug-in scheme's LEDs share one frame.modulation. Give only one.")
         _modem(self)  # It refuses what its scheme cannot serve.
         return self
 

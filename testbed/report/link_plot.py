@@ -159,7 +159,8 @@ def _title(result: Result, frame: FrameSettings) -> str:
 def draw_constellation(axes: "Axes", symbols: Complex, frame: FrameSettings) -> None:
     constellation = frame.constellation
     if constellation.is_real:
-        _draw_levels(axes, symbols.real, constellation.levels(constellation.bits_per_symbol))
+        levels = [own.levels(own.bits_per_symbol) for own in frame.modem.led_constellations]
+        _draw_levels(axes, symbols.real, np.unique(np.concatenate(levels)))
         return
     for led, row in enumerate(symbols, 1):
         sent = row[row != 0]  # A loading table may leave an LED silent.
@@ -173,9 +174,10 @@ def draw_constellation(axes: "Axes", symbols: Complex, frame: FrameSettings) -> 
             label=f"LED {led}",
             rasterized=True,
         )
-    real, imaginary = np.meshgrid(*map(constellation.levels, constellation.axis_bits))
-    if constellation.bits_per_symbol <= 6 and not frame.subcarrier_bits:
-        axes.plot(real.ravel(), imaginary.ravel(), "k+", markersize=5, markeredgewidth=0.6)
+    for points in sorted(set(frame.modem.led_constellations), key=lambda own: own.bits_per_symbol):
+        real, imaginary = np.meshgrid(*map(points.levels, points.axis_bits))
+        if points.bits_per_symbol <= 6 and not frame.subcarrier_bits:
+            axes.plot(real.ravel(), imaginary.ravel(), "k+", markersize=5, markeredgewidth=0.6)
     spread = np.percentile(np.maximum(np.abs(symbols.real), np.abs(symbols.imag)), 99.5)
     edge = 1.2 * max(float(spread), float(real.max()))
     axes.set(title="Equalised symbols", xlabel="In phase", ylabel="Quadrature", aspect="equal")

@@ -22,6 +22,7 @@ class Training:
             strongest near sample ``n * samples_per_symbol``.
         symbols: ``(led, symbol)``, each one of ``levels``.
         levels: Ascending, of zero mean and unit power.
+        led_levels: Each LED's, if they differ. ``levels`` are then the densest of them.
         taps: ``receiver.equaliser_taps``.
         feedback_taps: ``receiver.feedback_taps``.
         volterra_memory: ``receiver.volterra_memory``.
@@ -32,14 +33,18 @@ class Training:
     symbols: Real
     samples_per_symbol: int
     levels: Real
+    led_levels: tuple[Real, ...] = ()
     taps: int | None = None
     feedback_taps: int | None = None
     volterra_memory: int | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def decide(self, symbols: Real) -> Real:
-        """The nearest of ``levels`` to each."""
-        return self.levels[nearest_level(self.levels, symbols)]
+        """The nearest level to each. With ``led_levels``, the first axis is the LED's."""
+        if not self.led_levels:
+            return self.levels[nearest_level(self.levels, symbols)]
+        rows = zip(self.led_levels, symbols, strict=True)
+        return np.array([levels[nearest_level(levels, own)] for levels, own in rows])
 
 
 Trained: TypeAlias = Callable[[Real], Real]  # From (photodiode, sample) to (led, symbol).
@@ -67,6 +72,7 @@ class CheckedEqualiser:
     def __init__(self, equaliser: Equaliser, training: Training) -> None:
         self._who, self._training = f"The equaliser {name_of(equaliser)}", training
         arrays = {key: getattr(training, key).copy() for key in ("samples", "symbols", "levels")}
+        arrays["led_levels"] = tuple(levels.copy() for levels in training.led_levels)
         self.trained = self._call(equaliser, replace(training, **arrays))
         if not callable(self.trained):
             raise InputError(

@@ -63,10 +63,11 @@ def _refitted(trained: Filter, samples: Real, means: Real, variances: Real) -> R
 
 def _posterior(values: Real, training: Training) -> tuple[Real, Real]:
     """Each symbol's mean and variance. The training's are known."""
-    n_bits, n_known = len(training.levels).bit_length() - 1, training.symbols.shape[1]
-    constellation = Constellation(n_bits, is_real=True)
-    noise = soft_symbols(values, training).variances
-    means, variances = constellation.axis_posterior(values, noise, n_bits)
+    n_known, noise = training.symbols.shape[1], soft_symbols(values, training).variances
+    means, variances = np.empty((2, *values.shape))
+    for led, levels in enumerate(training.led_levels or [training.levels] * len(values)):
+        own = Constellation(n_bits := len(levels).bit_length() - 1, is_real=True)
+        means[led], variances[led] = own.axis_posterior(values[led], noise[led], n_bits)
     means[:, :n_known], variances[:, :n_known] = training.symbols, 0
     return means, variances
 

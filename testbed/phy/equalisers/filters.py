@@ -59,7 +59,7 @@ class Filter:
         if not self.feedback_taps:
             return forward
         feedback = self.weights[:, n_forward:].reshape(n_leds, -1, n_leds)
-        return with_own_decisions(forward, feedback, self.training.levels)
+        return with_own_decisions(forward, feedback, self.training.decide)
 
     def fed_the_truth(self, samples: Real, symbols: Real) -> Real:
         """The output if no decision were ever wrong: a bound, which no receiver reaches."""
@@ -259,6 +259,8 @@ def _on_its_levels(fitted: Filter) -> Filter:
     signals = np.vstack([fitted._rows(samples), symbols])
     outputs = _weigh(terms, weights, signals)[:, inside]
     for led, (output, sent) in enumerate(zip(outputs, symbols[:, inside], strict=True)):
+        if training.led_levels and len(training.led_levels[led]) == 2:
+            continue
         row = len(signals) - 2 * len(symbols) + led
         own = TermGroup.of([(0, [(row, 0)] * power) for power in (0, 2, 3)]).terms
         places = [np.argmax(np.all(terms == term, axis=(1, 2))) for term in own]

@@ -300,11 +300,13 @@ class Loop:
         )
 
     def _posterior(self, symbols: SoftSymbols) -> SymbolPosterior:
-        constellation = self._scheme.constellation
+        scheme = self._scheme
         if self._settings.remove_wander:
-            values = without_offsets(symbols.values, self._scheme.n_rows, constellation)
-            symbols = SoftSymbols(values, symbols.variances)
-        return posterior_of(symbols, constellation)
+            points = scheme.led_constellations if scheme.is_mixed else [scheme.nominal]
+            parts = zip(np.split(symbols.values, len(points), axis=-2), points, strict=True)
+            values = [without_offsets(part, scheme.n_rows, own) for part, own in parts]
+            symbols = SoftSymbols(np.concatenate(values, axis=-2), symbols.variances)
+        return posterior_of(symbols, scheme.constellation)
 
     def _feedback(self, posterior: SymbolPosterior, is_tracking: bool) -> SoftSymbols:
         """A symbol with a cell to itself is averaged with no other. Its extrinsic is too wild."""

@@ -37,12 +37,13 @@ class BlockScheme(Modem):
 
     def __init__(self, frame: FrameSettings) -> None:
         super().__init__(frame)
-        if (nominal := Constellation.named(frame.modulation)).is_real:
-            raise ValueError(
-                f'frame.modulation = "{frame.modulation}" is for frame.scheme = "pam". Here '
-                f"{MODULATIONS[2 * nominal.bits_per_symbol - 1]} gives the same rate, and pam "
-                "takes that name too."
-            )
+        for name in frame.modulation.split("/"):
+            if (named := Constellation.named(name)).is_real:
+                raise ValueError(
+                    f'frame.modulation = "{name}" is for frame.scheme = "pam". Here '
+                    f"{MODULATIONS[2 * named.bits_per_symbol - 1]} gives the same rate, and pam "
+                    "takes that name too."
+                )
         if frame.n_doppler % 2:
             raise ValueError(
                 f"frame.n_doppler = {frame.n_doppler} is odd, and a real signal needs an even "

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from drivers.base.arrays import Bits, Complex, Integers, Real
-from testbed.phy.constellations import Constellation
+from testbed.phy.constellations import Constellation, LoadedConstellation
 from testbed.phy.estimation.contract import SoftSymbols
 from testbed.phy.schemes.received import Received
 from testbed.phy.sequences import fixed_bits
@@ -123,18 +123,45 @@ class Modem(ABC):
         return ""
 
     @cached_property
+    def led_constellations(self) -> list[Constellation]:
+        """Each LED's, as its modulation names it."""
+        named = [Constellation.named(name) for name in self.modulation.split("/")]
+        return named * (self.frame.n_leds // len(named))
+
+    @property
+    def led_bits(self) -> Integers:
+        """``(led, 1)``: of a symbol of those."""
+        return np.array([[own.bits_per_symbol] for own in self.led_constellations])
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether the LEDs' modulations differ."""
+        return "/" in self.modulation
+
+    @cached_property
+    def nominal(self) -> Constellation:
+        """The densest of those."""
+        return max(self.led_constellations, key=lambda own: own.bits_per_symbol)
+
+    @cached_property
     def constellation(self) -> Constellation:
-        return Constellation.named(self.modulation)
+        """If the symbols are not all alike, it takes a whole frame's at once."""
+        if not self.is_mixed:
+            return self.nominal
+        return LoadedConstellation(self.nominal, self.groups.bit_counts)
 
     @cached_property
     def groups(self) -> SymbolGroups:
-        bits = np.full((self.frame.n_leds, 1), self.constellation.bits_per_symbol)
-        return SymbolGroups(np.array([self.n_symbols]), bits)
+        return SymbolGroups(np.array([self.n_symbols]), self.led_bits)
 
     @property
     def n_bits(self) -> int:
         """Of a frame, over all LEDs."""
         return int(self.groups.bits_per_led.sum())
+
+    def by_led(self, bit_rate: float) -> tuple[float, ...]:
+        """Each LED's part of a rate. One code spans them all, so it goes by the bits on the air."""
+        return tuple((self.groups.bits_per_led * (bit_rate / self.n_bits)).tolist())
 
     @property
     def gross_bits_per_chip(self) -> float:

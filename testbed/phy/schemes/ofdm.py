@@ -72,9 +72,8 @@ class Ofdm(BlockScheme):
         self._check(frame)
         super().__init__(frame)
         self.pilot_counts, self.cell_counts = self._cell_counts()
-        self._nominal = Constellation.named(frame.modulation)
-        plain = self._nominal.bits_per_symbol * (self.cell_counts > 0)
-        self.bit_counts: Integers = np.broadcast_to(self._bits or plain, (frame.n_leds, len(plain)))
+        plain = self.led_bits * (self.cell_counts > 0)
+        self.bit_counts: Integers = np.broadcast_to(self._bits or plain, plain.shape)
         self.is_used = np.asarray(self.bit_counts.any(axis=0))
         self.n_symbols = int(self.cell_counts[self.is_used].sum())
         self.data_power = 0.5 - frame.pilot_power
@@ -175,10 +174,9 @@ class Ofdm(BlockScheme):
 
     @cached_property
     def constellation(self) -> Constellation:
-        """With a loading table, it takes a whole frame's symbols at once."""
-        if not self._bits:
-            return self._nominal
-        return LoadedConstellation(self._nominal, self.groups.bit_counts)
+        if not (self._bits or self.is_mixed):
+            return self.nominal
+        return LoadedConstellation(self.nominal, self.groups.bit_counts)
 
     @property
     def gross_bits_per_chip(self) -> float:

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import chdtri
 
 from drivers.base.arrays import Complex, Real, RealOrComplex
-from testbed.phy.constellations import Constellation, LoadedConstellation
+from testbed.phy.constellations import LoadedConstellation
 from testbed.phy.estimation.contract import Observation, SoftSymbols
 from testbed.phy.estimation.models import SubcarrierModel
 from testbed.phy.schemes.blocks import BlockDemodulator, by_subcarrier, orthonormal_columns
@@ -49,7 +49,7 @@ class OfdmDemodulator(BlockDemodulator):
         self._pilots = self._in_rows(scheme.pilots, scheme.pilot_cells) / loading[..., None]
         self._pilots.flags.writeable = False  # Estimators are handed this very array.
         self._constellation = LoadedConstellation(
-            Constellation.named(frame.modulation), self._in_rows(scheme.groups.bit_counts, cells)
+            scheme.nominal, self._in_rows(scheme.groups.bit_counts, cells)
         )
         # A rectifier's distortion fills the Nyquist subcarrier, as it does DC.
         self._edges = [0] if frame.n_delay % 2 or scheme.is_unipolar else [frame.n_delay // 2, 0]

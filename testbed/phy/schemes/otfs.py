@@ -57,7 +57,7 @@ class Otfs(BlockScheme):
 
     @property
     def gross_bits_per_chip(self) -> float:
-        return self.frame.n_leds * self.constellation.bits_per_symbol / 2
+        return int(self.led_bits.sum()) / 2
 
     def to_blocks(self, symbols: Complex) -> Real:
         return self.grid.modulate(symbols)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from drivers.base.arrays import Complex, Real
-from testbed.phy.constellations import PAM_MODULATIONS, Constellation
+from testbed.phy.constellations import PAM_MODULATIONS, Constellation, modulation_named
 from testbed.phy.equalisers.contract import CheckedEqualiser, Training
 from testbed.phy.equalisers.decision_directed import refined, soft_symbols, steadied
 from testbed.phy.equalisers.filters import Filter
@@ -34,7 +34,7 @@ class Pam(Scheme):
 
     def __init__(self, frame: FrameSettings, options: Mapping[str, Any] | None = None) -> None:
         super().__init__(frame, options)
-        self.modulation = _pam_of(frame.modulation)
+        self.modulation = modulation_named([_pam_of(name) for name in frame.modulation.split("/")])
         n_columns = frame.n_doppler // 2 - 1 - frame.n_pilots
         if n_columns < 1:
             raise ValueError(
@@ -56,14 +56,16 @@ class Pam(Scheme):
 
     @property
     def gross_bits_per_chip(self) -> float:
-        return self.frame.n_leds * self.constellation.bits_per_symbol
+        return int(self.led_bits.sum())
 
     @cached_property
     def known(self) -> Real:
         """``(led, symbol)``: the training."""
-        n_bits = self.n_known * self.constellation.bits_per_symbol
-        bits = [fixed_bits(f"training {led}", n_bits) for led in range(self.frame.n_leds)]
-        return self.symbols_of(np.concatenate(bits)).real
+        rows = [
+            own.modulate(fixed_bits(f"training {led}", self.n_known * own.bits_per_symbol))
+            for led, own in enumerate(self.led_constellations)
+        ]
+        return np.array(rows).real
 
     def modulate(self, symbols: Complex) -> Real:
         return np.hstack([self.known, symbols.real])
@@ -77,7 +79,10 @@ class Pam(Scheme):
             samples=samples[:, : self.n_known * per_chip],
             symbols=self.known,
             samples_per_symbol=per_chip,
-            levels=self.constellation.levels(self.constellation.bits_per_symbol),
+            levels=self.nominal.levels(self.nominal.bits_per_symbol),
+            led_levels=tuple(
+                own.levels(own.bits_per_symbol) for own in self.led_constellations if self.is_mixed
+            ),
         )
         if settings.refine:
             samples = steadied(

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 import testbed
+from testbed.phy.equalisers.contract import nearest_level
 from testbed.phy.equalisers.feedback import with_own_decisions
 
 
@@ -95,7 +96,8 @@ def test_feedback_is_that_of_one_symbol_after_another(n_symbols, depth, n_leds, 
     for value in expected.T:
         value += np.tensordot(weights, past)
         past = np.vstack([levels[np.abs(value[:, None] - levels).argmin(axis=1)], past[:-1]])
-    np.testing.assert_allclose(with_own_decisions(forward, weights, levels), expected, atol=1e-9)
+    found = with_own_decisions(forward, weights, lambda y: levels[nearest_level(levels, y)])
+    np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
 def test_a_plug_in_sees_only_its_training_and_its_own_symbols_are_scored():
