@@ -96,6 +96,8 @@ def find_preambles(reader: ChipReader, n_chips: int, frame: FrameSettings) -> Pr
     lines, strengths = _chip_rate_lines(reader, starts[clear], references, frame.reach_chips)
     phases = np.angle(lines.sum(axis=0)) / (2 * math.pi)
     middles = starts - frame.reach_chips + frame.preamble_length // 2
+    if frame.rolloff < _CLEAR_ROLLOFF:
+        phases += _phase_errors(reader, starts[clear] - frame.reach_chips, phases, frame)
     return Preambles(np.sort(middles), phases, strengths, float(np.median(jitter[clear])))
 
 
@@ -192,6 +194,21 @@ def _chip_rate_lines(
         weights = np.sin(np.pi * quarters / (8 * reach)) ** 2 * 1j**quarters
         turn += power[..., :-1] @ weights
     return turn, power.sum(axis=(0, 2))
+
+
+def _phase_errors(reader: ChipReader, firsts: Real, phases: Real, frame: FrameSettings) -> Real:
+    """The same line in fitted taps, which have no sidelobes to pull a weak one aside.
+
+    At a narrow roll-off, a hundredth of a chip gives the band's edge a tail past a short prefix.
+    """
+    times = firsts[:_COMPARED_PREAMBLES, None] + np.arange(frame.preamble_length)
+    energies = [
+        np.sum(sound(reader.at(times + quarter / 4, phases), frame).taps ** 2, axis=(2, 3))
+        for quarter in range(4)
+    ]
+    lines = np.tensordot(1j ** np.arange(4), energies, 1)  # (channel, preamble)
+    line, doubt = lines.mean(axis=1), lines.var(axis=1) / max(len(times) - 1, 1)
+    return np.asarray(np.angle(line) / (2 * math.pi) * (np.abs(line) ** 2 > _SIGMAS**2 * doubt))
 
 
 def _on_one_period(times: Real, lines: Complex, frame: FrameSettings) -> Real:
