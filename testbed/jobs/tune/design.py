@@ -141,10 +141,11 @@ class Designer:
         frame, modem = bench.frame, bench.frame.modem
         assert isinstance(modem, Ofdm)
         noises = profile.at(spectrum_of(bench)[0]) * frame.chip_rate_hz / 2
-        if (n_wandering := int(wander_top(frame) * frame.n_delay)) < _SPARE * noises.shape[1]:
-            noises[:, :n_wandering] = noises.max() * _EMPTY  # Their soft bits are too sure.
+        n_empty = int(wander_top(frame) * frame.n_delay)  # Their soft bits are too sure.
+        n_empty *= n_empty < _SPARE * noises.shape[1]
+        noises[:, :n_empty] = noises.max() * _EMPTY
         cells, courses = modem.cell_counts, []
-        most_bits = len(MODULATIONS) * cells.sum()
+        most_bits = len(MODULATIONS) * cells[n_empty:].sum()
         for noise in noises:
             capacity = min(np.log2(1 + 1 / noise) @ cells, most_bits / 1.3)
             totals = np.unique(np.ceil(_LOADINGS * capacity).clip(1, most_bits))

@@ -36,9 +36,12 @@ class Goal(ABC):
 
     Attributes:
         margin_db: Kept between the outage and what the goal can bear.
+        n_draws: A trial sends that payload of so many which has the highest peak. One deep clip
+            can cost a frame, and a file meets deeper ones than a few frames would.
     """
 
     margin_db: float
+    n_draws: int
 
     @staticmethod
     @abstractmethod
@@ -79,7 +82,7 @@ class Goal(ABC):
 class Coded(Goal):
     """No error behind a long LDPC code, whose rate follows from the NGMI."""
 
-    margin_db = 0.15
+    margin_db, n_draws = 0.15, 8
 
     @staticmethod
     def _on_white_noise(constellation: Constellation, snr: float) -> float:
@@ -122,7 +125,7 @@ def _bearable_losses(n_bits: int) -> Real:
 class Uncoded(Goal):
     """A BER under a limit, which a code that is not sent would mend at the cost of its overhead."""
 
-    margin_db = 0.05
+    margin_db, n_draws = 0.05, 1
 
     def __init__(self, max_ber: float, fec_overhead_percent: float | None) -> None:
         if not _LEAST_BER <= max_ber <= _MOST_BER:

@@ -33,6 +33,8 @@ _SPARSEST_PILOTS = 64  # One cell in so many. Lines and a moving gain show only 
 _MOST_PILOTS = 0.25  # Of a short frame.
 # A column's offset is told by its outermost levels, so each level must turn up in every column.
 _ROWS_PER_LEVEL = 24
+_ROWS_PER_PREFIX_CHIP = 4  # At least.
+_LEAST_SLACK = 4  # In chips. Where one tap holds nearly all, the window may lie anywhere on it.
 _SHRINK = 0.8  # After the backend has refused a frame.
 
 
@@ -46,8 +48,25 @@ def laid_out(
     """With the best grid that can be sent, and without a table, which would not fit it.
 
     Args:
+        prefix_chips: It is halved until a capture and the player have room for such a frame.
         pilot_factor: Times the pilots that a still path needs.
     """
+    grid, longest = None, trials.longest_frame_chips(bench)
+    while True:
+        grid = _with_prefix(bench, trials, goal, prefix_chips, pilot_factor) or grid
+        prefix_chips //= 2
+        if prefix_chips < _PREFIXES[0] or (grid and _has_room(grid.frame, longest)):
+            return grid
+
+
+def _has_room(frame: FrameSettings, longest_chips: float) -> bool:
+    is_in_proportion = frame.n_delay >= _ROWS_PER_PREFIX_CHIP * frame.prefix_chips
+    return frame.frame_chips <= longest_chips and is_in_proportion
+
+
+def _with_prefix(
+    bench: Bench, trials: TrialRunner, goal: Goal, prefix_chips: int, pilot_factor: float
+) -> Bench | None:
     frame, longest = bench.frame, trials.longest_frame_chips(bench)
     bits_per_chip = frame.modem.gross_bits_per_chip
     bare = load_bench(bench, NO_TABLE | {"frame.code": "none"})
@@ -123,7 +142,7 @@ def best_prefix(bench: Bench, taps: Real, profile: NoiseProfile) -> tuple[int, f
     def rate(prefix_chips: int) -> float:
         """The receiver places its window by a noisy preamble, so it may lie a quarter off."""
         best = int(np.argmax(np.convolve(energies, np.ones(prefix_chips), "valid")))
-        slack = prefix_chips // 4 * (prefix_chips < taps.shape[-1])
+        slack = max(prefix_chips // 4, _LEAST_SLACK) * (prefix_chips < taps.shape[-1])
         worst = min(bits(best + side * slack, prefix_chips) for side in (-1, 1))
         return worst / _time_taken(frame, prefix_chips)
 

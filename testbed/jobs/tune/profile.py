@@ -14,7 +14,7 @@ from testbed.link.result import Result
 from testbed.phy.schemes.ofdm import Ofdm
 
 _SMOOTHED_SYMBOLS = 1500  # A median of so many is good to 0.15 dB.
-_LEAST_NOISE = 1e-12
+_LEAST_NOISE = 1e-6  # The densest symbols need no less, so what lies below must not steer power.
 _SIGMAS = 4.5  # A subcarrier that stands further above its neighbours has a line of its own.
 
 

@@ -31,6 +31,9 @@ _SETTLED = 0.01  # Of the rate.
 _CORRECTIONS = 2
 _MORE_PILOTS = 2.5
 _LEAN_LOSS = 0.98  # Symbols that carry less than this in a lean frame lack something.
+# Two captures of one frame can differ by this, as when a scope changes its range. So a smaller gain
+# does not overrule the calculation.
+_CLEARLY_MORE = 1.03
 _FEW_LOST = 0.1  # Of the loss that the weakest code bears: the symbols could be denser.
 
 
@@ -72,7 +75,7 @@ class Rated:
 
 
 class Search:
-    """Spectrum, drive, band and grid in turn. Each keeps captures for those after it."""
+    """Spectrum, band, drive and grid in turn. Each keeps captures for those after it."""
 
     def __init__(self, bench: Bench, probe: Probe, trials: TrialRunner, designer: Designer) -> None:
         self._bench, self._probe, self._trials, self._designer = bench, probe, trials, designer
@@ -83,9 +86,9 @@ class Search:
         rated = self._first()
         if rated.bench.waveform.spectrum_db:
             rated = self._with_emphasis(rated)
-        rated = self._narrowed(self._settled(self._driven(rated), later=3))
+        rated = self._settled(self._driven(self._narrowed(rated)), later=3)
         lean = self._settled(self._lean(rated), later=0)
-        rated = max(lean, rated, key=lambda each: each.rate)
+        rated = rated if rated.rate > _CLEARLY_MORE * lean.rate else lean
         _log.info("Best without a margin: %s", described(rated.bench))
         return rated
 
@@ -164,13 +167,17 @@ class Search:
         return best
 
     def _narrowed(self, best: Rated) -> Rated:
-        """A band that reaches into a converter's filter rings, and its distortion cancels badly."""
+        """A band that reaches into a converter's filter rings, so the narrower one wins a tie.
+
+        How much it rings depends on the sampling phase and the table. One capture may be lucky, and
+        all later choices would be made among captures that scatter.
+        """
         designer, edge_hz = self._designer, self._designer.widest_hz
         while (rate_hz := best.bench.frame.chip_rate_hz) > _NEAR_THE_EDGE * edge_hz:
             designer.widest_hz = rounded(_NARROWER * rate_hz)
             bench = load_bench(best.bench, {"frame.chip_rate_hz": designer.widest_hz})
-            rated = self._tried(bench, best.halfway, later=2)
-            if not (rated and rated.prefix[1] > best.prefix[1]):
+            rated = self._tried(bench, best.halfway, later=6)
+            if not (rated and rated.prefix[1] * (1 + _SETTLED) > best.prefix[1]):
                 designer.widest_hz = rate_hz
                 break
             best = rated
@@ -182,7 +189,7 @@ class Search:
         if own <= prefix_chips < longest_prefix(sturdy.bench):
             longer = min(2 * own, longest_prefix(sturdy.bench))
             rated = self._regridded(sturdy, longer, _MORE_PILOTS)
-            if rated and rated.prefix[1] > sturdy.prefix[1]:
+            if rated and rated.prefix[1] > _CLEARLY_MORE * sturdy.prefix[1]:
                 sturdy, own, prefix_chips = rated, longer, rated.prefix[0]
         best, factor = self._regridded(sturdy, prefix_chips, 1) or sturdy, 1.0
         # Its timing moves a sharp edge's ringing, and a moving gain wants more pilots.
@@ -191,7 +198,7 @@ class Search:
             is_new = (prefix or now, pilots) not in ((now, factor), (own, _MORE_PILOTS))
             if is_new and best.symbol_rate < _LEAN_LOSS * sturdy.symbol_rate:
                 other = self._regridded(sturdy, prefix or now, pilots)
-                if other and other.rate > best.rate:
+                if other and other.rate > _CLEARLY_MORE * best.rate:
                     best, factor = other, pilots
         return best
 

@@ -176,15 +176,7 @@ class Sounding:
         bench = load_bench(like, keys)
         is_wide = bench.frame.chip_rate_hz > _FITS * self.widest_hz
         bench = load_bench(bench, {"frame.rolloff": _ROLLOFFS[is_wide]})
-        prefix_chips, grid = self._prefix_chips, None
-        longest = self._trials.longest_frame_chips(bench)
-        while prefix_chips >= 8 and not (
-            grid
-            and grid.frame.frame_chips <= longest
-            and grid.frame.n_delay >= 4 * grid.frame.prefix_chips
-        ):
-            grid = laid_out(bench, self._trials, self._goal, prefix_chips, _PROBE_PILOTS) or grid
-            prefix_chips //= 2
+        grid = laid_out(bench, self._trials, self._goal, self._prefix_chips, _PROBE_PILOTS)
         if not (trial := grid and self._trials.run(grid, _PROBE_SHARE)):
             return None
         if not trial.arrived:

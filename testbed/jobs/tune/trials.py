@@ -3,9 +3,11 @@
 import logging
 import math
 from dataclasses import dataclass
+from functools import partial
 from statistics import fmean
 
 import numpy as np
+from scipy import fft
 
 from drivers.backend import Backend, Plan, check_sample_rate
 from drivers.base.arrays import Real
@@ -18,10 +20,12 @@ from testbed.bench.model import Bench
 from testbed.jobs.events import FrameScored, emit, report_progress
 from testbed.jobs.session import announced
 from testbed.jobs.tune.goals import Goal
-from testbed.link.acquire import frames_per_burst
+from testbed.link.acquire import frames_per_burst, sent_symbols
 from testbed.link.jobs import trial_run
 from testbed.link.result import Result
 from testbed.link.score import ScoredFrame
+from testbed.phy.correction import emphasise
+from testbed.phy.drive import shaped_period
 from testbed.phy.transmitter import burst_chips
 
 _log = logging.getLogger(__name__)
@@ -132,8 +136,11 @@ class TrialRunner:
             emit(FrameScored(scored))
             frames.append(scored)
 
-        fresh = {"frames": n_frames, "seed": (bench.seed + self.count) % 2**63}
-        result = trial_run(load_bench(bench, fresh), self._backend, plan, note)
+        n_draws = self._goal.n_draws
+        seeds = [(bench.seed + self.count * n_draws + draw) % 2**63 for draw in range(n_draws)]
+        seed = max(seeds, key=partial(_peak, bench, n_frames)) if n_draws > 1 else seeds[0]
+        fresh = load_bench(bench, {"frames": n_frames, "seed": seed})
+        result = trial_run(fresh, self._backend, plan, note)
         losses = tuple(self._goal.measured(frame, scored) for scored in frames)
         _log.debug(
             "%s: loss %s, %s failed", described(bench), np.round(losses, 4), result.frames_failed
@@ -141,6 +148,17 @@ class TrialRunner:
         report_progress(max(self.count / BUDGET_CAPTURES, self.signal_s / BUDGET_S))
         taps = frames[-1].gains.sum(axis=-1).real if frames else None
         return Trial(bench=bench, result=result, losses=losses, taps=taps)
+
+
+def _peak(bench: Bench, n_frames: int, seed: int) -> float:
+    """Of a seed's test frames, before the clip."""
+    frame, taps, peak = bench.frame, correction_for(bench).taps, 0.0
+    for number in range(n_frames):
+        chips = frame.modem.modulate(sent_symbols(bench.model_copy(update={"seed": seed}), number))
+        for own in chips if taps is None else emphasise(chips, taps):
+            padded = np.pad(own, (0, fft.next_fast_len(len(own), real=True) - len(own)))
+            peak = max(peak, np.abs(shaped_period(padded, frame.rolloff)).max())
+    return peak
 
 
 def failure(what: str, trial: Trial) -> LinkError:
