@@ -23,6 +23,7 @@ _CHANGED = 0.005  # Of the paths' energy: what a timing error of a twentieth of 
 _SWING = 2.0  # How far one link's gain may move against the others'.
 _HARMLESS_SCATTER_CHIPS = 0.02  # Its error lies 29 dB down.
 _CLEAR_ROLLOFF = 0.1  # The least that gives a chip-rate line.
+_MOST_PULL_CHIPS = 0.035  # Of the correlation's sidelobes on that line's phase.
 _USUAL_CLOCK_OFFSET = 200e-6  # Two crystals' worst case.
 _SIGMAS = 3.0
 _SEARCH_STEPS = 2001
@@ -207,8 +208,11 @@ def _phase_errors(reader: ChipReader, firsts: Real, phases: Real, frame: FrameSe
         for quarter in range(4)
     ]
     lines = np.tensordot(1j ** np.arange(4), energies, 1)  # (channel, preamble)
-    line, doubt = lines.mean(axis=1), lines.var(axis=1) / max(len(times) - 1, 1)
-    return np.asarray(np.angle(line) / (2 * math.pi) * (np.abs(line) ** 2 > _SIGMAS**2 * doubt))
+    errors = np.angle(lines) / (2 * math.pi)
+    # Noise and distortion pull the fit more than the correlation, so it counts only without them.
+    is_clean = np.abs(errors).max(axis=1) < _MOST_PULL_CHIPS
+    is_clean &= errors.std(axis=1) < _MOST_PULL_CHIPS / 4
+    return np.asarray(errors.mean(axis=1) * is_clean)
 
 
 def _on_one_period(times: Real, lines: Complex, frame: FrameSettings) -> Real:
