@@ -50,7 +50,7 @@ class VirtualSettings(Settings):
     """The virtual instruments. They are wired as ``[lab]`` says, around the optics of ``[sim]``."""
 
     generator: str = "33622A"
-    """33522B, 33622A, SDG2042X, SDG6052X, DG1062Z, AFG3252 or AFG31252."""
+    """Such as 33622A, SDG2042X, DG1062Z, AFG31252 or AWG70002A. A wrong name gets the list."""
     scope: str = "DSOX3034T"
     """Such as DSOX3034T, DS1054Z, MSO44 or SDS2104X-HD. A wrong name gets the whole list."""
     supply: str = "DP832"

@@ -4,7 +4,9 @@ import testbed
 from sim_backend.instruments import bench as families
 from testbed.bench.assemble import choose_backend
 
-GENERATORS, SCOPES = tuple(families.GENERATORS), tuple(families.SCOPES)
+AWGS = tuple(name for name in families.GENERATORS if name.startswith("AWG"))  # A volt or so.
+GENERATORS = tuple(name for name in families.GENERATORS if name not in AWGS)
+SCOPES = tuple(families.SCOPES)
 SMALL = {
     "frames": 2,
     "frame.n_delay": 32,

@@ -12,6 +12,7 @@ from sim_backend.instruments.generators.keysight import Keysight33000
 from sim_backend.instruments.generators.rigol import RigolDg1000z
 from sim_backend.instruments.generators.siglent import SiglentSdg
 from sim_backend.instruments.generators.tektronix import TektronixAfg
+from sim_backend.instruments.generators.tektronix_awg import TektronixAwg
 from sim_backend.instruments.instrument import Fault, Instrument, Rack, text_of
 from sim_backend.instruments.scene import CabledScene, Input, Scene
 from sim_backend.instruments.scopes.keysight import InfiniiVision
@@ -40,6 +41,10 @@ GENERATORS: dict[str, Callable[[str, Rack], Generator]] = {
     "DG1062Z": RigolDg1000z,
     "AFG3252": TektronixAfg,
     "AFG31252": TektronixAfg,
+    "AWG70001A": TektronixAwg,
+    "AWG70002A": TektronixAwg,
+    "AWG5202": TektronixAwg,
+    "AWG5204": TektronixAwg,
 }
 SCOPES: dict[str, Callable[[str, Rack, Callable[[], Scene]], Scope]] = {
     "DSOX2024A": InfiniiVision,

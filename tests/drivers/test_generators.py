@@ -293,3 +293,45 @@ def test_every_code_moves_to_the_nearest_one_without_a_line_feed():
     above = np.searchsorted(free, codes)
     nearest = np.minimum(free[above] - codes, abs(codes - free[above - 1]))
     np.testing.assert_array_equal(abs(moved - codes), nearest)
+
+
+def armed(burst, *settings):
+    """Each setting is a header, its word and its reply."""
+    commands = [
+        f"{burst} OFF",
+        *(f"{header} {word}" for header, word, _ in settings),
+        f"{burst} ON",
+    ]
+    clean = (":SYST:ERR?" if burst[0] == ":" else "SYST:ERR?", '0,"No error"')
+    replies = [(f"{header}?", reply) for header, _, reply in settings]
+    return [*sent(*commands), clean, *replies, (f"{burst}?", "1")]
+
+
+ENDLESS = ("SOUR2:BURS:MODE", "TRIG", "TRIG"), ("SOUR2:BURS:NCYC", "INF", "+9.9E+37")
+FOLLOWING = [
+    (
+        KEYSIGHT,
+        [*sent("ROSC:SOUR EXT"), DONE, CLEAN, ("ROSC:SOUR:CURR?", "EXT")],
+        armed("SOUR2:BURS:STAT", ("TRIG2:SOUR", "EXT", "EXT"), *ENDLESS),
+    ),
+    (
+        rigol.RIGOL,
+        [*sent(":ROSC:SOUR EXT"), DONE, rigol.RIGOL_CLEAN, (":ROSC:SOUR:CURR?", "EXT")],
+        sent(":OUTP2:SYNC OFF")
+        + armed(
+            ":SOUR2:BURS",
+            (":SOUR2:BURS:TRIG:SOUR", "EXT", "EXT"),
+            (":SOUR2:BURS:MODE", "INF", "INF"),
+        ),
+    ),
+]
+
+
+@pytest.mark.parametrize(("family", "locking", "arming"), FOLLOWING)
+def test_following_another_generator(family, locking, arming):
+    with generator(family, *locking, *arming) as awg:
+        awg.lock_to_reference()
+        awg.arm([2])
+    fallen_back = until(locking, locking[-1][0], "INT")
+    with generator(family, *fallen_back) as awg, pytest.raises(InstrumentError, match="not lock"):
+        awg.lock_to_reference()

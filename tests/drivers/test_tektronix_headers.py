@@ -14,7 +14,7 @@ from drivers.base.errors import InstrumentError
 from drivers.visa.scopes.tektronix import TektronixScope
 from tests.drivers.scope_steps import Direct
 from tests.sim_backend.test_virtual_servers import build
-from tests.virtual_benches import SMALL, watched
+from tests.virtual_benches import SMALL, several_leds, watched
 
 WHEEL = max(Path(sys.prefix, "references").glob("tm_devices-*.whl"), default=None)
 pytestmark = pytest.mark.skipif(WHEEL is None, reason="`python start.py test` fetches tm_devices")
@@ -46,7 +46,7 @@ FAMILIES = {
 
 
 # The lists spell out the nodes that SCPI lets a sender leave out.
-OPTIONAL = re.compile(r":LEVel:IMMediate(:AMPLitude)?|(?<=FREQuency):CW|(?<=ERRor):NEXT")
+OPTIONAL = re.compile(r":LEVel:IMMediate(:AMPLitude)?|(?<=FREQuency):CW|(?<=ERRor):NEXT|:IMMediate")
 
 
 @cache
@@ -59,7 +59,8 @@ def listed(module):
         r"The ``(\S+)`` command\.\s+Description:\s+- This command sets or (?:queries|returns)"
     )
     lines += [(f"{header}?", "") for header in re.findall(described, source)]
-    return [(OPTIONAL.sub("", header), arguments) for header, arguments in lines]
+    numbered = [(re.sub(r"\[[nm]]", "<x>", header), arguments) for header, arguments in lines]
+    return [(OPTIONAL.sub("", header), arguments) for header, arguments in numbered]
 
 
 @cache
@@ -145,6 +146,23 @@ def test_an_afg3000_knows_every_command(change):
     assert len(sent) > 30
     for family in ("afg3k", "afg3kb", "afg3kc"):
         assert [command for command in sent if not is_listed(command, family)] == []
+
+
+@pytest.mark.parametrize(
+    ("model", "families"), [("AWG70002A", ["awg70ka", "awg70kb"]), ("AWG5202", ["awg5200"])]
+)
+def test_an_awg_knows_every_command(model, families):
+    bench = several_leds(
+        [1, 2], **{"virtual.generator": model, "drive.swing_a": 0.009, "frames": 1}
+    )
+    backend = watched(bench)
+    testbed.run(bench, backend=backend)
+    sent = {text for name, text in backend.instruments.log if name.startswith("generator")}
+    assert {"SOUR1:RMOD TCON", "AWGC:RUN"} <= sent
+    for family in families:
+        unlisted = {command.split()[0] for command in sent if not is_listed(command, family)}
+        # The AWG70000's list has this header only as the parent of DATA:I and DATA:Q.
+        assert unlisted == ({"WLIS:WAV:DATA", "WLIS:WAV:DATA?"} if "70" in family else set())
 
 
 @pytest.mark.parametrize(

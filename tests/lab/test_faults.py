@@ -31,7 +31,12 @@ from tests.virtual_benches import (
 
 EXHAUSTIVE = bool(os.environ.get("VLC_TESTBED_ALL_FAULTS"))
 PATIENT_S, HASTY_S = 10, 0.1
-BENCHES = [("tee, cv", "33622A", "DSOX3034T"), ("resistor", "33522B+DG1062Z", "DSOX3034T")]
+BENCHES = [
+    ("tee, cv", "33622A", "DSOX3034T"),
+    ("resistor", "33522B+DG1062Z", "DSOX3034T"),
+    ("tee, cc", "AWG70002A", "DSOX3034T"),
+    ("driver, 50 ohms", "AWG5204", "DSOX3034T"),
+]
 if EXHAUSTIVE:
     BENCHES += [
         ("resistor", "SDG2042X", "DS1054Z"),
@@ -48,6 +53,8 @@ def bench_of(wiring, generator="33622A", scope="DSOX3034T", transport="socket"):
     first, _, second = generator.partition("+")
     models = {"generator": first, "scope": scope, "transport": transport}
     change = {"virtual": models, "lab.timeout_s": PATIENT_S, "frames": 1}
+    if first.startswith("AWG70"):
+        change["drive.swing_a"] = 0.009
     if second:
         return several_leds([1, 2], wiring, **change, **{"virtual.generators.2.model": second})
     return one_led(wiring, **change)
@@ -145,14 +152,14 @@ def suits(fault, step):
 
 @pytest.mark.parametrize("fault", [*Fault, *SIGNALS], ids=lambda fault: fault.name)
 @pytest.mark.parametrize("models", BENCHES, ids=lambda models: models[1])
-@pytest.mark.sampled(every=13)
+@pytest.mark.sampled(every=25)
 def test_a_fault_at_every_step(models, fault):
     if fault in SIGNALS and os.name == "nt":
         pytest.skip("sends POSIX signals")
     bench = bench_of(*models)
     n_felt = 0
     steps = [step for step in steps_of(bench) if suits(fault, step)]
-    if "+" in models[1]:  # The scope's steps are those of any other bench.
+    if re.search(r"\+|AWG", models[1]):  # The scope's steps are those of any other bench.
         steps = [step for step in steps if step[0] != "scope"] or steps[-8:]
     if not EXHAUSTIVE and len(steps) > 20:
         stride = 4 * bench.frame.n_leds

@@ -16,15 +16,19 @@ _HIGH_IMPEDANCE_OHM = 1e6  # Above any number that can be declared. SCPI's infin
 _POLL_S = 0.05
 
 
+def within_full_scale(samples: Samples) -> Samples:
+    if not np.isfinite(samples).all():
+        raise InputError("The waveform holds NaN or infinity. Check the code that made it.")
+    return np.clip(samples, -1, 1)
+
+
 def to_codes(samples: Samples, lowest: int, highest: int) -> Integers:
     """Spread ±1 over a converter's codes. It clips first, since a cast would wrap around.
 
     >>> to_codes(np.float32([-2, -1, 0, 1, 2]), 0, 16382).tolist()
     [0, 0, 8191, 16382, 16382]
     """
-    if not np.isfinite(samples).all():
-        raise InputError("The waveform holds NaN or infinity. Check the code that made it.")
-    levels = np.clip(samples, -1, 1).astype(np.float64)
+    levels = within_full_scale(samples).astype(np.float64)
     levels *= (highest - lowest) / 2
     levels += (highest + lowest) / 2
     return np.rint(levels, out=levels).astype(np.int32)
@@ -70,7 +74,8 @@ class ScpiGenerator(Generator):
         self._take_errors(are_old=True)
         self._set_up(channels)
         for channel in channels:
-            self.connection.write(self.high_impedance_command.format(n=channel))
+            if math.isinf(self.stated_load_ohm):
+                self.connection.write(self.high_impedance_command.format(n=channel))
             self._confirm_scaling(channel)
         self._take_errors()
 

@@ -41,6 +41,9 @@ class Edges:
     period_s: float
     lag_turns: float
 
+    def divide(self, period_s: float) -> bool:
+        return math.isclose(round(period_s / self.period_s) * self.period_s, period_s)
+
 
 class Generator(ScpiInstrument):
     """Amplitudes and offsets are kept as volts into an open circuit.
@@ -126,9 +129,9 @@ class Generator(ScpiInstrument):
             return signal
         drift = 0.0 if self.is_locked else 1e-6 * self.follower.clock_ppm
         lag_turns, edges = signal.lag_turns + _STRAY_TURNS / 2, self.started_by[n]
-        if edges and edges == self._edges and math.isclose(edges.period_s, signal.period_s):
+        if edges and edges == self._edges and edges.divide(signal.period_s):
             lag_s = self.follower.trigger_delay_s - drift * _SINCE_TRIGGER_S
-            lag_turns = edges.lag_turns + lag_s / signal.period_s
+            lag_turns = (edges.lag_turns * edges.period_s + lag_s) / signal.period_s
         return replace(
             signal,
             rate_hz=signal.rate_hz * (1 + drift),
