@@ -31,6 +31,10 @@ ONLY_PARSED = {
     "doctor audio": "needs a sound card",
     "loading audio": "needs a sound card",
     "tune audio": "needs a sound card",
+    "transmit audio --play": "needs a sound card",
+    "receive audio --listen": "needs a sound card",
+    "transmit audio --out -": "needs a pipe",
+    "receive audio - ": "needs a pipe",
     "run loaded.toml": "needs the file of `loading`",
     "transmit tuned.toml": "needs the file of `tune`",
     "receive tuned.toml": "needs the file of `tune`",
@@ -75,7 +79,8 @@ def text_of(page):
 
 
 def lines_of(block):
-    return [shlex.split(line, comments=True) for line in block.replace("\\\n", " ").splitlines()]
+    lines = block.replace("\\\n", " ").replace(" | ", "\n").splitlines()
+    return [shlex.split(line, comments=True) for line in lines]
 
 
 def check_keys(command, words):

@@ -1,4 +1,4 @@
-"""The link as a stream: a sender alone, a listener alone, or both on one open bench."""
+"""The link as a stream: a sender or a listener, on a backend or a pipe."""
 
 import logging
 import math
@@ -72,17 +72,11 @@ class Broadcaster:
             _log.warning("This bench is simulated, so no listener can see its light.")
         with session.open():
             plan = session.plan()
-            warnings = correction_warnings(
-                session.bench, plan if session.backend.has_hardware else None
-            )
+            is_pipe = isinstance(session.backend, PipeBackend)
+            warnings = correction_warnings(session.bench, None if is_pipe else plan)
+            waveforms = _waveforms(session, plan, sending, self._points)
             try:
-                _stream(
-                    session,
-                    plan,
-                    _waveforms(session, plan, sending, self._points),
-                    None,
-                    share=lambda: sending.share,
-                )
+                _stream(session, plan, waveforms, None, share=lambda: sending.share)
                 if not sending.repeats and sending.share != 1:
                     warnings += ("The output was closed before the last frame.",)
             finally:
@@ -139,18 +133,6 @@ class Listener:
             finally:
                 with interrupts_held():
                     self.heard = self._listening.finish()
-
-
-def loop_back(session: Session, until: Callable[[], bool]) -> LiveResult:
-    """Play test frames and decode them as they come, on an open session, ``until`` says so.
-
-    To change the waveform, let it end, and call it again with ``replace(session, bench=other)``.
-    """
-    session.backend.check_streams()
-    sending, listening = Sending(session.bench, repeats=True), Listening(session.bench)
-    plan = session.plan()
-    _stream(session, plan, _waveforms(session, plan, sending), listening, until=until)
-    return listening.finish()
 
 
 def broadcast(

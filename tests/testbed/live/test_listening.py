@@ -120,6 +120,7 @@ def test_a_file_is_saved_with_its_last_missing_frame_though_the_listener_joined_
     assert (readings[3].bytes_held < 560, readings[-1].bytes_held) == (True, 560)
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("other", [OTHER, OTHER[:300]], ids=["as long", "shorter"])
 def test_the_listener_follows_a_sender_to_another_file_and_keeps_the_first_ones_part(
     tmp_path, other

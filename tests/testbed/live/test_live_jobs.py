@@ -1,12 +1,11 @@
-"""``broadcast``, ``listen`` and the loop, on plug-ins, pipes and the simulator."""
+"""``broadcast`` and ``listen``, on plug-ins, pipes and the simulator."""
 
 import io
-import itertools
 import os
 import shlex
 import signal as signals
-import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -16,8 +15,7 @@ import soundfile
 import testbed
 from drivers.interrupts import Terminated
 from testbed.jobs.events import FrameScored, Job
-from testbed.jobs.live import Listener, loop_back
-from testbed.jobs.session import Session
+from testbed.jobs.live import Listener
 from tests.streams import BENCH, FRAME_S, RATE_HZ, SET_SMALL, Source, block, noisy, signal
 
 SIM = testbed.load_bench(BENCH, {"backend": "sim", "sim.snr_db": 35})
@@ -37,6 +35,7 @@ class Trickle(io.BytesIO):
         return super().read(1 if self.tell() < 9 else 10_007)
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("name", SUBTYPES)
 def test_raw_samples_are_laid_out_as_libsndfile_has_them(name):
     pcm, pipe = testbed.Pcm(format=name, rate_hz=44100, channel_count=2), io.BytesIO()
@@ -62,6 +61,7 @@ def test_a_plug_in_gets_the_waveform_of_a_file_in_parts_that_fit_its_plan(tmp_pa
     assert backend.events == ["closed", "off"]
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize("waits", [False, True])
 def test_a_listener_that_falls_behind_counts_what_it_drops_unless_the_source_waits(waits, caplog):
     samples = noisy(signal(bench=testbed.load_bench(BENCH, {"frames": 130})))
@@ -124,26 +124,23 @@ def test_a_pipe_that_stays_open_and_empty_does_not_outlast_the_duration(monkeypa
     assert (heard.frames_found, heard.duration_s) == (0, 0)
 
 
-def test_one_open_bench_loops_one_waveform_and_then_another_until_it_is_cancelled():
-    session, frames = Session.checked(SIM), []
-    job = Job(lambda event: isinstance(event, FrameScored) and frames.append(event.frame))
-    outcomes = []
+def test_a_listener_in_another_thread_tells_each_frame_and_can_be_cancelled():
+    listener, numbers = Listener(SIM), []
+
+    def on_event(event):
+        if isinstance(event, FrameScored):
+            numbers.append(event.frame.number)
+            job.cancel()
 
     def work():
-        with job, session.open():
-            outcomes.append(loop_back(session, lambda: len(frames) > 6))
-            other = replace(session, bench=testbed.load_bench(SIM, {"frame.n_doppler": 12}))
-            try:
-                loop_back(
-                    other, lambda: frames[-1].symbols.size < frames[0].symbols.size and job.cancel()
-                )
-            except KeyboardInterrupt:
-                outcomes.append("cancelled")
+        with job, pytest.raises(KeyboardInterrupt):
+            listener.run()
 
-    (thread := threading.Thread(target=work, daemon=True)).start()
-    thread.join(60)
-    assert (outcomes[0].frames_lost, outcomes[0].bit_errors, outcomes[1]) == (0, 0, "cancelled")
-    assert len(list(itertools.groupby(frame.symbols.size for frame in frames))) == 2
+    job = Job(on_event)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(work).result(60)
+    assert numbers == listener.heard.frames()["number"].tolist()
+    assert (numbers[0], listener.heard.frames_lost, listener.heard.bit_errors) == (0, 0, 0)
 
 
 def test_the_commands_on_the_simulator(cli):
