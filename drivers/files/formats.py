@@ -11,7 +11,7 @@ import numpy as np
 from drivers.base.arrays import Real, Samples
 from drivers.base.errors import InputError
 from drivers.base.plugins import import_extra
-from drivers.files import sigmf
+from drivers.files import raw, sigmf
 from drivers.files.arrays import FORMAT_KEY, FORMAT_VERSION, array_reader, array_recording
 from drivers.files.atomic import check_free, replacing
 from drivers.files.audio import WAV_MARKS, read_flac, read_wav, write_wav
@@ -24,10 +24,17 @@ from drivers.signals import Capture
 
 
 def read_recording(path: Path, choices: Choices | None = None) -> Recording:
-    """Open a capture file of any known format, whatever its name."""
+    """Open a capture file of any known format, whatever its name, or a raw one."""
     choices = choices or Choices()
     with opened(path) as source:
         head = source.head()
+        if raw.is_raw(path, choices.part) and not (_is_marked(head) or choices.variables):
+            return raw.read_raw(source, choices)
+        if choices.part is not None:
+            raise InputError(
+                f"--part is for GNU Radio's raw files, which have no header and no variables. "
+                f"Leave it out for {path}."
+            )
         if path.suffix != sigmf.DATA and (read_arrays := array_reader(head)):
             return array_recording(path, read_arrays(source), choices)
         if choices.variables:
@@ -48,7 +55,18 @@ def read_recording(path: Path, choices: Choices | None = None) -> Recording:
         return read_text_capture(path, choices)
     raise InputError(
         f"{path} is in no format that is read here: it looks like {looks_like(head[:12])}. "
-        "Export it as CSV, WAV or MAT."
+        f"Export it as CSV, WAV or MAT. For a raw file of GNU Radio, give {raw.PART_ADVICE}."
+    )
+
+
+def _is_marked(head: bytes) -> bool:
+    """Whether a file begins as one with a header does, or as text."""
+    return bool(
+        array_reader(head)
+        or scope_reader(head)
+        or head.startswith((*WAV_MARKS, b"fLaC"))
+        or head.startswith(b"ustar", 257)
+        or (b"\n" in head and encoding_of(head))
     )
 
 
@@ -126,14 +144,26 @@ def _stack(group: list[tuple[Path, Capture]]) -> Capture:
 
 
 def write_waveform(
-    path: Path, chunks: Iterable[Samples], *, n_channels: int, n_samples: int, sample_rate_hz: float
+    path: Path,
+    chunks: Iterable[Samples],
+    *,
+    n_channels: int,
+    n_samples: int,
+    sample_rate_hz: float,
+    part: str | None = None,
 ) -> None:
-    """Each chunk is ``(channel, sample)`` within ±1."""
+    """Each chunk is ``(channel, sample)`` within ±1. ``part`` is as in ``Choices``."""
     writer = _WRITERS.get(path.suffix.lower())
+    if writer is None and raw.is_raw(path, part):
+        raw.write_raw(path, chunks, n_channels=n_channels, part=part)
+        return
     if writer is None:
         raise InputError(
-            f"The name {str(path)!r} does not say a format. End it in one of {', '.join(_WRITERS)}."
+            f"The name {str(path)!r} does not say a format. End it in one of "
+            f"{', '.join(_WRITERS)}; or, for GNU Radio, in .f32, or in .cfile with --part."
         )
+    if part is not None:
+        raise InputError(f"--part is for GNU Radio's raw files. Leave it out for {path}.")
     n_values = (n_channels + (writer is _write_csv)) * n_samples
     if writer is not write_wav and n_values > MAX_VALUES:
         raise InputError(

@@ -25,11 +25,13 @@ class Choices:
         rate_hz: Goes before the file's own rate.
         channels: Which to keep, in this order, counted from 1. Time is no channel.
         variables: The arrays that hold the samples.
+        part: The file is one of GNU Radio's raw ones, and this is its signal.
     """
 
     rate_hz: float | None = None
     channels: tuple[int, ...] = ()
     variables: tuple[str, ...] = ()
+    part: str | None = None
 
     def __post_init__(self) -> None:
         if self.rate_hz is not None and not 0 < self.rate_hz < math.inf:

@@ -1,6 +1,7 @@
 """A running GNU Radio flowgraph as a backend: a USRP, or whatever else it reaches."""
 
 import logging
+import math
 import threading
 import time
 from collections.abc import Generator, Iterator
@@ -137,14 +138,14 @@ class GnuRadioBackend(Backend):
 
     def off(self) -> None:
         """Bring the output to 0 V. A bias from anywhere else stays on."""
-        if self._player is None or not self._may_be_playing or self._is_unconfirmed:
+        if self._player is None or not self._may_be_playing:
             return
         try:
             with interrupts_held():
                 self._player.rest(_LAST_CALL_S if self._is_silent else None)
-            self._may_be_playing = False
+            self._may_be_playing = self._is_unconfirmed = False
         except BackendError as error:
-            self._is_unconfirmed = True
+            self._is_unconfirmed = self._is_silent = True
             if isinstance(self._hold, Takeover):  # Any other command has its own news to add.
                 raise BackendError(f"{STILL_ON}. {error}") from error
 
@@ -166,8 +167,10 @@ class GnuRadioBackend(Backend):
         self._check_player(start, request)
         steps = self._feed(start, self._levels(request), waveforms)
         if not request.records:
+            has_warned = False
             for has_gap, has_ended in steps:
-                if has_gap:
+                if has_gap and not has_warned:
+                    has_warned = True
                     _log.warning("The output ran dry, which costs a frame. %s", _SLOWER)
                 if has_ended:
                     time.sleep(_IN_THE_DEVICE_S)
@@ -197,10 +200,15 @@ class GnuRadioBackend(Backend):
         wanted = min(_QUEUED_S * self.settings.sample_rate_hz, _MAX_SAMPLES)
         while True:
             due: list[Samples] = []
-            while has_more and status.queued + sum(map(len, due)) < wanted:
+            room = wanted - status.queued
+            # Once it plays, what is ready cannot wait for the rest.
+            send_s = math.inf if status is start else time.monotonic() + 5 * _STEP_S
+            while has_more and room > 0 and time.monotonic() < send_s:
                 waveform = next(waveforms, None)
                 has_more = waveform is not None
-                due += [levels.samples(waveform, start.channels)] if waveform else []
+                if waveform is not None:
+                    due.append(levels.samples(waveform, start.channels))
+                    room -= len(due[-1])
             player, n_gaps = self._held_player(), status.gaps
             status = player.play(start.turn, due) if due else player.status()
             if status.turn != start.turn:

@@ -98,7 +98,7 @@ def transmit(
         option(
             "--out",
             "FILE",
-            "The file to write: .wav, .csv, .mat, .npy, .sigmf or .sigmf-meta. "
+            "The file to write: .wav, .csv, .mat, .npy, .sigmf, .sigmf-meta, .f32 or .cfile. "
             "Or -, for raw PCM on standard output.",
         ),
     ] = None,
@@ -115,6 +115,7 @@ def transmit(
     pcm: options.PcmFormat = None,
     rate: Annotated[str | None, option("--rate", "HZ", "A pipe's sample rate.")] = None,
     channel_count: options.ChannelCount = None,
+    part: options.Part = None,
 ) -> None:
     """Write the waveform to a file or a pipe, or play it."""
     from testbed.bench.load import resolve
@@ -130,6 +131,8 @@ def transmit(
         from testbed.cli import live_commands
         from testbed.jobs.live import Broadcaster
 
+        if part:
+            raise InputError("--part is for GNU Radio's raw files. Leave it out to play or pipe.")
         options.note_idle(call.via if pipe else None, "A pipe")
         loaded, content = resolve(loaded, frames=frames, seed=call.seed), read_to_send(send, frames)
         sender = Broadcaster(loaded, content, repeat=repeat, via=call.via, pipe=pipe, pcm=layout)
@@ -145,7 +148,13 @@ def transmit(
     options.note_idle(call.via, "transmit")
     with progress_bar("Writing"):
         sent = transmit(
-            loaded, out, frames=frames, seed=call.seed, progress=report_progress, send=send
+            loaded,
+            out,
+            frames=frames,
+            seed=call.seed,
+            progress=report_progress,
+            send=send,
+            part=part,
         )
     call.show(asdict(sent), transmission_summary(sent, loaded.frame, out))
     warn(sent.warnings)
@@ -177,6 +186,7 @@ def receive(
     rate: options.Rate = None,
     channels: options.Channels = None,
     variable: options.Variable = None,
+    part: options.Part = None,
     pcm: options.PcmFormat = None,
     channel_count: options.ChannelCount = None,
     plot: options.PlotPath = None,
@@ -189,13 +199,13 @@ def receive(
 
     loaded = call.bench(bench)
     verdict = _Verdict(plot, max_ber, max_lost_frames)
-    choices = options.choices_from(rate, channels, variable)
+    choices = options.choices_from(rate, channels, variable, part)
     if captures == [_PIPE] or (listen and not captures):
         from testbed.cli import live_commands
         from testbed.jobs.live import Listener
 
-        if variable:
-            raise InputError("--variable is for MAT, NumPy and HDF5 files. Leave it out to listen.")
+        if variable or part:
+            raise InputError("--variable and --part are for files. Leave them out to listen.")
         options.note_idle(call.via if captures else None, "A pipe")
         listener = Listener(
             resolve(loaded, seed=call.seed),
@@ -238,12 +248,13 @@ def inspect(
     rate: options.Rate = None,
     channels: options.Channels = None,
     variable: options.Variable = None,
+    part: options.Part = None,
 ) -> None:
     """Say what a waveform file holds."""
     from drivers.files.formats import read_recording
 
     facts = _recording_facts(
-        read_recording(capture, options.choices_from(rate, channels, variable))
+        read_recording(capture, options.choices_from(rate, channels, variable, part))
     )
     call.show(facts, _recording_summary(facts))
 

@@ -71,13 +71,23 @@ PcmFormat = Annotated[
 ChannelCount = Annotated[
     int | None, option("--channel-count", "N", "A pipe's channels, if not the bench's number.")
 ]
+Part = Annotated[
+    str | None,
+    option(
+        "--part",
+        "float|real|imag|both",
+        "The signal in a raw GNU Radio file: its floats, or these parts of its complex samples.",
+    ),
+]
 Variable = Annotated[
     list[str] | None,
     option("--variable", "NAME", "The samples in a MAT, NumPy or HDF5 file. May repeat."),
 ]
 
 
-def choices_from(rate: str | None, channels: str | None, variables: list[str] | None) -> "Choices":
+def choices_from(
+    rate: str | None, channels: str | None, variables: list[str] | None, part: str | None = None
+) -> "Choices":
     from drivers.base.units import parse_quantity
     from drivers.files.recording import Choices
 
@@ -92,7 +102,9 @@ def choices_from(rate: str | None, channels: str | None, variables: list[str] | 
             f"--channels {channels} cannot be used. Give the numbers that inspect shows, as in 1,3."
         ) from error
     names = tuple(name.strip() for text in variables or () for name in text.split(","))
-    return Choices(rate_hz=cast(float | None, rate_hz), channels=numbers, variables=names)
+    return Choices(
+        rate_hz=cast(float | None, rate_hz), channels=numbers, variables=names, part=part
+    )
 
 
 def pcm_from(name: str | None, rate_hz: float | None, channel_count: int | None) -> "Pcm | None":

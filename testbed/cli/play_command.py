@@ -25,6 +25,7 @@ def play(
     rate: options.Rate = None,
     channels: options.Channels = None,
     variable: options.Variable = None,
+    part: options.Part = None,
     scale: options.Scale = False,
     raw: Annotated[bool, typer.Option("--raw", help="Keep the capture as recorded, too.")] = False,
     markers: Annotated[
@@ -36,7 +37,8 @@ def play(
     """Play your own samples, and save the capture aligned with them."""
     from testbed.jobs.play import play
 
-    loaded, choices = call.bench(bench), asdict(options.choices_from(rate, channels, variable))
+    loaded = call.bench(bench)
+    choices = asdict(options.choices_from(rate, channels, variable, part))
     with progress_bar("Playing"):
         pair = play(
             loaded,

@@ -37,6 +37,7 @@ def play(
     backend: Backend | None = None,
     channels: Sequence[int] = (),
     variables: Sequence[str] | str = (),
+    part: str | None = None,
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
 ) -> AlignedPair:
@@ -52,11 +53,13 @@ def play(
         raw: Keep the capture as it was recorded, too.
         markers: Surround the samples with known noise. Without, they must time themselves.
         via, backend: As for ``run``.
-        channels, variables: As for ``receive``.
+        channels, variables, part: As for ``receive``.
         out: A ``.npz``, ``.mat`` or ``.h5`` file to write. ``force`` lets it replace one.
     """
     names = (variables,) if isinstance(variables, str) else tuple(variables)
-    choices = Choices(rate_hz=rate_in_hz(rate_hz), channels=tuple(channels), variables=names)
+    choices = Choices(
+        rate_hz=rate_in_hz(rate_hz), channels=tuple(channels), variables=names, part=part
+    )
     bench = resolve(bench, seed=seed)
     if out is not None:
         check_arrays_path(Path(out), force=force)

@@ -29,6 +29,7 @@ def receive(
     rate_hz: float | None = None,
     channels: Sequence[int] = (),
     variables: Sequence[str] | str = (),
+    part: str | None = None,
     save: str | os.PathLike[str] | None = None,
     force: bool = False,
 ) -> Result:
@@ -42,27 +43,28 @@ def receive(
         rate_hz: The files' sample rate, in place of their own.
         channels: Those to use of each file, counted from 1.
         variables: The arrays that hold the samples in a MAT, NumPy or HDF5 file.
+        part: The signal in a raw GNU Radio file: ``float``, ``real``, ``imag`` or ``both``.
         save: Where the file goes once it is complete. Until then its pieces are kept beside that.
         force: Replace another file of that name.
     """
     names = (variables,) if isinstance(variables, str) else tuple(variables)
-    choices = Choices(rate_hz=rate_hz, channels=tuple(channels), variables=names)
+    choices = Choices(rate_hz=rate_hz, channels=tuple(channels), variables=names, part=part)
     bench = resolve(bench, seed=seed, scheme=scheme, estimator=estimator, equaliser=equaliser)
     paths = [Path(capture) for capture in captures if not isinstance(capture, Capture)]
     if not captures or 0 < len(paths) < len(captures):
         raise InputError("Give at least one recording: all as files, or all as Capture objects.")
     opened = [capture for capture in captures if isinstance(capture, Capture)]
     if opened and choices != Choices():
-        raise InputError("rate_hz, channels and variables are for files, not for Capture objects.")
+        raise InputError("rate_hz, channels, variables and part are for files, not for Captures.")
     target = None if save is None else Target(Path(save), force=force, recordings=paths)
     opened = opened or open_captures(paths, bench.frame.n_photodiodes, choices)
     receiver = build_receiver(bench)
     score, file_score = Score(bench), FileScore(bench, target)
     with one_thread():
         for index, capture in enumerate(opened):
-            part, noise_seed = part_of(progress, index, 1, len(opened)), bench.seed + index
+            share, noise_seed = part_of(progress, index, 1, len(opened)), bench.seed + index
             decoding = score.decoding(capture, receiver, noise_seed)
-            for decoded in decoding.frames(part):
+            for decoded in decoding.frames(share):
                 (file_score if decoded.header.kind == PayloadKind.FILE else score).add(decoded)
             score.reception.note_capture(decoding)
             file_score.reception.note_capture(decoding)

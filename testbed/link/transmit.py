@@ -143,10 +143,12 @@ def transmit(
     progress: Progress | None = None,
     send: str | os.PathLike[str] | None = None,
     scheme: object = None,
+    part: str | None = None,
 ) -> Transmission:
     """Write the known frames, or the file ``send``, as one burst with a channel for each LED.
 
-    The name's ending chooses WAV, CSV, MAT, NPY or SigMF. ``scheme`` is as for ``run``.
+    The name's ending chooses WAV, CSV, MAT, NPY, SigMF or one of GNU Radio's raw files. ``part``
+    is as for ``receive``, and ``scheme`` as for ``run``.
     """
     bench = resolve(bench, frames=frames, seed=seed, scheme=scheme)
     frame, rate_hz = bench.frame, file_rate_hz(bench)
@@ -169,6 +171,7 @@ def transmit(
             n_channels=frame.n_leds,
             n_samples=n_samples,
             sample_rate_hz=rate_hz,
+            part=part,
         )
     return sending.transmission(points, missing_keys, correction_warnings(bench, None))
 

@@ -1,7 +1,9 @@
 """Whole commands through a real GNU Radio process, with its own noise and clock offset."""
 
+import os
 import shutil
 import subprocess
+import sys
 from contextlib import closing
 from dataclasses import replace
 from itertools import repeat
@@ -82,6 +84,22 @@ def test_a_stream_has_no_seam_and_a_listener_needs_no_lock(model):
     middle = recorded[lit[0] : lit[-1]]
     bends = middle[2:] + middle[:-2] - 2 * np.cos(2 * np.pi / 50) * middle[1:-1]
     assert abs(bends).max() < 6 * NOISE * 6**0.5
+
+
+@pytest.mark.sampled(every=4, pool="radio extras")
+def test_one_command_listens_to_the_file_that_another_plays(model, cli):
+    Path("sent").write_bytes(content := np.random.default_rng(0).bytes(1000))
+    words = ["transmit", "gnuradio", "--play", "--repeat", "--send", "sent", *model.options()]
+    root = {"PYTHONPATH": str(Path(__file__).parents[2])}
+    with subprocess.Popen(
+        [sys.executable, "-m", "testbed", *words], env=os.environ | root
+    ) as sender:
+        try:
+            listening = ("--listen", "--duration", 60, "--save", "got")
+            assert cli("receive", "gnuradio", *listening, *model.options()).exit_code == 0
+        finally:
+            sender.terminate()
+    assert Path("got").read_bytes() == content
 
 
 def test_a_stream_that_runs_dry_is_marked(model):
