@@ -54,9 +54,9 @@ class VirtualSettings(Settings):
     scope: str = "DSOX3034T"
     """Such as DSOX3034T, DS1054Z, MSO44 or SDS2104X-HD. A wrong name gets the whole list."""
     supply: str = "DP832"
-    """DP832 or KA3005P (not on Windows)."""
+    """DP832, E36312A, 2400 or KA3005P (not on Windows)."""
     transport: Literal["socket", "vxi11"] = "socket"
-    """How they are reached: socket, or vxi11. A Korad is always on a serial port."""
+    """How they are reached: socket, or vxi11. A LeCroy's socket is VICP, a Korad is serial."""
     skew_s: Seconds = Field(0.0, ge=0, le=1)
     """By which each LED is later than the one before."""
     inverted_photodiode: Count | None = Field(None, ge=1)
@@ -64,6 +64,11 @@ class VirtualSettings(Settings):
     cable: bool | None = None
     """Cables lead from the generator to the scope, in the LEDs' place. Unset: only for verify."""
     generators: Numbered[VirtualFollower] = Field(default_factory=dict)
+
+    @field_validator("supply", mode="before")
+    @classmethod
+    def _number_as_name(cls, name: object) -> object:
+        return str(name) if type(name) is int else name  # As in --set virtual.supply=2400.
 
     @field_validator("generator", "scope", "supply")
     @classmethod

@@ -12,6 +12,7 @@ import numpy as np
 from drivers.base.errors import InputError
 from drivers.files.recording import Choices, RawChannel, Recording, rate_of, recording_of
 from drivers.files.source import SourceFile
+from drivers.files.wavedesc import WAVEDESC_BYTES, Wavedesc
 
 # By version: where a Tektronix WFM header has its vertical scale, time step and curve offsets.
 _WFM_OFFSETS = {b"1": (166, 478, 804), b"2": (168, 480, 806), b"3": (168, 488, 822)}
@@ -111,23 +112,20 @@ def _read_wfm(source: SourceFile, choices: Choices) -> Recording:
 
 def _read_trc(source: SourceFile, choices: Choices) -> Recording:
     start = source.head().index(b"WAVEDESC")
-    if not source.bytes_at(start + 16, 16).startswith(b"LECROY_2"):
+    found = Wavedesc.parse(source.bytes_at(start, WAVEDESC_BYTES))
+    if found is None:
         raise InputError(f"{source.path} has a LeCroy template other than 2.x. Export it as CSV.")
-    order = "<" if source.bytes_at(start + 34, 1) == b"\1" else ">"
-    is_word, *sizes, n_bytes = source.fields(start + 32, order + "h2x7i")
-    n_points, n_segments, gain, offset, interval_s = source.fields(
-        start + 116, order + "i24xi8x2f12xf"
-    )
-    if n_segments > 1:
-        raise _refuse(source, f"a sequence of {n_segments} segments")
-    if _text(source.bytes_at(start + 244, 48)).lower() == "hz":
+    if found.n_segments > 1:
+        raise _refuse(source, f"a sequence of {found.n_segments} segments")
+    if found.is_spectrum:
         raise _refuse(source, "a spectrum")
-    if min(sizes) < 0:
+    if min(found.block_bytes) < 0:
         raise source.damaged("it gives a negative size")
-    source.check_holds(start + sum(sizes), n_bytes)
-    raw = source.array(start + sum(sizes), n_points, order + ("i2" if is_word else "i1"))
-    traces = [RawChannel("", raw, gain, -offset)]
-    return recording_of(source.path, "LeCroy TRC", traces, rate_of(interval_s), choices)
+    start += sum(found.block_bytes)
+    source.check_holds(start, found.n_bytes)
+    raw = source.array(start, found.n_points, found.dtype)
+    traces = [RawChannel("", raw, found.gain, -found.offset)]
+    return recording_of(source.path, "LeCroy TRC", traces, rate_of(found.interval_s), choices)
 
 
 def _read_isf(source: SourceFile, choices: Choices) -> Recording:

@@ -99,7 +99,7 @@ class Connection(ABC):
             raise
 
     def identify(self) -> str:
-        return self.query("*IDN?")
+        return self.query("*IDN?").removeprefix("*IDN ")  # A LeCroy's header, until it is off.
 
     def read_surplus(self) -> bytes:
         """Whatever else comes before a short silence. Mostly that is nothing."""
@@ -110,7 +110,9 @@ class Connection(ABC):
         return surplus
 
     def query_number(self, command: str) -> float:
-        reply = self.query(command)
+        return self.as_number(command, self.query(command))
+
+    def as_number(self, command: str, reply: str) -> float:
         try:
             number = float(reply)
         except ValueError:

@@ -140,11 +140,13 @@ class Record:
 
     Attributes:
         rails: The volts at and beyond which a sample is clipped.
+        code_span: The volts at 1/256 of the codes' range inside its ends, if the rails are not.
     """
 
     volts: Samples
     sample_rate_hz: float
     rails: tuple[float, float]
+    code_span: tuple[float, float] | None = None
 
 
 class Scope(Instrument):
@@ -155,6 +157,10 @@ class Scope(Instrument):
     @property
     @abstractmethod
     def has_50_ohm_inputs(self) -> bool: ...
+
+    @property
+    def has_1_megohm_inputs(self) -> bool:
+        return True
 
     @property
     def has_trigger_input(self) -> bool:

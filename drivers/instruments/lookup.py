@@ -15,6 +15,7 @@ from drivers.instruments.contracts import Instrument, Supply
 from drivers.serial.connection import SerialConnection, port_of
 from drivers.serial.korad import KoradSupply
 from drivers.visa.connection import VisaConnection, VisaLibrary
+from drivers.visa.vicp import VicpConnection, is_vicp
 
 Kind = TypeVar("Kind", bound=Instrument)
 
@@ -78,6 +79,8 @@ def _connection(
     keeps_visa = "::" in address and named is not None and not issubclass(named, KoradSupply)
     if issubclass(kind, Supply) and not keeps_visa and (port := port_of(address)) is not None:
         return SerialConnection(port, timeout_s)
+    if is_vicp(address):
+        return VicpConnection(address, timeout_s)
     return VisaConnection(address, timeout_s, library)
 
 

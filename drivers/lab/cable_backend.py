@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from itertools import count
 from typing import Self
 
+import numpy as np
+
 from drivers.backend import Request
 from drivers.base.errors import InputError
 from drivers.instruments.contracts import GeneratorLimits, Record
@@ -28,8 +30,6 @@ _SHRINK = 0.9
 # Offsets, over the peak. With the first the waveform dips below 0 V, which light cannot do. With
 # the second not even an enlarged one does.
 _DIPPING, _RIDING = 0.7, 1.5
-# Whatever the photodiodes want. It reads the generator's open-circuit volts, and cannot burn.
-_INPUT_OHM = 1e6
 
 Span = tuple[float, float]
 
@@ -206,7 +206,7 @@ class CableBackend(LabBackend):
                 f"The scope has {scope.n_channels} channels, and none is left for the cable of "
                 "each LED. Add --set lab.trigger=none: verify needs no trigger."
             )
-        layout = Layout(points, tuple(Detector(n, n, _INPUT_OHM, 0.0) for n in inputs))
+        layout = Layout(points, tuple(Detector(n, n, self._input_ohm, 0.0) for n in inputs))
         untriggered = self.settings.model_copy(update={"trigger": "none"})
         timing = plan_timing(request, layout, untriggered, generators, scope)
         return CablePlan(
@@ -218,8 +218,13 @@ class CableBackend(LabBackend):
             description=description,
         )
 
+    @property
+    def _input_ohm(self) -> float:
+        """Whatever the photodiodes want, since 1 megohm cannot burn and loads nothing."""
+        return 1e6 if self._scope.has_1_megohm_inputs else 50.0
+
     def prepare_scope(self, plan: CablePlan) -> None:
-        self._scope.prepare({cable.scope_channel: _INPUT_OHM for cable in plan.cables})
+        self._scope.prepare({cable.scope_channel: self._input_ohm for cable in plan.cables})
         self._scope.set_trigger(None, 0.0)
 
     def play(self, plan: CablePlan, waveform: Waveform) -> dict[str, float]:
@@ -236,14 +241,26 @@ class CableBackend(LabBackend):
     def look(self, plan: CablePlan, spans: Sequence[Span], duration_s: float) -> list[View]:
         """One acquisition, with each cable on its own span of volts."""
         scope, channels = self._scope, [cable.scope_channel for cable in plan.cables]
-        shown = [scope.set_range(n, *span) for n, span in zip(channels, spans, strict=True)]
+        gain = 2 if self._input_ohm == 50 else 1  # Back to the generator's open-circuit volts.
+        shown = [
+            _times(gain, scope.set_range(n, *_times(1 / gain, span)))
+            for n, span in zip(channels, spans, strict=True)
+        ]
         scope.acquire()
         return [
-            View(_first(scope.read(n), duration_s), span)
+            View(_first(scope.read(n), duration_s, gain), span)
             for n, span in zip(channels, shown, strict=True)
         ]
 
 
-def _first(record: Record, duration_s: float) -> Record:
-    volts = record.volts[: int(duration_s * record.sample_rate_hz)].copy()
-    return replace(record, volts=volts)
+def _times(gain: float, span: Span) -> Span:
+    return gain * span[0], gain * span[1]
+
+
+def _first(record: Record, duration_s: float, gain: int) -> Record:
+    return replace(
+        record,
+        volts=record.volts[: int(duration_s * record.sample_rate_hz)] * np.float32(gain),
+        rails=_times(gain, record.rails),
+        code_span=record.code_span and _times(gain, record.code_span),
+    )

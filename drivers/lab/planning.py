@@ -252,6 +252,11 @@ def _scope_channels(layout: Layout, settings: LabSettings, scope: Scope) -> list
                 "This scope has no 50-ohm input. Fit a feed-through terminator, and set "
                 f"lab.photodiode.{detector.number}.termination_ohm = 1e6."
             )
+        if detector.termination_ohm != 50 and not scope.has_1_megohm_inputs:
+            raise InputError(
+                "This scope has only 50-ohm inputs. If the detector can drive that, set "
+                f"lab.photodiode.{detector.number}.termination_ohm = 50."
+            )
     return channels
 
 

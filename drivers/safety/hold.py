@@ -276,11 +276,11 @@ def address_keys(address: str) -> set[str]:
     """
     address = address.strip()
     fields = re.split(r"::(?![^\[]*\])", address.lower())  # An IPv6 address stands in brackets.
-    kind = re.fullmatch(r"(tcpip|usb|gpib)(\d*)", fields[0])
+    kind = re.fullmatch(r"(tcpip|vicp|usb|gpib)(\d*)", fields[0])
     fields = [field for field in fields[1:] if field not in ("instr", "socket", "raw")]
     if not (kind and fields):
         return {f"port {_port(address)}"}
-    if kind[1] == "tcpip":
+    if kind[1] in ("tcpip", "vicp"):
         return _lan_keys(*fields[:2])
     if kind[1] == "usb":  # Maker, model and serial number, without the interface's.
         return {" ".join(["usb", *map(_decimal, fields[:2]), *fields[2:3]])}

@@ -17,8 +17,9 @@ _BYTE_S = 10 / _BAUD
 _SILENCE_S = 0.05  # Longer than a USB adapter holds bytes back.
 _COMMAND_GAP_S = 0.09  # A supply needs 80 ms, or it runs two commands together.
 _PROBE_S = 1.0
-# Each is tried twice, as the first try may only flush the earlier ones. A QJE3005P wants the last.
-_TERMINATORS = (b"", b"\n", b"\n", b"\\n", b"\\n")
+# Each is tried twice, as the first try may only flush the earlier ones. A QJE3005P wants the two
+# letters, and a Keithley 2400 a carriage return.
+_TERMINATORS = (b"", b"\n", b"\n", b"\\n", b"\\n", b"\r", b"\r")
 
 
 def port_of(address: str) -> str | None:

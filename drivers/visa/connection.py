@@ -185,7 +185,7 @@ class SocketPort:
 
     def receive_text(self) -> bytes:
         buffer = bytearray(_TEXT_BYTES)
-        return bytes(buffer[: self._move(self._socket.recv_into, memoryview(buffer))])
+        return bytes(buffer[: self.receive_into(memoryview(buffer), bytearray())])
 
     def receive_into(self, buffer: memoryview, surplus: bytearray) -> int:
         return self._move(self._socket.recv_into, buffer)

@@ -11,6 +11,7 @@ from drivers.instruments.connection import Connection
 _NO_ERROR = re.compile(r"[+-]?0+\s*(,|$)")
 _LONGEST_QUEUE = 70  # Above any maker's, so a queue that outlasts it never ends.
 _ERRORS_SHOWN = 3
+_SYNONYMS = {"ON": "1", "OFF": "0"}
 _STATES = {"1": True, "ON": True, "0": False, "OFF": False}
 
 _LONGEST_PREFIX_BYTES = 64
@@ -44,6 +45,22 @@ def query_state(connection: Connection, query: str) -> bool:
     if state is None:
         raise connection.error(f"answered {query} with {reply[:60]!r}, not with on or off")
     return state
+
+
+def reply_means(reply: str, value: str | float) -> bool:
+    """Whether a reply is this value, in its long or its short form.
+
+    >>> reply_means("FMDepth", "FMD"), reply_means("+1.0E+00", "ON"), reply_means("EX5", "EX")
+    (True, True, False)
+    """
+    found, wanted = (_SYNONYMS.get(text.upper(), text.upper()) for text in (reply, str(value)))
+    try:
+        # A count must be exact; a scale may have passed through a float32.
+        tolerance = 0 if isinstance(value, int) else 1e-6
+        return math.isclose(float(found), float(wanted), rel_tol=tolerance)
+    except ValueError:
+        short, long = sorted((found, wanted), key=len)
+        return short == long or (len(short) > 2 and long.isalpha() and long.startswith(short))
 
 
 def on_off(on: bool) -> str:
@@ -95,14 +112,15 @@ def confirm_output(connection: Connection, channel: int, *, wanted: bool, found:
 
 
 @contextmanager
-def block_reply(connection: Connection, query: str) -> Iterator[int]:
+def block_reply(connection: Connection, query: str, n_due: int | None = None) -> Iterator[int]:
     """Send the query, and yield the length in its reply's header. The caller reads the rest.
 
+    A header of ``#0`` names no length, and stands for ``n_due`` if that is given.
     If that fails, part of the reply is still on its way, so the connection must be reopened.
     """
     try:
         connection.write(query)
-        yield _read_header(connection, query)
+        yield _read_header(connection, query, n_due)
     except BaseException:
         connection.is_sound = False
         raise
@@ -118,21 +136,25 @@ def read_payload(connection: Connection, room: memoryview, n_bytes: int, n_line_
         raise connection.error("sent a block that does not end where its header says")
 
 
-def query_block_into(connection: Connection, query: str, room: memoryview) -> int:
+def query_block_into(
+    connection: Connection, query: str, room: memoryview, *, may_stream: bool = False
+) -> int:
     """Read a block and its line feed, and return its length. A header never decides what is
-    allocated: one that claims more than ``room`` is an error."""
-    with block_reply(connection, query) as n_bytes:
+    allocated: one that claims more than ``room`` is an error. One that streams fills it."""
+    with block_reply(connection, query, len(room) if may_stream else None) as n_bytes:
         read_payload(connection, room, n_bytes, n_line_feeds=1)
     return n_bytes
 
 
-def _read_header(connection: Connection, query: str) -> int:
+def _read_header(connection: Connection, query: str, n_due: int | None) -> int:
     seen = b""
     while not seen.endswith(b"#"):  # Siglent puts text first, and may owe a line feed.
         seen += connection.read_bytes(1)
         if len(seen) > _LONGEST_PREFIX_BYTES or (seen.endswith(b"\n") and seen.strip()):
             raise connection.error(f"answered {query} with {seen!r}, which is not a block")
     width = connection.read_bytes(1)
+    if width == b"0" and n_due is not None:
+        return n_due
     digits = connection.read_bytes(int(width)) if width in b"123456789" else b""
     if not digits.isdigit():
         raise connection.error(f"answered {query} with the bad header {b'#' + width + digits!r}")

@@ -15,7 +15,9 @@ from sim_backend.instruments.generators.tektronix import TektronixAfg
 from sim_backend.instruments.generators.tektronix_awg import TektronixAwg
 from sim_backend.instruments.instrument import Fault, Instrument, Rack, text_of
 from sim_backend.instruments.scene import CabledScene, Input, Scene
+from sim_backend.instruments.scopes.infiniium import Infiniium
 from sim_backend.instruments.scopes.keysight import InfiniiVision
+from sim_backend.instruments.scopes.lecroy import LecroyHdo
 from sim_backend.instruments.scopes.rigol import RigolScope
 from sim_backend.instruments.scopes.scope import Scope
 from sim_backend.instruments.scopes.siglent import SiglentSds
@@ -26,11 +28,14 @@ from sim_backend.instruments.server import (
     Server,
     SocketServer,
     TerminalServer,
-    Vxi11Server,
 )
+from sim_backend.instruments.supplies.keithley import Keithley2400
+from sim_backend.instruments.supplies.keysight import KeysightE36300
 from sim_backend.instruments.supplies.korad import Korad
 from sim_backend.instruments.supplies.rigol import RigolDp800
 from sim_backend.instruments.supplies.supply import Supply
+from sim_backend.instruments.vicp import VicpServer
+from sim_backend.instruments.vxi11 import Vxi11Server
 from sim_backend.settings import SimSettings
 
 GENERATORS: dict[str, Callable[[str, Rack], Generator]] = {
@@ -64,8 +69,15 @@ SCOPES: dict[str, Callable[[str, Rack, Callable[[], Scene]], Scope]] = {
     "MDO34": TektronixMdo,
     "MDO3014": TektronixMdo,
     "MDO4104C": TektronixMdo,
+    "DSO9404A": Infiniium,
+    "HDO6104": LecroyHdo,
 }
-SUPPLIES: dict[str, Callable[[str, Rack], Supply]] = {"KA3005P": Korad, "DP832": RigolDp800}
+SUPPLIES: dict[str, Callable[[str, Rack], Supply]] = {
+    "KA3005P": Korad,
+    "DP832": RigolDp800,
+    "E36312A": KeysightE36300,
+    "2400": Keithley2400,
+}
 
 T = TypeVar("T")
 
@@ -202,6 +214,8 @@ class VirtualBench:
         if isinstance(instrument, ScpiInstrument):
             if self._transport == "vxi11":
                 return Vxi11Server(respond)
+            if isinstance(instrument, LecroyHdo):  # It has no bare socket.
+                return VicpServer(respond)
             return SocketServer(respond, instrument.message_end)
         assert isinstance(instrument, Korad)
         return TerminalServer(respond, instrument.hear)

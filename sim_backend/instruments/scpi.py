@@ -27,6 +27,8 @@ _MESSAGES = {
     -230: "Data corrupt or stale",
     785: "Specified arb waveform does not exist",
     786: "Specified arb waveform already exists",
+    803: "Not permitted with OUTPUT off",
+    824: "Cannot exceed compliance range",
 }
 
 T = TypeVar("T")

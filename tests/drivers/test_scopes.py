@@ -7,7 +7,9 @@ import pytest
 
 from drivers.base.errors import InputError, InstrumentError
 from drivers.instruments.contracts import Timebase
+from drivers.visa.scopes.keysight_infiniium import KeysightInfiniium
 from drivers.visa.scopes.keysight_infiniivision import KeysightInfiniiVision
+from drivers.visa.scopes.lecroy import LecroyScope
 from drivers.visa.scopes.rigol import RigolScope
 from drivers.visa.scopes.siglent_sds import SiglentSds
 from drivers.visa.scopes.tektronix import TektronixScope
@@ -17,7 +19,14 @@ from tests.sim_backend.test_virtual_servers import build
 from tests.transcripts import transcript
 from tests.virtual_benches import SCOPES
 
-DRIVERS = (KeysightInfiniiVision, RigolScope, SiglentSds, TektronixScope)
+DRIVERS = (
+    KeysightInfiniiVision,
+    KeysightInfiniium,
+    LecroyScope,
+    RigolScope,
+    SiglentSds,
+    TektronixScope,
+)
 # The identity's start, the driver, its channels, 50-ohm inputs, and a trigger input.
 MODELS = [
     ("AGILENT TECHNOLOGIES,DSO-X 2024A", KeysightInfiniiVision, 4, False, True),
@@ -49,6 +58,16 @@ MODELS = [
     ("TEKTRONIX,MDO3014", TektronixScope, 4, True, False),
     ("TEKTRONIX,MSO58", TektronixScope, 8, True, False),
     ("TEKTRONIX,MSO64B", TektronixScope, 4, True, True),
+    ("Agilent Technologies,DSO9404A", KeysightInfiniium, 4, True, True),
+    ("KEYSIGHT TECHNOLOGIES,DSOX92004A", KeysightInfiniium, 4, True, True),
+    ("KEYSIGHT TECHNOLOGIES,MSOS254A", KeysightInfiniium, 4, True, True),
+    ("KEYSIGHT TECHNOLOGIES,MXR058A", KeysightInfiniium, 8, True, True),
+    ("KEYSIGHT TECHNOLOGIES,UXR1102A", KeysightInfiniium, 2, True, True),
+    ("LECROY,HDO6104A-MS", LecroyScope, 4, True, True),
+    ("LECROY,HDO4022", LecroyScope, 2, True, True),
+    ("LECROY,WR8208HD", LecroyScope, 8, True, True),
+    ("LECROY,WAVERUNNER8254M", LecroyScope, 4, True, True),
+    ("LECROY,WM808ZI-A", LecroyScope, 4, True, True),
 ]
 
 
@@ -63,7 +82,9 @@ def test_each_model_has_one_driver(identity, driver, n_channels, has_50, has_tri
 @pytest.mark.parametrize(
     "identity",
     [
-        "KEYSIGHT TECHNOLOGIES,DSOX92004A",
+        "LECROY,WS3024",
+        "LECROY,WaveAce2024",
+        "Teledyne Test Tools,T3DSO1204",
         "Agilent Technologies,33522B",
         "Rigol Technologies,DG1062Z",
         "Siglent Technologies,SDS2202X-E",
@@ -105,7 +126,7 @@ def test_the_longest_record_is_delivered_by_a_scope_that_rounds_its_rate_down(id
 def test_a_scope_as_its_last_user_left_it_gives_deep_records_at_the_first_try(model):
     bench = build(scope=model, detectors=[Detector(scope_channel=1, ambient_v=0.3)])
     link = Direct(bench.instruments["scope"])
-    identity = link.query("*IDN?")
+    identity = link.identify()
     (scope,) = [driver(link, identity) for driver in DRIVERS if driver.recognises(identity)]
     scope.prepare({1: 1e6})
     scope.set_trigger(None, 1)
@@ -115,7 +136,8 @@ def test_a_scope_as_its_last_user_left_it_gives_deep_records_at_the_first_try(mo
         timebase = scope.set_timebase(1e8, duration_s)
         scope.acquire()
         record = scope.read(1)
-        assert (record.sample_rate_hz, len(record.volts)) == pytest.approx(astuple(timebase))
+        n_points = len(record.volts) - 2 * (model == "HDO6104")  # One beyond each edge.
+        assert (record.sample_rate_hz, n_points) == pytest.approx(astuple(timebase))
         assert abs(record.volts - 0.3).max() < 0.006
     if "Plus" in model:
         assert link.query(":ACQ:RES?") == "8BITS"

@@ -92,7 +92,10 @@ def test_a_numbered_port_is_a_com_port_on_windows_alone(monkeypatch):
 def test_a_korads_lookalike_is_refused_and_not_sent_to_that_driver(identity, driver):
     with device({b"*IDN?": identity + b"\n"}, b"\\n") as (link, heard):
         link.close()
-        with pytest.raises(InputError, match=r"one of rigol-dp800\. .*Adding a driver"):
+        with pytest.raises(
+            InputError,
+            match=r"one of keithley-2400, keysight-e36300, rigol-dp800\. .*Adding a driver",
+        ):
             supply_at(link.address, driver)
         assert b"OUT" not in heard
 

@@ -17,7 +17,8 @@ from drivers.visa import connection as visa
 from drivers.visa import scpi
 from drivers.visa.connection import VisaConnection
 from drivers.visa.scpi import query_block_into
-from sim_backend.instruments.server import MAX_RECV_BYTES, Response, Vxi11Server
+from sim_backend.instruments.server import Response
+from sim_backend.instruments.vxi11 import MAX_RECV_BYTES, Vxi11Server
 from tests.sim_backend.test_virtual_servers import build
 
 END, TERM_CHAR = 8, 128

@@ -36,6 +36,8 @@ BENCHES = [
     ("resistor", "33522B+DG1062Z", "DSOX3034T"),
     ("tee, cc", "AWG70002A", "DSOX3034T"),
     ("driver, 50 ohms", "AWG5204", "DSOX3034T"),
+    ("tee, cc", "33522B", "DSO9404A", "socket", "2400"),
+    ("tee, cv", "33522B", "HDO6104", "socket", "E36312A"),
 ]
 if EXHAUSTIVE:
     BENCHES += [
@@ -48,10 +50,10 @@ SIGNALS = {signal.SIGINT: KeyboardInterrupt, signal.SIGTERM: Terminated}
 ANSWERED = (*SIGNALS, Fault.SATURATE, Fault.CURRENT_LIMIT)  # No time-out follows these.
 
 
-def bench_of(wiring, generator="33622A", scope="DSOX3034T", transport="socket"):
+def bench_of(wiring, generator="33622A", scope="DSOX3034T", transport="socket", supply="DP832"):
     """Two generators, as in ``A+B``, have an LED each."""
     first, _, second = generator.partition("+")
-    models = {"generator": first, "scope": scope, "transport": transport}
+    models = {"generator": first, "scope": scope, "transport": transport, "supply": supply}
     change = {"virtual": models, "lab.timeout_s": PATIENT_S, "frames": 1}
     if first.startswith("AWG70"):
         change["drive.swing_a"] = 0.009
@@ -68,7 +70,7 @@ def steps_of(bench):
     for instrument, command in backend.instruments.log:
         kind = instrument, kind_of(command)
         n_before = seen[kind] = seen.get(kind, -1) + 1
-        phase += bool(re.search(r"^:?OUTP.* *(ON|OFF|1|0)$", command, re.I))
+        phase += bool(re.search(r"^:?OUTP.* *(ON|OFF|1|0)(,\(@\d\))?$", command, re.I))
         is_new = (kind, instrument != "scope" and phase) not in covered
         covered.add((kind, instrument != "scope" and phase))
         if is_new:
@@ -138,7 +140,7 @@ def suits(fault, step):
     if fault is Fault.LATE_REPLY:
         return "?" in command
     if fault is Fault.SHORT_BLOCK:
-        return bool(re.search(r"DATA\?|CURV|PRE\?", command))
+        return bool(re.search(r"DATA\?|CURV|PRE\?|WF\?", command))
     if fault in (Fault.NO_TRIGGER, Fault.STALE):
         return instrument == "scope" and "?" not in command
     if fault is Fault.CURRENT_LIMIT:
@@ -151,8 +153,8 @@ def suits(fault, step):
 
 
 @pytest.mark.parametrize("fault", [*Fault, *SIGNALS], ids=lambda fault: fault.name)
-@pytest.mark.parametrize("models", BENCHES, ids=lambda models: models[1])
-@pytest.mark.sampled(every=25)
+@pytest.mark.parametrize("models", BENCHES, ids=lambda models: "-".join(models[1:3]))
+@pytest.mark.sampled(every=37)
 def test_a_fault_at_every_step(models, fault):
     if fault in SIGNALS and os.name == "nt":
         pytest.skip("sends POSIX signals")
@@ -179,7 +181,9 @@ def test_a_fault_at_every_step(models, fault):
         elif isinstance(outcome, testbed.Result):
             assert_clean(outcome, 1)
         else:
-            assert re.match(r"The instrument at TCPIP|Photodiode 1|Generator 2 is", str(outcome))
+            assert re.match(
+                r"The instrument at (TCPIP|VICP)|Photodiode 1|Generator 2 is", str(outcome)
+            )
     assert n_felt or (fault is Fault.CURRENT_LIMIT and "tee" not in models[0])
 
 

@@ -277,8 +277,10 @@ def test_a_keysight_that_ignores_the_byte_order_command():
         assert having(verified(bench), False) == {"byte-order"}
 
 
-@pytest.mark.sampled(every=3)
-@pytest.mark.parametrize("scope", ["DSOX3034T", "DHO814", "SDS2104X-HD", "MSO44", "DSOX2024A"])
+@pytest.mark.sampled(every=4)
+@pytest.mark.parametrize(
+    "scope", ["DSOX3034T", "DHO814", "SDS2104X-HD", "MSO44", "DSOX2024A", "DSO9404A", "HDO6104"]
+)
 def test_a_scope_that_sends_the_other_byte_first(scope):
     with served(**{"virtual.scope": scope}) as (backend, bench):
         instrument = backend.instruments.instruments["scope"]
@@ -286,11 +288,11 @@ def test_a_scope_that_sends_the_other_byte_first(scope):
 
         def swapping(command):
             reply = sound(command)
-            if not command.upper().endswith((b"DATA?", b"CURV?")):
+            if not command.upper().endswith((b"DATA?", b"CURV?", b"DAT1")):
                 return reply
             digits = reply.index(b"#") + 2
             start = digits + int(reply[digits - 1 : digits])
-            stop = start + int(reply[digits:start])
+            stop = start + int(reply[digits:start]) if start > digits else -1  # Or it streams.
             words = np.frombuffer(reply[start:stop], np.uint16)
             return reply[:start] + words.byteswap().tobytes() + reply[stop:]
 
@@ -298,6 +300,17 @@ def test_a_scope_that_sends_the_other_byte_first(scope):
         checks = verified(bench)
     assert having(checks, True) == set(NAMES) - {"byte-order"}
     assert "scope's words" in checks["byte-order"].found
+
+
+def test_a_scope_with_only_50_ohms(monkeypatch):
+    driver = "drivers.visa.scopes.keysight_infiniium.KeysightInfiniium"
+    monkeypatch.setattr(f"{driver}.has_1_megohm_inputs", False)
+    with served(**{"virtual.scope": "DSO9404A"}) as (backend, bench):
+        with pytest.raises(testbed.InputError, match="termination_ohm = 50"):
+            verified(bench)
+        bench = testbed.load_bench(bench, {"lab.photodiode.1.termination_ohm": 50})
+        assert having(verified(bench), True) == set(NAMES)
+        assert backend.instruments.instruments["scope"].load_ohm[1] == 50
 
 
 def test_a_scope_with_a_wrong_time_step():

@@ -1,11 +1,12 @@
 """Each virtual scope's dialect and traps."""
 
 import struct
+from contextlib import closing
 
 import numpy as np
 import pytest
 
-from tests.sim_backend.test_virtual_servers import OnSockets, assert_tone, build, play
+from tests.sim_backend.test_virtual_servers import Link, OnSockets, assert_tone, build, play
 
 
 class TestScopes(OnSockets):
@@ -108,3 +109,45 @@ class TestScopes(OnSockets):
         codes = np.frombuffer(scope.block("DAT:STOP 2000", "CURV?"), "<i2")
         assert (len(codes), offset) == (2000, -12800)
         assert_tone((codes - offset) * step + zero, 1 / 12.5e6)
+
+
+def playing(scope, **wiring):
+    """The scope's instrument, with a tone at its first input."""
+    with build(scope=scope, **wiring) as bench, closing(Link(bench.generator_address)) as generator:
+        play(generator)
+    return bench.instruments["scope"].execute
+
+
+def test_an_infiniium_heads_interpolates_shows_only_its_screen_and_streams():
+    do = playing("DSO9404A", trigger="external")
+    do(b":TRIG:EDGE:SOUR AUX;:TRIG:LEV AUX,1")
+    assert do(b":ACQ:MODE?") == b":ACQUIRE:MODE PDETECT\n"
+    do(b":SYST:HEAD 0;LONG 0;:CHAN1:INP DC;PROB 1;SCAL 0.05;OFFS 0.2;:ACQ:MODE RTIM")
+    assert do(b":SYST:ERR?;ERR? STR") == b'-113;0,"No error"\n'
+    assert float(do(b":ACQ:POIN 2000;SRAT 11e6;SRAT?")) == 20e6
+    assert do(b":ADER?;:TIM:RANG 5e-5;:SING;:ADER?;ADER?;ADER?") == b"+1;+0;+0;+1\n"
+    assert do(b":WAV:PRE?").startswith(b"0,6,16000,")
+    do(b":ACQ:INT 0;:SING;:ADER?;ADER?;:WAV:FORM WORD;STR 1;VIEW ALL")
+    n, _, step_s, _, _, step_v, origin_v = map(float, do(b":WAV:PRE?").split(b",")[2:9])
+    reply = do(b":WAV:DATA?")
+    assert (reply[:2], len(reply), n) == (b"#0", 2 + 4000 + 1, 2000)
+    assert_tone(np.frombuffer(reply[2:-1], ">i2") * step_v + origin_v, step_s)
+
+
+def test_a_lecroy_heads_thins_rounds_and_keeps_quiet_about_it():
+    do = playing("HDO6104", trigger="external")
+    assert do(b"*IDN?").startswith(b"*IDN LECROY,")
+    assert do(b"C1:ATTN 1;VOLT_DIV 0.06;VDIV?") == b"C1:VDIV 5.0000E-02 V\n"
+    assert do(b"CHDR OFF;CMR?;CMR?;SYST:ERR?;:CMR?") == b"1;0;1\n"
+    do(b"C1:CPL D1M;OFST -0.2;TDIV 1e-5;CFMT DEF9,WORD,BIN;TRSE EDGE,SR,EX,HT,OFF")
+    assert do(b"EX:TRLV 1;TRLV?;EXR?") == b"4.0000E-01 V;0\n"
+    for line in ("Horizontal.Maximize=FixedSampleRate", "Horizontal.SampleRate=20e6"):
+        do(f"VBS 'app.Acquisition.{line}'".encode())
+    do(b"VBS 'app.Acquisition.C1.InterpolateType=\"Linear\"'")
+    assert do(b"INR?;TRMD SINGLE;INR?;INR?;INR?;INR?") == b"8193;0;8192;1;0\n"
+    assert do(b"C1:WF? DAT1")[:16] == b"DAT1,#9000000202"
+    descriptor = do(b"WFSU SP,0,NP,0;C1:WF? DESC")[16:]
+    gain, offset, step_s = struct.unpack_from(">2f12xf", descriptor, 156)
+    codes = np.frombuffer(do(b"C1:WF? DAT1")[16:-1], ">i2")
+    assert (len(codes), step_s) == (1002, pytest.approx(1e-7))
+    assert_tone(codes * gain - offset, step_s)

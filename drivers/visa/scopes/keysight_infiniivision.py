@@ -95,10 +95,7 @@ class KeysightInfiniiVision(ScpiScope):
         fields = self._text_preamble()
         form, kind, n_points, _, interval_s, _, _, step_v, origin_v, reference = fields
         if (form, kind) != (_WORD_FORMAT, _NORMAL_TYPE):
-            raise self.connection.error(
-                "holds a record that is not plain 16-bit samples",
-                "Leave peak detect and averaging off during a run.",
-            )
+            raise self._not_plain()
         codes = allocate(self.connection, n_points, "<u2")
         n_bytes = query_block_into(self.connection, ":WAV:DATA?", codes.data.cast("B"))
         self._check_whole(codes, n_bytes)

@@ -13,6 +13,7 @@ from drivers.instruments.contracts import Record
 ONE_TWO_FIVE = (1, 2, 5)
 _WIDEST_RATE_STEP = 2.5
 _ROUNDING = 1e-6
+_FEWEST_POINTS = 100
 _MOST_POINTS = 250_000_000
 _FINGERPRINT_POINTS = 4096
 
@@ -65,6 +66,16 @@ def fixed_depth_plans(
     ]
 
 
+def fixed_rate_plans(rates_hz: Iterable[float], spans_s: Sequence[float], depth: int) -> list[Plan]:
+    """For a scope that is told its rate: every rate on every screen that its memory holds."""
+    return [
+        Plan(round(rate_hz * span_s), span_s, rate_hz)
+        for rate_hz in rates_hz
+        for span_s in spans_s
+        if _FEWEST_POINTS <= round(rate_hz * span_s) <= depth
+    ]
+
+
 def has_full_pair(channels: Iterable[int]) -> bool:
     """Whether two channels share a converter and its memory: 1 with 2, or 3 with 4."""
     pairs = [(channel - 1) // 2 for channel in set(channels)]
@@ -88,11 +99,16 @@ def allocate(connection: Connection, n_points: float, dtype: str) -> Integers:
 
 @dataclass(frozen=True, kw_only=True)
 class Preamble:
-    """``volts = code * step_v + zero_v``."""
+    """``volts = code * step_v + zero_v``.
+
+    Attributes:
+        rails: The codes at which a sample is clipped, if not the ends of their type.
+    """
 
     interval_s: float
     step_v: float
     zero_v: float
+    rails: tuple[float, float] | None = None
 
     @property
     def is_usable(self) -> bool:
@@ -108,12 +124,19 @@ class Preamble:
         # A word may hold only 8 bits, and the lowest code may be kept for "no data".
         limits = np.iinfo(codes.dtype)
         step = 256 ** (codes.itemsize - 1)
-        low_v, high_v = self.volts(np.array([limits.min + step, limits.max + 1 - step]))
+        rails = ends = np.array([limits.min + step, limits.max + 1 - step])
+        if self.rails and self.rails[0] < 0 < self.rails[1]:
+            rails = np.clip(self.rails, ends[0], ends[1]).round().astype(int)
         return Record(
             volts=self.volts(codes),
             sample_rate_hz=float(f"{1 / self.interval_s:.12g}"),
-            rails=(float(low_v), float(high_v)),
+            rails=self._span_v(rails),
+            code_span=self._span_v(ends),
         )
+
+    def _span_v(self, codes: Integers) -> tuple[float, float]:
+        low_v, high_v = self.volts(codes)
+        return float(low_v), float(high_v)
 
 
 def fingerprint(codes: Integers) -> bytes | None:

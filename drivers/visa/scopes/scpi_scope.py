@@ -1,6 +1,5 @@
 """What the scope drivers share: settings that are read back, ranges, timebases and acquisitions."""
 
-import math
 import re
 import time
 from abc import abstractmethod
@@ -9,7 +8,7 @@ from contextlib import suppress
 from typing import ClassVar, Literal, TypeAlias, TypeVar
 
 from drivers.base.arrays import Integers
-from drivers.base.errors import InputError, NoTriggerError
+from drivers.base.errors import InputError, InstrumentError, NoTriggerError
 from drivers.instruments.connection import Connection
 from drivers.instruments.contracts import Instrument, Record, Scope, Timebase
 from drivers.visa import scpi
@@ -18,7 +17,6 @@ from drivers.visa.scopes.records import ONE_TWO_FIVE, Plan, Preamble, at_least, 
 _T = TypeVar("_T")
 
 _SLOWEST_POLL_S = 0.05
-_SYNONYMS = {"ON": "1", "OFF": "0"}
 Phase: TypeAlias = Literal["stopped", "busy", "ready"]
 Source: TypeAlias = int | Literal["external"]
 
@@ -27,22 +25,6 @@ _WIDEST_SCALES_V = {50.0: 1.0, 1e6: 5.0}  # By termination; every model has them
 _SPARE = 1.02  # A scope keeps three digits of a scale at most, and rounds its offset.
 _TIMEBASE_TRIES = 5
 _FORCE_AGAIN_S = 0.25  # Beyond the record's length. A scope may be deaf while it forces.
-
-
-def reply_means(reply: str, value: str | float) -> bool:
-    """Whether a reply is this value, in its long or its short form.
-
-    >>> reply_means("FMDepth", "FMD"), reply_means("+1.0E+00", "ON"), reply_means("EX5", "EX")
-    (True, True, False)
-    """
-    found, wanted = (_SYNONYMS.get(text.upper(), text.upper()) for text in (reply, str(value)))
-    try:
-        # A count must be exact; a scale may have passed through a float32.
-        tolerance = 0 if isinstance(value, int) else 1e-6
-        return math.isclose(float(found), float(wanted), rel_tol=tolerance)
-    except ValueError:
-        short, long = sorted((found, wanted), key=len)
-        return short == long or (len(short) > 2 and long.isalpha() and long.startswith(short))
 
 
 class _Dialogue(Instrument):
@@ -60,8 +42,14 @@ class _Dialogue(Instrument):
         self._expect(header, value)
 
     def _expect(self, header: str, value: str | float) -> None:
-        reply = self.connection.query(f"{header}?")
-        if not reply_means(reply, value):
+        self._compare(header, self.connection.query(f"{header}?"), value)
+
+    def _bare(self, reply: str) -> str:
+        """Without what a family puts behind a value."""
+        return reply
+
+    def _compare(self, header: str, reply: str, value: str | float) -> None:
+        if not scpi.reply_means(self._bare(reply), value):
             raise self.connection.error(
                 f"set {header} to {reply[:60]!r}, not to {value}",
                 "Check its limits and its front panel.",
@@ -70,7 +58,8 @@ class _Dialogue(Instrument):
     def _set_near(self, header: str, value: float) -> float:
         """Return what the scope made of a value that it may round or limit."""
         self._write(f"{header} {scpi.number(value)}")
-        return self.connection.query_number(f"{header}?")
+        query = f"{header}?"
+        return self.connection.as_number(query, self._bare(self.connection.query(query)))
 
     def _query_choice(self, query: str, meanings: Mapping[str, _T]) -> _T:
         reply = self.connection.query(query)
@@ -108,6 +97,7 @@ class ScpiScope(_Dialogue, Scope):
 
     _channel_header: ClassVar[str] = ":CHAN{}"
     _scale_word: ClassVar[str] = "SCAL"
+    _offset_word: ClassVar[str] = "OFFS"
     _offset_sign: ClassVar[int] = 1
     """The voltage at the screen's centre is the offset times this."""
     _stale_stop_s: ClassVar[float] = 0.0
@@ -169,7 +159,7 @@ class ScpiScope(_Dialogue, Scope):
 
     @property
     def n_channels(self) -> int:
-        """All four makers end the model's number with it, but for Rigol's MHO98."""
+        """Most makers end the model's number with it, but for Rigol's MHO98."""
         found = re.search(r"\d+([2468])(?!\d)", re.sub(r"MHO98\b", "MHO984", self._model))
         return int(found[1]) if found else 2
 
@@ -202,8 +192,9 @@ class ScpiScope(_Dialogue, Scope):
                     "Trigger on a spare channel, or use no trigger."
                 )
         elif source not in self._terminations_ohm:
-            self._check_input(source, 1e6)
-            self._use_channel(source, 1e6)
+            termination_ohm = 1e6 if self.has_1_megohm_inputs else 50
+            self._check_input(source, termination_ohm)
+            self._use_channel(source, termination_ohm)
             self._raise_errors()
             reach_v = max(1.0, 2 * abs(level_v))  # A level off the screen is refused.
             self.set_range(source, level_v - reach_v, level_v + reach_v)
@@ -261,7 +252,7 @@ class ScpiScope(_Dialogue, Scope):
                     self._drain_errors()
                     needed_v = step_v
                     continue
-            offset_v = self._set_near(f"{header}:OFFS", self._offset_sign * centre_v)
+            offset_v = self._set_near(f"{header}:{self._offset_word}", self._offset_sign * centre_v)
             found_v = self._offset_sign * offset_v
             if abs(found_v - centre_v) <= 1e-6 * abs(centre_v):
                 self._raise_errors()
@@ -315,14 +306,20 @@ class ScpiScope(_Dialogue, Scope):
         return preamble.record(codes)
 
     def _text_preamble(self) -> list[float]:
-        """Keysight's and Rigol's ten fields. Too soon, it is "+0" or has a time step of 0."""
+        """Keysight's and Rigol's first ten fields. Too soon, it is "+0" or has a time step of 0."""
         for _ in self._polls(self.connection.timeout_s):
             reply = self.connection.query(":WAV:PRE?")
             with suppress(ValueError):
-                fields = [float(field) for field in reply.split(",")]
+                fields = [float(field) for field in reply.split(",")[:10]]
                 if len(fields) == 10 and fields[4] > 0:
                     return fields
         raise self.connection.error(f"keeps answering :WAV:PRE? with {reply[:60]!r}")
+
+    def _not_plain(self) -> InstrumentError:
+        return self.connection.error(
+            "holds a record that is not plain 16-bit samples",
+            "Leave peak detect, averaging and segments off during a run.",
+        )
 
     def _check_whole(self, codes: Integers, n_bytes: int) -> None:
         if n_bytes != codes.nbytes:
@@ -335,6 +332,8 @@ class ScpiScope(_Dialogue, Scope):
             raise InputError(
                 f"The {self._model} has no channel {channel}. Use 1 to {self.n_channels}."
             )
+        if termination_ohm == 1e6 and not self.has_1_megohm_inputs:
+            raise InputError(f"The {self._model} has only 50 ohm inputs. Use that termination.")
         if termination_ohm != 1e6 and not (termination_ohm == 50 and self.has_50_ohm_inputs):
             raise InputError(
                 f"The {self._model} has no {termination_ohm:g} ohm input. "

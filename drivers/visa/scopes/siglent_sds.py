@@ -19,8 +19,8 @@ from drivers.visa.scopes.records import (
     has_full_pair,
     steps,
 )
-from drivers.visa.scopes.scpi_scope import Phase, ScpiScope, Source, reply_means
-from drivers.visa.scpi import block_reply, read_payload
+from drivers.visa.scopes.scpi_scope import Phase, ScpiScope, Source
+from drivers.visa.scpi import block_reply, read_payload, reply_means
 
 _PHASES: dict[str, Phase] = {
     "STOP": "stopped",

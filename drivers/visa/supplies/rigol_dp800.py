@@ -2,11 +2,10 @@
 
 import re
 
-from drivers.base.errors import InputError
-from drivers.instruments.contracts import Supply, SupplyLimits, SupplyReading
+from drivers.instruments.contracts import SupplyLimits, SupplyReading
 from drivers.visa import scpi
+from drivers.visa.supplies.common import ERRORS, ScpiSupply, Setting
 
-_ERRORS = ":SYST:ERR?"
 _RATINGS = {  # Volts and amperes by channel.
     "DP811": [(20, 5)],  # What both of its ranges give.
     "DP821": [(60, 1), (8, 10)],
@@ -18,18 +17,17 @@ _CAN_TRACK = {("DP831", 2), ("DP832", 1), ("DP832", 2)}
 _COARSE_CURRENT = {("DP811", 1), ("DP821", 2)}
 
 
-class RigolDp800(Supply):
+class RigolDp800(ScpiSupply):
     """A DP811, DP821, DP831 or DP832, with or without an A."""
 
     identity_pattern = r"Rigol[^,]*,\s*DP8\d\d"
+    _voltage = Setting(":SOUR{n}:VOLT {value}", ":SOUR{n}:VOLT?")
+    _current = Setting(":SOUR{n}:CURR {value}", ":SOUR{n}:CURR?")
+    _output = Setting(":OUTP CH{n},{value}", ":OUTP? CH{n}")
 
     def limits(self, channel: int) -> SupplyLimits:
         ratings = _RATINGS.get(self._model, _MODEST_RATINGS)
-        if not 1 <= channel <= len(ratings):
-            raise InputError(
-                f"The supply at {self.connection.address} has no positive channel {channel}. "
-                f"Choose one from 1 to {len(ratings)}."
-            )
+        self._check_channel(channel, len(ratings))
         is_fine = self._model in _RATINGS and f"{self._model}A" in self.identity.upper()
         is_coarse = (self._model, channel) in _COARSE_CURRENT and not is_fine
         max_voltage_v, max_current_a = ratings[channel - 1]
@@ -45,7 +43,7 @@ class RigolDp800(Supply):
         self.limits(channel)
         link = self.connection
         link.write(f":OUTP CH{channel},OFF")
-        scpi.drain_errors(link, _ERRORS)
+        scpi.drain_errors(link, ERRORS)
         if self._model != "DP811":
             link.write(f":INST:NSEL {channel}")  # Timer and delayer commands name none.
         link.write(":TIME OFF")
@@ -59,25 +57,7 @@ class RigolDp800(Supply):
             if link.query(f"{protection}:TRIP?").upper() == "YES":
                 link.write(f"{protection}:CLE")
         self.switch(channel, False)
-        scpi.raise_queued_errors(link, _ERRORS)
-
-    def set_voltage(self, channel: int, voltage_v: float) -> float:
-        limits = self.limits(channel)
-        step_v = limits.voltage_step_v
-        voltage_v = scpi.setpoint(voltage_v, step=step_v, maximum=limits.max_voltage_v, unit="V")
-        return self._set(f"the voltage of channel {channel}", f":SOUR{channel}:VOLT", voltage_v)
-
-    def set_current(self, channel: int, current_a: float) -> float:
-        limits = self.limits(channel)
-        step_a = limits.current_step_a
-        current_a = scpi.setpoint(current_a, step=step_a, maximum=limits.max_current_a, unit="A")
-        return self._set(f"the current of channel {channel}", f":SOUR{channel}:CURR", current_a)
-
-    def switch(self, channel: int, on: bool) -> None:
-        self.connection.write(f":OUTP CH{channel},{scpi.on_off(on)}")
-        if on:
-            scpi.raise_queued_errors(self.connection, _ERRORS)
-        scpi.confirm_output(self.connection, channel, wanted=on, found=self._is_on(channel))
+        scpi.raise_queued_errors(link, ERRORS)
 
     def measure(self, channel: int) -> SupplyReading:
         link = self.connection
@@ -96,12 +76,3 @@ class RigolDp800(Supply):
     def _model(self) -> str:
         match = re.search(r"DP8\d\d", self.identity.upper())
         return match[0] if match else ""
-
-    def _is_on(self, channel: int) -> bool:
-        return scpi.query_state(self.connection, f":OUTP? CH{channel}")
-
-    def _set(self, setting: str, command: str, value: float) -> float:
-        self.connection.write(f"{command} {scpi.number(value)}")
-        scpi.raise_queued_errors(self.connection, _ERRORS)
-        found = self.connection.query_number(f"{command}?")
-        return self.confirm(setting, wanted=value, found=found, tolerance=0.0005)  # Half a step.

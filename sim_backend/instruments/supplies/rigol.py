@@ -5,9 +5,7 @@ from dataclasses import replace
 
 from sim_backend.instruments.instrument import Rack
 from sim_backend.instruments.scpi import Call, ScpiError, ScpiInstrument
-from sim_backend.instruments.supplies.supply import Output, Protection, Supply
-
-_LEVEL = "[:LEVel][:IMMediate][:AMPLitude]"
+from sim_backend.instruments.supplies.supply import LEVEL, Output, Protection, Supply, in_range
 
 
 class RigolDp800(ScpiInstrument, Supply):
@@ -20,8 +18,8 @@ class RigolDp800(ScpiInstrument, Supply):
         super().__init__(model, rack, f"RIGOL TECHNOLOGIES,{model},DP8VIRTUAL,00.01.14")
         self.outputs = outputs = {1: Output(32.0, 3.2), 2: Output(32.0, 3.2), 3: Output(5.3, 3.2)}
         self.add("OUTPut[:STATe]", self._switch, lambda c: self.flag_words[self._named(c).is_on])
-        self.add(f"[SOURce#:]VOLTage{_LEVEL}", self._set_voltage, lambda c: outputs[c.n].voltage_v)
-        self.add(f"[SOURce#:]CURRent{_LEVEL}", self._set_current, lambda c: outputs[c.n].current_a)
+        self.add(f"[SOURce#:]VOLTage{LEVEL}", self._set_voltage, lambda c: outputs[c.n].voltage_v)
+        self.add(f"[SOURce#:]CURRent{LEVEL}", self._set_current, lambda c: outputs[c.n].current_a)
         self.add(
             "MEASure[:VOLTage][:DC]", query=lambda c: f"{self._named(c).reading.voltage_v:.4f}"
         )
@@ -50,7 +48,7 @@ class RigolDp800(ScpiInstrument, Supply):
         most = {n: of(n).level for n in self.outputs}
 
         def set_level(call: Call) -> None:
-            of(call.n).level = _setting(call, least, most[call.n])
+            of(call.n).level = in_range(call, least, most[call.n])
 
         def switch(call: Call) -> None:
             of(call.n).is_on = call.flag()
@@ -76,19 +74,12 @@ class RigolDp800(ScpiInstrument, Supply):
         output.is_on = on
 
     def _set_voltage(self, call: Call) -> None:
-        self.outputs[call.n].voltage_v = _setting(call, 0.0, self.outputs[call.n].max_voltage_v)
+        self.outputs[call.n].voltage_v = in_range(call, 0.0, self.outputs[call.n].max_voltage_v)
 
     def _set_current(self, call: Call) -> None:
-        self.outputs[call.n].current_a = _setting(call, 0.0, self.outputs[call.n].max_current_a)
+        self.outputs[call.n].current_a = in_range(call, 0.0, self.outputs[call.n].max_current_a)
 
 
 def _require(is_possible: bool) -> None:
     if not is_possible:
         raise ScpiError(-221)
-
-
-def _setting(call: Call, low: float, high: float) -> float:
-    value = call.bounded(low, high)
-    if not low <= value <= high:
-        raise ScpiError(-222)
-    return round(value, 3)

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from sim_backend.instruments.circuit import Bias, Reading
 from sim_backend.instruments.instrument import Instrument
+from sim_backend.instruments.scpi import Call, ScpiError
+
+LEVEL = "[:LEVel][:IMMediate][:AMPLitude]"
 
 
 @dataclass
@@ -53,3 +56,11 @@ class Output:
 
 class Supply(Instrument):
     outputs: dict[int, Output]
+
+
+def in_range(call: Call, low: float, high: float, n_decimals: int = 3) -> float:
+    """A supply refuses a setting that a generator or a scope would clamp."""
+    value = call.bounded(low, high)
+    if not low <= value <= high:
+        raise ScpiError(-222)
+    return round(value, n_decimals)

@@ -197,9 +197,9 @@ def _swap_that_mends(silent: Sequence[View]) -> int | None:
 def _swapped(view: View, flip: int) -> View:
     """With the bytes of each word exchanged. ``flip`` is the sign bit, if the words have one.
 
-    The rails lie one top byte inside the ends of the codes, which gives the codes back.
+    The span lies one top byte inside the ends of the codes, which gives the codes back.
     """
-    low_v, high_v = view.record.rails
+    low_v, high_v = view.record.code_span or view.record.rails
     step_v = (high_v - low_v) / (0x10000 - 2 * 0x100)
     codes = np.rint((view.record.volts - np.float64(low_v)) / step_v) + 0x100
     words = (codes.clip(0, 0xFFFF).astype(np.uint16) ^ flip).byteswap() ^ flip
