@@ -1,7 +1,7 @@
 """The bias and swing with the best SNR, where the backend can set them: a pattern search."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -31,6 +31,7 @@ def search_drive(
     *,
     ceilings_a: Sequence[float] | None = None,
     seed: int = 0,
+    progress: Callable[[float], None] = lambda _: None,
 ) -> Calibration:
     """The calibration with its ``drive_trials``. All LEDs change by the same factors.
 
@@ -63,6 +64,7 @@ def search_drive(
         least_gain_db = max(least_gain_db, _LEAST_GAIN_ERRORS * error_db)
         if snr_db > -math.inf:
             trials.append(DriveTrial(bias_a=bias_a, swing_a=swing_a, snr_db=round(snr_db, 2)))
+        progress(len(trials) / _MOST_TRIALS)
         return snr_db
 
     best, step = (0.0, 0.0), _FIRST_STEP

@@ -117,7 +117,7 @@ def load_bench(source: BenchSource = "sim", overrides: Mapping[str, Any] | None 
     >>> load_bench("audio", {"frame.chip_rate_hz": "24 kHz"}).frame.chip_rate_hz
     24000.0
     """
-    return _checked(*_values(source, overrides))
+    return _checked(*unchecked_values(source, overrides))
 
 
 def resolve(bench: BenchSource, **overrides: object) -> Bench:
@@ -129,7 +129,7 @@ def load_sweep(
     source: BenchSource, overrides: Mapping[str, Any], **axes: Mapping[str, Any] | None
 ) -> Bench:
     """A bench with axes added to its ``vary`` and ``manual``. It may lack keys that they supply."""
-    values, folder = _values(source, overrides)
+    values, folder = unchecked_values(source, overrides)
     for kind, added in axes.items():
         table = axes_of(look_up(values, f"sweep.{kind}") or {})
         if added and isinstance(table, dict):
@@ -155,7 +155,7 @@ def is_bench_key(key: str) -> bool:
 def load_wiring(source: BenchSource, overrides: Mapping[str, Any] | None = None) -> Bench:
     """Only what names the devices, so that a mistake elsewhere cannot keep an LED on."""
     try:
-        values, folder = _values(source, overrides)
+        values, folder = unchecked_values(source, overrides)
         wiring = _only(values, "backend", "lab", "plugins")
         if values.get("backend") == "audio":
             wiring["audio"] = _only(values.get("audio", {}), "output_device")
@@ -176,9 +176,10 @@ def _only(table: Any, *keys: str) -> Any:
     return {key: table[key] for key in keys if key in table} if isinstance(table, dict) else table
 
 
-def _values(
+def unchecked_values(
     source: BenchSource, overrides: Mapping[str, Any] | None
 ) -> tuple[dict[str, Any], Path | None]:
+    """A bench's tables and its file's folder. Nothing that they name is read or imported."""
     if isinstance(source, Bench):
         values, folder = source.model_dump(exclude_unset=True, warnings=False), source._folder
     elif isinstance(source, str) and source in BUILT_IN:

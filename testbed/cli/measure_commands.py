@@ -16,21 +16,12 @@ from testbed.cli.console import ON_A_BENCH, WITH_DEVICES, Call, command, progres
 from testbed.cli.options import option
 
 if TYPE_CHECKING:
-    from testbed.jobs.doctor.costs import Finding
     from testbed.jobs.doctor.job import Checkup
 
 _log = logging.getLogger(__name__)
 
 _SCRIPT_COUNT = 10  # A script that reads the JSON cannot press Ctrl-C.
 _WIDTH = 100
-_COSTS = {
-    "twin": "costs {:.1f} dB",
-    "cure": "costs {:.1f} dB, measured with the keys below",
-    "lost-frames": "costs as much as {:.1f} dB, with the lost frames",
-    "noise-limit": "costs about {:.0f} dB",
-    "shortfall": "the link is at least {:.0f} dB short of working",
-    "blocked-beam": "up to {:.1f} dB of the SNR may be owed to it",
-}
 
 
 @command(*WITH_DEVICES)
@@ -230,31 +221,12 @@ def doctor(
 
 
 def _checkup_summary(checkup: "Checkup", block_beam: bool) -> str:
-    parts, run = [], checkup.run
-    if run:
-        link = f"{run.frames_found} of {run.frames_sent} frames arrived"
-        if run.snr_db is not None:
-            link += f", with an SNR of {run.snr_db:.1f} dB and {run.bit_errors} bit error(s)"
-        parts.append(f"{link}.")
-    parts += [_finding_text(*numbered) for numbered in enumerate(checkup.findings, 1)]
-    if run and not checkup.findings:
-        verdict = "No fault was found."
-        if run.bit_errors or run.frames_lost:
-            verdict += " Against plain noise, bring more light or use a smaller frame.modulation."
-        parts += [_wrapped(text) for text in (verdict, *run.warnings)]
-    if checkup.leakage_below_db is not None:
-        parts.append(
-            "Nothing arrives with the beam blocked: any leakage is under "
-            f"{checkup.leakage_below_db:.0f} dB."
-        )
-    elif block_beam and checkup.leakage_db is None:
-        parts.append("Leakage was not measured: there is no sound link to hold it against.")
-    return "\n\n".join(parts)
+    from testbed.report.checkup import checkup_paragraphs
 
-
-def _finding_text(number: int, finding: "Finding") -> str:
-    heading = f"{number}. {finding.code}: {_COSTS[finding.cost_method].format(finding.cost_db)}"
-    return "\n".join([heading, *(_wrapped(t, "   ") for t in (finding.measured, finding.advice))])
+    return "\n\n".join(
+        "\n".join([_wrapped(opening), *(_wrapped(text, "   ") for text in details)])
+        for opening, *details in checkup_paragraphs(checkup, block_beam)
+    )
 
 
 def _wrapped(text: str, indent: str = "") -> str:

@@ -16,7 +16,7 @@ from testbed.bench.assemble import request_for, request_with_drive
 from testbed.bench.differences import path_settings
 from testbed.bench.load import BenchSource, resolve
 from testbed.bench.model import Bench
-from testbed.jobs.events import current_job
+from testbed.jobs.events import report_progress, step
 from testbed.jobs.session import Session
 from testbed.link.preparation import (
     peak_drives_a,
@@ -26,6 +26,7 @@ from testbed.link.preparation import (
 _log = logging.getLogger(__name__)
 
 _NOTABLE_RAIL_SHARE = 1e-3  # The least that the warning's one decimal of a percent shows.
+_MEASURED = 0.5  # Of the time, roughly, if a search follows.
 _NEAR_CEILING = 0.85  # The search's steps are coarse, so it seldom lands on the ceiling itself.
 
 
@@ -70,12 +71,18 @@ def calibrate(
         session.plan(request)
         measurement = measure_bench(bench, backend, via=via)
         calibration = measurement.checked()
-        current_job().check_cancelled()
+        report_progress(_MEASURED if ceilings_a else 1)
         if ceilings_a:
             _log.info("The links are measured. Trying other biases and swings.")
-            calibration = search_drive(
-                backend, request, calibration, ceilings_a=ceilings_a, seed=bench.seed + 1
-            )
+            with step(_MEASURED, 1):
+                calibration = search_drive(
+                    backend,
+                    request,
+                    calibration,
+                    ceilings_a=ceilings_a,
+                    seed=bench.seed + 1,
+                    progress=report_progress,
+                )
     _warn(measurement)
     _say_if_held_back(bench, backend, calibration, ceilings_a)
     if out is not None:

@@ -51,10 +51,23 @@ class FrameScored(Event):
 
 
 @dataclass(frozen=True)
+class BenchOpening(Event):
+    """The devices are about to be opened. An LED may be on from now until ``BenchClosed``."""
+
+    has_hardware: bool
+
+
+@dataclass(frozen=True)
 class BenchClosed(Event):
-    """The devices are released. ``is_off`` only if switching off succeeded without a warning."""
+    """The devices are released.
+
+    Attributes:
+        is_off: Switching off succeeded without a warning.
+        is_read_back: Moreover, every source of every LED was reached, and said that it is off.
+    """
 
     is_off: bool
+    is_read_back: bool = field(default=False, compare=False)
 
 
 @dataclass(eq=False)

@@ -11,7 +11,7 @@ from drivers.backend import Backend, Plan, Request
 from drivers.interrupts import endings_raised
 from testbed.bench.assemble import request_for
 from testbed.bench.model import Bench
-from testbed.jobs.events import BenchClosed, Planned, current_job, emit
+from testbed.jobs.events import BenchClosed, BenchOpening, Planned, current_job, emit
 from testbed.link.jobs import one_thread
 from testbed.link.preparation import backend_for
 
@@ -55,7 +55,8 @@ class Session:
                 "killed, the LEDs stay on until `vlc-testbed off`."
             )
         cause: BaseException | None = None
-        is_off = False
+        is_off = reads_back = False
+        job.on_event(BenchOpening(backend.has_hardware))
         try:
             with one_thread(), endings_raised() if backend.has_hardware else nullcontext(), backend:
                 try:
@@ -63,12 +64,15 @@ class Session:
                 except BaseException as error:
                     cause = error
                     raise
+                finally:  # Now, since closing forgets which instruments were never reached.
+                    reads_back = bool(backend.state_when_off()[1])
             is_off = True
         except BaseException as error:
             is_off = error is cause  # Any other came from opening or from switching off.
             raise
         finally:
-            job.on_event(BenchClosed(is_off and not backend.state_when_off()[0]))
+            is_off = is_off and not backend.state_when_off()[0]
+            job.on_event(BenchClosed(is_off, is_off and reads_back))
 
     def plan(self, request: Request | None = None) -> Plan:
         """Plan while it is open, and tell the user which devices are about to play."""

@@ -39,6 +39,11 @@ def peak_drives_a(drive: Drive | None) -> tuple[float, ...]:
 
 
 def warn_of_doubtful_limits(benches: Iterable[Bench]) -> None:
+    for doubt in doubtful_limits(benches):
+        _log.warning("%s", doubt)
+
+
+def doubtful_limits(benches: Iterable[Bench]) -> list[str]:
     """Once for all of a job's benches, going by the highest drive that each LED gets."""
     highest_a: dict[tuple[int, LedSettings], float] = {}
     for bench in benches:
@@ -50,8 +55,7 @@ def warn_of_doubtful_limits(benches: Iterable[Bench]) -> None:
         for (number, led), peak_a in highest_a.items()
         for doubt in led.doubts(f"lab.led.{number}", peak_a)
     )
-    for doubt in dict.fromkeys(doubts):
-        _log.warning("%s", doubt)
+    return list(dict.fromkeys(doubts))
 
 
 @contextmanager

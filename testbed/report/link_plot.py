@@ -12,6 +12,7 @@ from drivers.base.arrays import Complex, Real
 from drivers.base.errors import InputError
 from drivers.files.atomic import check_writable, replacing
 from testbed.link.result import Result, Traces
+from testbed.link.views import around_the_band, channel_response, ideal_points, symbols_edge
 from testbed.phy.settings import FrameSettings
 
 if TYPE_CHECKING:
@@ -157,10 +158,8 @@ def _title(result: Result, frame: FrameSettings) -> str:
 
 
 def draw_constellation(axes: "Axes", symbols: Complex, frame: FrameSettings) -> None:
-    constellation = frame.constellation
-    if constellation.is_real:
-        levels = [own.levels(own.bits_per_symbol) for own in frame.modem.led_constellations]
-        _draw_levels(axes, symbols.real, np.unique(np.concatenate(levels)))
+    if frame.constellation.is_real:
+        _draw_levels(axes, symbols, frame)
         return
     for led, row in enumerate(symbols, 1):
         sent = row[row != 0]  # A loading table may leave an LED silent.
@@ -174,50 +173,43 @@ def draw_constellation(axes: "Axes", symbols: Complex, frame: FrameSettings) -> 
             label=f"LED {led}",
             rasterized=True,
         )
-    for points in sorted(set(frame.modem.led_constellations), key=lambda own: own.bits_per_symbol):
-        real, imaginary = np.meshgrid(*map(points.levels, points.axis_bits))
-        if points.bits_per_symbol <= 6 and not frame.subcarrier_bits:
-            axes.plot(real.ravel(), imaginary.ravel(), "k+", markersize=5, markeredgewidth=0.6)
-    spread = np.percentile(np.maximum(np.abs(symbols.real), np.abs(symbols.imag)), 99.5)
-    edge = 1.2 * max(float(spread), float(real.max()))
+    if (marks := ideal_points(frame)).size:
+        axes.plot(marks.real, marks.imag, "k+", markersize=5, markeredgewidth=0.6)
+    edge = symbols_edge(symbols, frame)
     axes.set(title="Equalised symbols", xlabel="In phase", ylabel="Quadrature", aspect="equal")
     axes.set(xlim=(-edge, edge), ylim=(-edge, edge))
     finish_axes(axes, len(symbols), markerscale=5)
 
 
-def _draw_levels(axes: "Axes", symbols: Real, levels: Real) -> None:
+def _draw_levels(axes: "Axes", symbols: Complex, frame: FrameSettings) -> None:
     """PAM's symbols would all lie on one line, so they get a histogram."""
-    edge = 1.2 * max(float(np.percentile(np.abs(symbols), 99.5)), float(levels[-1]))
-    for led, row in enumerate(symbols, 1):
+    edge = symbols_edge(symbols.real.astype(complex), frame)
+    for led, row in enumerate(symbols.real, 1):
         axes.stairs(*np.histogram(row, _LEVEL_BINS, (-edge, edge)), label=f"LED {led}")
-    for level in levels:
+    for level in ideal_points(frame).real:
         axes.axvline(level, color="black", linestyle=":", linewidth=0.6)
     axes.set(title="Equalised symbols", xlabel="Level", ylabel="Count", xlim=(-edge, edge))
     finish_axes(axes, len(symbols))
 
 
 def draw_channel(axes: "Axes", gains: Complex, frame: FrameSettings) -> None:
-    """The response at the start of a block, where every Doppler ramp is still near 1."""
-    taps = gains.sum(axis=-1)
-    n_fft = max(512, 4 * taps.shape[-1])
-    magnitudes = np.abs(np.fft.fft(taps, n_fft)[..., : n_fft // 2 + 1])
-    levels_db = 20 * np.log10(np.maximum(magnitudes / (magnitudes.max() or 1), 1e-4))
+    frequencies_hz, levels_db = channel_response(gains, frame)
     scale, unit = frequency_unit(frame)
-    frequencies = np.fft.rfftfreq(n_fft, scale / frame.chip_rate_hz)
-    for photodiode, led in np.ndindex(*taps.shape[:2]):
-        style = link_style(photodiode, led, taps.shape[1])
+    frequencies = frequencies_hz / scale
+    for photodiode, led in np.ndindex(*gains.shape[:2]):
+        style = link_style(photodiode, led, gains.shape[1])
         axes.plot(frequencies, levels_db[photodiode, led], **style)
     axes.set(title="Estimated channel, last frame", xlabel=f"Frequency ({unit})")
     axes.set(ylabel="Gain (dB from the peak)", xlim=(0, frequencies[-1]))
     axes.set_ylim(min(float(levels_db.min()) - 3, -6), 1)
-    finish_axes(axes, taps.shape[0] * taps.shape[1])
+    finish_axes(axes, gains.shape[0] * gains.shape[1])
 
 
 def draw_spectrum(
     axes: "Axes", frequencies_hz: Real, density_db: Real, level_unit: str, frame: FrameSettings
 ) -> None:
     scale, unit = frequency_unit(frame)
-    shown = (frequencies_hz > 0) & (frequencies_hz <= 2 * frame.bandwidth_hz)
+    shown = around_the_band(frequencies_hz, frame)
     for channel, curve in enumerate(density_db, 1):
         axes.plot(
             frequencies_hz[shown] / scale, curve[shown], linewidth=1, label=f"Channel {channel}"

@@ -33,7 +33,7 @@ from testbed.jobs.doctor.examination import (
     snr_db_with,
     with_true_noise,
 )
-from testbed.jobs.events import Ask, ask_user, callbacks
+from testbed.jobs.events import Ask, ask_user, callbacks, report_progress
 from testbed.jobs.session import Session
 from testbed.link.diagnosis import HEADERS_ALONE
 from testbed.link.jobs import one_thread
@@ -99,6 +99,7 @@ def doctor(
         try:
             with session.open():
                 seen = examine(session)
+                report_progress(0.5)
                 if seen.calibration and not recorder.no_signal(seen):
                     follows_level = recorder.level_control(seen) is not None
                     seen = with_true_noise(session, seen, follows_level=follows_level)
@@ -111,6 +112,7 @@ def doctor(
         with one_thread():
             findings = _findings(seen, lambda keys: snr_db_with(session, keys))
         checkup = Checkup(findings=tuple(findings), run=seen.run)
+        report_progress(0.9 if block_beam else 1)
         if block_beam and seen.calibration:
             if blocked and backend is None:  # The caller's own object is the caller's to block.
                 session = replace(session, backend=blocked)

@@ -26,7 +26,7 @@ from drivers.lab.skew import Skew
 from drivers.signals import Waveform
 from testbed.bench.load import BenchSource, load_bench, resolve
 from testbed.bench.model import Bench
-from testbed.jobs.events import Ask, ask_user, callbacks
+from testbed.jobs.events import Ask, ask_user, callbacks, report_progress
 from testbed.jobs.session import Session
 from testbed.jobs.verify.checks import Check, judge, judge_skews
 from testbed.jobs.verify.measurement import CableMeasurement, Looks, measure, skews_between
@@ -326,7 +326,8 @@ def _play_and_look(
 
     backend.set_timebase(*_SILENCE)
     looks: list[list[Looks]] = [[] for _ in plan.cables]
-    for views in playing:
+    for done, views in enumerate(playing, 1):
+        report_progress(done / (len(playing) + 1))
         low, high = (
             backend.look(plan, [_span_with_zero_at(share, view) for view in views], _SILENCE[1])
             for share in (1 / 8, 7 / 8)

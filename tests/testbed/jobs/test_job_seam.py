@@ -16,6 +16,7 @@ import testbed
 from sim_backend.backend import SimBackend
 from testbed.jobs.events import (
     BenchClosed,
+    BenchOpening,
     FrameScored,
     Job,
     Planned,
@@ -62,7 +63,8 @@ def test_a_run_tells_its_front_and_its_progress_argument_the_same():
     events, shares = [], []
     with Job(events.append):
         result = testbed.run(small(), progress=shares.append)
-    assert isinstance(events[0], Planned)
+    assert events[0] == BenchOpening(has_hardware=False)
+    assert isinstance(events[1], Planned)
     assert events[-1] == BenchClosed(is_off=True)
     assert [each.share for each in events if isinstance(each, Progressed)] == shares
     assert shares == sorted(shares)
@@ -137,12 +139,13 @@ def test_a_monitor_emits_readings_until_it_is_cancelled():
 
     def on_event(event):
         events.append(event)
-        if len(events) == 3:
+        if len(events) == 4:
             job.cancel()
 
     with pytest.raises(KeyboardInterrupt), Job(on_event) as job:
         monitor(small())
-    assert list(map(type, events)) == [Planned, MonitorReading, MonitorReading, BenchClosed]
+    kinds = [BenchOpening, Planned, MonitorReading, MonitorReading, BenchClosed]
+    assert list(map(type, events)) == kinds
 
 
 def test_a_sweep_cancelled_while_it_warms_up_ends_dark_and_resumes(tmp_path):

@@ -1,0 +1,1 @@
+"""The live view: a link that runs until it is cancelled, and takes changes meanwhile."""

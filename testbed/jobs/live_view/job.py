@@ -1,0 +1,106 @@
+"""The live view from end to end: one open bench, a picture after another, and changes between."""
+
+import queue
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from typing import Any, Self
+
+from drivers.base.errors import BackendError, InputError
+from drivers.safety.hold import one_hold
+from drivers.safety.outputs import STILL_ON
+from testbed.bench.assemble import backend_identity
+from testbed.bench.load import resolve
+from testbed.bench.model import Bench
+from testbed.jobs.events import Event, emit
+from testbed.jobs.live_view.feeds import glimpses
+from testbed.jobs.live_view.picture import LivePicture, Painter
+from testbed.jobs.session import Session, announced
+from testbed.link.preparation import already_warned, checked_receiver
+
+
+@dataclass(frozen=True)
+class ChangeJudged(Event):
+    """The link now runs on the bench that was asked for, or else goes on as it was, and why."""
+
+    refusal: str | None
+
+
+class Controls:
+    """How any thread reaches a live view. Each change gets one ``ChangeJudged``, in order."""
+
+    def __init__(self) -> None:
+        self.changes: queue.SimpleQueue[Bench] = queue.SimpleQueue()
+        self.forget_best = threading.Event()
+
+
+@one_hold()
+def live(bench: Bench, controls: Controls, via: str | None = None) -> None:
+    """Emit a ``LivePicture`` a few times a second, until the job is cancelled."""
+    painter = Painter()
+    with _Link(painter, via) as link:
+        emit(link.start(bench))
+        while True:
+            if controls.forget_best.is_set():
+                controls.forget_best.clear()
+                painter.forget_best()
+            if controls.changes.empty():
+                emit(link.picture())
+                continue
+            wanted = controls.changes.get()
+            try:
+                picture, refusal = link.start(wanted), None
+                bench = wanted
+            except InputError as error:
+                if STILL_ON in str(error):
+                    raise
+                with already_warned():
+                    picture, refusal = link.start(bench), str(error)
+            emit(ChangeJudged(refusal))
+            emit(picture)
+
+
+class _Link:
+    """The open bench. It stays open through a change, unless that needs other devices."""
+
+    def __init__(self, painter: Painter, via: str | None) -> None:
+        self._painter, self._via = painter, via
+        self._bench_open, self._playing = ExitStack(), ExitStack()
+        self._open: tuple[str, Session] | None = None
+        self._devices = ""
+        self._pictures: Iterator[LivePicture | None] = iter(())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._open = None
+        try:
+            self._playing.close()
+        finally:
+            self._bench_open.__exit__(*error)
+
+    def start(self, bench: Bench) -> LivePicture:
+        """Play this bench from now on. Some of its limits show only with the first waveform."""
+        bench = resolve(bench, reference=False)
+        session, receiver = Session.checked(bench, self._via), checked_receiver(bench)
+        identity = backend_identity(bench, self._via)
+        self._playing.close()
+        if self._open is None or self._open[0] != identity:
+            self.__exit__(None, None, None)
+            self._bench_open.enter_context(session.open())
+            self._open = identity, session
+        backend = self._open[1].backend
+        plan = backend.plan(session.request)
+        if plan.description != self._devices:
+            self._devices = announced(plan).description
+        feed = self._playing.enter_context(closing(glimpses(bench, backend, plan)))
+        self._pictures = (self._painter.picture(glimpse, receiver) for glimpse in feed)
+        self._painter.note_change()
+        return self.picture()
+
+    def picture(self) -> LivePicture:
+        if picture := next(filter(None, self._pictures), None):
+            return picture
+        raise BackendError("The stream has ended. Check the device, and start again.")

@@ -1,0 +1,82 @@
+"""The live view's job, and the numbers behind its pictures."""
+
+import numpy as np
+import pytest
+
+import testbed
+from testbed.jobs.events import BenchClosed, BenchOpening, Job
+from testbed.jobs.live_view.job import ChangeJudged, Controls, live
+from testbed.jobs.live_view.picture import LivePicture
+from testbed.link import views
+from tests.virtual_benches import ONE_LINK, SMALL, one_led
+
+
+def watch(bench, *changes):
+    """All events, with each change made after a picture. It ends one picture after the last."""
+    controls, events, waiting = Controls(), [], list(changes)
+
+    def on_event(event):
+        events.append(event)
+        if isinstance(event, LivePicture):
+            if not waiting:
+                raise KeyboardInterrupt
+            controls.changes.put(testbed.load_bench(bench, waiting.pop(0)))
+
+    with pytest.raises(KeyboardInterrupt), Job(on_event):
+        live(bench, controls)
+    return events
+
+
+def of_kind(events, kind):
+    return [event for event in events if isinstance(event, kind)]
+
+
+def test_the_figures_follow_the_noise_the_swing_and_the_beam():
+    drive = {"drive.bias_a": 0.1, "drive.swing_a": 0.1, "waveform.bias_db": 13}
+    bench = testbed.load_bench("sim", SMALL | ONE_LINK | drive | {"frame.modulation": "qpsk"})
+    changes = {"drive.swing_a": 0.05}, {"sim.snr_db": 6}, {"sim.adc_range_v": 0.03}
+    events = watch(bench, *changes, {"sim.beam_blocked": True, "sim.noise_v_per_rthz": 1e-8})
+    plain, halved, noisy, clipped, dark = of_kind(events, LivePicture)
+
+    assert (plain.figures["ber"], plain.figures["bit_rate"]) == (0, bench.frame.net_bit_rate)
+    (before,), (after,) = plain.photodiodes, halved.photodiodes
+    assert before["level_db"] - after["level_db"] == pytest.approx(6.02, abs=0.4)
+    assert (after["best_db"], after["clipped_share"]) == (before["level_db"], 0)
+    run = testbed.run(testbed.load_bench(bench, changes[1]), frames=10)
+    assert noisy.figures["snr_db"] == pytest.approx(run.snr_db, abs=1)
+    assert noisy.figures["ber"] == pytest.approx(run.ber, rel=0.5)
+    assert clipped.photodiodes[0]["clipped_share"] > 0.1
+    assert (dark.figures["ber"], dark.figures["bit_rate"], dark.constellation) == (None, 0, None)
+    assert "No frame" in dark.warnings[0]
+    assert dark.history["clean_bit_rate"][0] > dark.history["clean_bit_rate"][2]
+
+
+def test_bursts_keep_one_bench_open_through_changes_and_refusals():
+    events = watch(one_led("tee, cc"), {"drive.bias_a": 0.2}, {"frame.scheme": "pam"})
+    refused, taken = (event.refusal for event in of_kind(events, ChangeJudged))
+    assert ("peak_current_a" in refused, taken) == (True, None)
+    _, as_before, pam = of_kind(events, LivePicture)
+    assert (as_before.eye, pam.constellation, len(pam.eye["leds"])) == (None, None, 1)
+    assert len(of_kind(events, BenchOpening)) == 1
+    assert of_kind(events, BenchClosed)[0].is_read_back
+
+
+def test_the_map_finds_a_weak_moving_echo_beside_a_still_path():
+    rng = np.random.default_rng(0)
+    sent, n_taps = rng.standard_normal((1, 5007)), 8
+    swing = np.cos(2 * np.pi * 4 * np.arange(5007) / 5000)
+    received = np.roll(sent, 1) + 0.02 * swing * np.roll(sent, 5)  # Two lines, each at -40 dB.
+    shifts, power = views.delay_doppler_map(sent, received, n_taps)
+    power_db, at = 10 * np.log10(power), lambda cycles: np.abs(shifts * 5000 - cycles).argmin()
+    assert power_db[at(0), 1] == pytest.approx(0, abs=0.1)
+    assert power_db[[at(-4), at(4)], 5] == pytest.approx(-40, abs=1)
+    assert np.delete(power_db, [1, 5], axis=1).max() < -55
+
+
+def test_the_eye_passes_through_the_symbols_and_is_a_raised_cosine_between():
+    symbols = np.random.default_rng(0).choice([-1.0, 1.0], 200)
+    traces = views.eye_traces(symbols, 0.5, 4)
+    assert traces[:, 4] == pytest.approx(symbols[17 : 17 + 2 * len(traces) : 2], abs=2e-3)
+    times = 16.25 - np.arange(200)
+    pulse = np.sinc(times) * np.cos(np.pi * 0.5 * times) / (1 - times**2)
+    assert traces[0, 1] == pytest.approx(symbols @ pulse, abs=2e-3)
