@@ -39,6 +39,7 @@ ONLY_PARSED = {
     "transmit tuned.toml": "needs the file of `tune`",
     "receive tuned.toml": "needs the file of `tune`",
     "virtual-bench": "serves until Ctrl-C",
+    "panel": "serves until Ctrl-C",
     "replay snr --scheduler": "needs a Dask cluster",
     "doctor sim": "long",
     "doctor bench.toml": "long",

@@ -12,6 +12,7 @@ from testbed.cli import (
     equalise_command,
     link_commands,
     measure_commands,
+    panel_command,
     paper_command,
     play_command,
     sweep_commands,
@@ -20,6 +21,7 @@ from testbed.cli import (
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
 for _command in (
     bench_commands.init,
+    panel_command.panel,
     bench_commands.verify,
     link_commands.run,
     link_commands.transmit,
