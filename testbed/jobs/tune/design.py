@@ -1,7 +1,7 @@
 """From a noise profile to the band, the spectrum and the bits: all by calculation.
 
-A scheme that takes a loading table gets bits and power for each subcarrier. Any other gets one
-constellation over the band that pays best, behind a spectrum that rises with the noise.
+A scheme that takes a loading table gets bits and power for each subcarrier. Any other gets a
+constellation for each LED over the best band, behind a spectrum that rises with the noise.
 """
 
 import math
@@ -22,6 +22,7 @@ from testbed.jobs.tune.trials import Trial
 from testbed.phy.constellations import MODULATIONS, PAM_MODULATIONS, Constellation, best_loading
 from testbed.phy.receiver.ep import pooled_variance
 from testbed.phy.receiver.removers import wander_top
+from testbed.phy.schemes.naming import SchemeName
 from testbed.phy.schemes.ofdm import Ofdm
 from testbed.phy.settings import FrameSettings
 
@@ -30,6 +31,8 @@ _SPECTRUM_POINTS = 33
 _WIDEST_DB = 30.0  # Of a spectrum, or of a table's powers.
 _FLAT_DB = 1.0
 _BANDS = np.geomspace(1 / 16, 1, 280)  # Of the widest: steps of 1%.
+_MIXTURE_STRIDE, _MIXTURE_LOSSES = 14, 12  # One band in so many, and so many losses.
+_MOST_IMBALANCE = 4.0  # In one correction. A dark LED's SNR is only chance.
 _LOADINGS = np.linspace(0.1, 1.4, 40)  # Of the capacity.
 _FEWEST_LOST_BITS = 30  # Fewer measure no loss.
 _FREE_PARITY_RATE, _PARITY_PRICE = 0.89, 1.0
@@ -67,8 +70,7 @@ class Designer:
         if takes_loading(bench):
             keys = self._table(bench, profile)
         else:
-            choices = _with_each_modulation(bench) if any_modulation else [bench]
-            keys = self._spread([each.frame for each in choices], profile)
+            keys = self._spread(bench, profile, any_modulation)
         return load_bench(bench, keys | {"frame.code": "none"})
 
     def promise(self, bench: Bench, profile: NoiseProfile) -> float:
@@ -89,7 +91,7 @@ class Designer:
         frame, noise = bench.frame, noise_of(bench, profile)
         if isinstance(modem := frame.modem, Ofdm) and frame.subcarrier_bits:
             return self._mixed_loss(modem.bit_counts, 1 / noise)
-        return float(self.goal.loss(frame.constellation, 1 / pooled_variance(noise)).mean())
+        return float(self._spread_loss(frame, 1 / pooled_variance(noise)))
 
     def shift_db(self, bench: Bench, profile: NoiseProfile, loss: float) -> float:
         """How much more noise would give that loss."""
@@ -110,7 +112,10 @@ class Designer:
         whatever a scheme of the user's does.
         """
         bench, result = trial.bench, trial.result
-        profile = NoiseProfile.of(bench, result, earlier) if takes_loading(bench) else earlier
+        if takes_loading(bench):
+            profile = NoiseProfile.of(bench, result, earlier)
+        else:
+            profile = _balanced(bench, earlier, result.snr_db_per_led)
         loss = self.goal.counted(trial.losses)
         if loss * bench.frame.bits_per_frame * result.frames_found > _FEWEST_LOST_BITS:
             return profile.scaled(self._noise_factor(bench, profile, loss))
@@ -135,6 +140,12 @@ class Designer:
             for order in np.unique(bits[bits > 0]).tolist()
         )
         return float(lost / bits.sum())
+
+    def _spread_loss(self, frame: FrameSettings, snrs: Real) -> Real:
+        """From ``(led, ...)``. One code serves all LEDs, so each counts by its bits."""
+        each_led = zip(frame.modem.led_constellations, snrs, strict=True)
+        losses = [self.goal.loss(constellation, snr) for constellation, snr in each_led]
+        return np.asarray(np.average(losses, 0, frame.modem.led_bits.ravel()))
 
     def _table(self, bench: Bench, profile: NoiseProfile) -> dict[str, Any]:
         """One code serves all LEDs, so each is loaded to the same loss."""
@@ -166,18 +177,21 @@ class Designer:
             "frame.subcarrier_power_db": _listed(powers_db),
         }
 
-    def _spread(self, frames: Sequence[FrameSettings], profile: NoiseProfile) -> dict[str, Any]:
-        """Of frames that differ in their modulation, the best, at its best chip rate."""
+    def _spread(self, bench: Bench, profile: NoiseProfile, any_modulation: bool) -> dict[str, Any]:
+        """The best chip rate, and if they may change, each LED's best modulation."""
         widest_hz = min(_LAST_SUBCARRIER * 2 * profile.top_hz, self.widest_hz)
         rates_hz = np.array([rounded(max(hz, 100)) for hz in _BANDS * widest_hz])
         shares = (np.arange(256) + 0.5) / 256
         noises = profile.at(np.outer(rates_hz / 2, shares)) * rates_hz[:, None] / 2
         powers = noises**self.emphasis
         snrs = 1 / pooled_variance(noises * powers.mean(axis=-1, keepdims=True) / powers)
-        options = []
+        frames, options = [bench.frame], []
+        if any_modulation:
+            frames = [each.frame for each in _with_each_modulation(bench)]
+            frames += self._mixtures(frames, snrs[:, ::_MIXTURE_STRIDE])
         for frame in frames:
             losses, kept = self.goal.options(frame.bits_per_frame)
-            loss = self.goal.loss(frame.constellation, snrs).mean(axis=0)
+            loss = self._spread_loss(frame, snrs)
             share = np.interp(loss, losses, _worth(kept, frame.constellation.bits_per_symbol))
             # Past the last option it falls steeply, so that even a hopeless path gets its best.
             share *= np.minimum(losses[-1] / loss, 1) ** 50
@@ -189,6 +203,21 @@ class Designer:
             "frame.modulation": modulation,
             "waveform.spectrum_db": self._spectrum_db(profile, chip_rate_hz),
         }
+
+    def _mixtures(self, frames: Sequence[FrameSettings], snrs: Real) -> list[FrameSettings]:
+        """Each LED with the densest symbols under one loss, for a range of losses and bands."""
+        plain = frames[0]
+        if plain.n_leds == 1 or isinstance(plain.scheme, SchemeName):
+            return []
+        losses = np.array([self.goal.loss(frame.constellation, snrs) for frame in frames])
+        borne = self.goal.options(plain.bits_per_frame)[0]
+        limits = np.geomspace(borne[0] / 4, 2 * borne[-1], _MIXTURE_LOSSES)
+        densest = np.maximum(np.sum(losses[..., None] <= limits, axis=0) - 1, 0)
+        return [
+            FrameSettings(**dict(plain) | {"modulation": [frames[i].modulation for i in choice]})
+            for choice in np.unique(densest.reshape(plain.n_leds, -1).T, axis=0).tolist()
+            if len(set(choice)) > 1
+        ]
 
     def _spectrum_db(self, profile: NoiseProfile, chip_rate_hz: float) -> list[list[float]] | None:
         """It lifts nothing below the cleanest frequency: a coupling takes what is sent there."""
@@ -207,6 +236,13 @@ def noise_of(bench: Bench, profile: NoiseProfile) -> Real:
     frequencies_hz, powers = spectrum_of(bench)
     band_hz = bench.frame.chip_rate_hz / 2
     return np.asarray(profile.at(frequencies_hz) * band_hz / np.maximum(powers, 1e-12))
+
+
+def _balanced(bench: Bench, profile: NoiseProfile, snrs_db: Sequence[float]) -> NoiseProfile:
+    """With the LEDs' levels against one another as measured. A detector helps a slow one more."""
+    excess = 10 ** (-np.array(snrs_db) / 10) / pooled_variance(noise_of(bench, profile))
+    factors = np.clip(excess / np.median(excess), 1 / _MOST_IMBALANCE, _MOST_IMBALANCE)
+    return profile.scaled(factors[:, None])
 
 
 def _worth(code_rates: Real, spread_bits: int = 0) -> Real:

@@ -8,6 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cache, lru_cache
+from statistics import fmean
 
 import numpy as np
 from scipy.special import ndtri
@@ -22,7 +23,6 @@ from testbed.phy.settings import FrameSettings
 
 _FILE_BITS = 4e6  # The file whose last frame, half empty, is weighed against short frames.
 _OUTAGE_SIGMAS = 3.5  # If the loss is Gaussian, one frame in 4,300 lies beyond.
-_BEYOND_THE_WORST = 2.0  # The worst of a dozen frames has gone the rest of that way.
 _MOST_OVER_THE_WORST = 1.5  # Errors that scatter more come from a cliff, which a small step leaves.
 _CURVE_SYMBOLS = 8192  # Evenly spaced quantiles of the noise, so the curve needs no seed.
 _LEAST_BER = 1e-5  # A capture then holds a few errors.
@@ -107,7 +107,7 @@ class Coded(Goal):
         squares = sum(float(np.var(own)) * len(own) for own in captures)
         freedom = sum(len(own) - 1 for own in captures)
         spread = math.sqrt(squares / freedom) if freedom else _deviation(np.concatenate(captures))
-        return max(map(max, captures)) + _BEYOND_THE_WORST * spread
+        return max(*map(max, captures), max(map(fmean, captures)) + _OUTAGE_SIGMAS * spread)
 
     def counted(self, losses: Sequence[float]) -> float:
         return max(losses)
@@ -116,7 +116,7 @@ class Coded(Goal):
         return frame_bits / 2 / _FILE_BITS
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=128)
 def _bearable_losses(n_bits: int) -> Real:
     needs = [needed_ngmi(long_code(rate), n_bits) for rate in LONG_RATES[::-1]]
     return np.maximum(np.maximum.accumulate(1 - np.array(needs)), 1e-6)

@@ -61,7 +61,8 @@ class Tuning:
         settings: What was chosen, by key.
         gross_bit_rate: The symbols' bits, as if nothing else were sent.
         net_bit_rate: Less sync fields, prefixes, pilots and any code.
-        post_fec_bit_rate: With ``max_ber``: that, over 1 + ``fec_overhead_percent`` / 100.
+        net_bit_rate_per_led: Each LED's part of it.
+        post_fec_bit_rate: With ``max_ber``: the net rate over 1 + ``fec_overhead_percent`` / 100.
         ber, snr_db: Of the frames that confirmed it.
         margin_db: The further noise that a frame near the worst could bear.
         trials: The captures that it took.
@@ -72,6 +73,7 @@ class Tuning:
     settings: dict[str, Any]
     gross_bit_rate: float
     net_bit_rate: float
+    net_bit_rate_per_led: tuple[float, ...]
     post_fec_bit_rate: float | None
     max_ber: float | None
     fec_overhead_percent: float | None
@@ -87,7 +89,7 @@ class Tuning:
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON."""
         values = {key: value for key, value in vars(self).items() if key != "bench"}
-        return values | {"warnings": list(self.warnings)}
+        return values | {key: list(values[key]) for key in ("net_bit_rate_per_led", "warnings")}
 
     def __str__(self) -> str:
         gross, net = (
@@ -101,6 +103,9 @@ class Tuning:
                 f"{self.fec_overhead_percent:g}%. No code is sent."
             )
             errors = f"BER {self.ber:.2e}, against a limit of {self.max_ber:g},"
+        if len(self.net_bit_rate_per_led) > 1:
+            parts = (format_quantity(rate, "bit/s", 4) for rate in self.net_bit_rate_per_led)
+            rates += f"\nOf the net rate, the LEDs carry {', '.join(parts)}."
         return (
             f"{rates}\n{errors} in {self.frames_confirmed} fresh frames ({self.bits_confirmed:,} "
             f"bits), at {self.snr_db:.1f} dB SNR with a margin of {self.margin_db:.2f} dB.\n"
@@ -210,6 +215,7 @@ def _outcome(
         settings=settings,
         gross_bit_rate=tuned.frame.gross_bit_rate,
         net_bit_rate=net_bit_rate,
+        net_bit_rate_per_led=tuned.frame.modem.by_led(net_bit_rate),
         post_fec_bit_rate=None if overhead is None else net_bit_rate / (1 + overhead / 100),
         max_ber=max_ber,
         fec_overhead_percent=overhead,

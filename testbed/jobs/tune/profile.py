@@ -56,7 +56,7 @@ class NoiseProfile:
     def at(self, frequencies_hz: Real) -> Real:
         return np.array([np.interp(frequencies_hz, self.frequencies_hz, x) for x in self.density])
 
-    def scaled(self, factor: float) -> Self:
+    def scaled(self, factor: Real | float) -> Self:
         return type(self)(self.frequencies_hz, self.density * factor)
 
     def halfway_to(self, other: Self) -> Self:

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 import testbed
+from drivers.base.units import format_quantity
 from testbed.bench.render import write_bench
 from testbed.jobs.events import Job, Planned
 from testbed.jobs.tune import trials as budget
@@ -200,6 +201,34 @@ def test_a_noiseless_path_gets_the_densest_symbols(few_captures):
     assert "too few to show a BER under 1e-05" in tuning.warnings[0]
 
 
+def test_a_noiseless_path_is_loaded_to_the_brim_on_all_subcarriers_alike():
+    bench = slow_bench(**{"frame.scheme": "ofdm", "frame.n_delay": 1024, "frame.n_doppler": 6})
+    hz = np.arange(1, 512) / 1024 * 2000
+    modem = (
+        Designer(Coded(), 2000).filled(bench, NoiseProfile(hz, hz[None] * 0 + 1e-10)).frame.modem
+    )
+    assert np.median(modem.bit_counts) == 16
+    assert modem.powers.max() < 2
+
+
+@pytest.mark.parametrize("scheme", ["otfs", "ofdm"])
+@pytest.mark.sampled(every=2)
+def test_three_unlike_leds_on_two_generators_get_three_rates(scheme, monkeypatch):
+    monkeypatch.setattr(budget, "BUDGET_CAPTURES", 10)
+    monkeypatch.setattr(budget, "CAPTURE_CHIPS", 36_000)
+    keys = {"frame.scheme": scheme, "frame.n_leds": 3, "frame.n_photodiodes": 3}
+    keys |= {"lab.led.3.generator": 2, "sim.crosstalk": 0.05}
+    keys |= {f"sim.led.{n}.bandwidth_hz": hz for n, hz in enumerate([3e5, 2e7, 2e6], 1)}
+    tuning = testbed.tune(testbed.load_bench("virtual", keys))
+    slow, fast, middle = tuning.net_bit_rate_per_led
+    assert 1.1 * slow < middle < fast / 1.1
+    assert slow + middle + fast == pytest.approx(tuning.net_bit_rate)
+    assert f"the LEDs carry {format_quantity(slow, 'bit/s', 4)}, " in str(tuning)
+    result = testbed.run(tuning.bench, frames=2, seed=999)
+    assert (result.frames_found, result.bit_errors) == (2, 0)
+    assert result.net_bit_rate_per_led == tuning.net_bit_rate_per_led
+
+
 @WHOLE_TUNING
 def test_a_dark_led_is_named():
     two = {"frame.n_leds": 2, "frame.n_photodiodes": 2}
@@ -320,5 +349,6 @@ def test_a_table_meets_its_ber_by_the_textbook(corner, snr_db):
 
 def test_frames_that_scatter_cost_margin():
     assert Coded().outage([[0.1, 0.1], [0.1]]) == pytest.approx(0.1)
-    assert Coded().outage([[0.09, 0.1, 0.11]]) == pytest.approx(0.13)
+    assert Coded().outage([[0.09, 0.1, 0.11]]) == pytest.approx(0.135)
+    assert Coded().outage([[0.1] * 40, [0.1] * 39 + [0.2]]) == 0.2
     assert Coded().outage([[0.1, 0.1], [0.13, 0.13]]) == pytest.approx(0.13)
