@@ -2,11 +2,11 @@
 
     python benchmarks/amodem_comparison.py [cable|led|far|hand] [--part P] [key=value ...]
 
-Both send 400,000 random bytes. Goodput is the file's bits over the whole waveform. The parts:
+Goodput is the bits of a file of 400,000 random bytes over its whole waveform. The parts:
   amodem  The rival, freed from its presets: it runs at the card's 48 kHz, with little silence,
-          and its symbol time, gain, band and QAM are searched. A setting counts only if the file
-          arrives exactly in every try. pip installs it into a temporary folder, unless it is
-          already installed.
+          and its symbol time, gain, band and QAM are searched. It has no code, and is spared
+          most of the test: a setting counts if a tenth of the file arrives exactly, once. pip
+          installs it into a temporary folder, unless it is already installed.
   file    Tunes each scheme on the bench `audio`, and sends the file with other noise.
 """
 
@@ -33,7 +33,8 @@ TRAINING_SYMBOLS = 550
 # From a point to its decision boundary, by the training's SNR. The file needs about 6, but data is
 # softer than training and so meets less distortion. This only spares the hopeless a trial.
 LEAST_SIGMAS = 2.8
-SCREENING_BYTES = (4_000, 40_000)
+TRIED_BYTES = (2_000, 40_000)
+WORSE_THAN_A_FAILURE = 0.95  # In those sigmas. Such a setting is not tried.
 
 
 @dataclass(frozen=True)
@@ -94,14 +95,17 @@ class Amodem(logging.Handler):
         self._receive(setting, seed=0)
         return self._snrs_db
 
-    def goodput(self, setting, content, seeds):
-        """``None`` unless the content arrives exactly with every seed."""
-        duration_s = self._send(setting, content)
-        for seed in seeds:
-            if self._receive(setting, seed) != content:
-                print(f"amodem loses {len(content)} bytes, seed {seed}: {setting}", file=sys.stderr)
+    def goodput(self, setting):
+        """Of the whole file, from the lengths of two parts. ``None`` unless both arrive exactly."""
+        durations_s = []
+        for n_bytes in TRIED_BYTES:
+            content = tuned_link.random_file()[:n_bytes]
+            durations_s.append(self._send(setting, content))
+            if self._receive(setting, seed=1) != content:
+                print(f"amodem loses {n_bytes} bytes: {setting}", file=sys.stderr)
                 return None
-        return 8 * len(content) / duration_s
+        whole_s = np.polyval(np.polyfit(TRIED_BYTES, durations_s, 1), tuned_link.FILE_BYTES)
+        return 8 * tuned_link.FILE_BYTES / whole_s
 
     def _send(self, setting, content):
         samples = np.frombuffer(self._run(self._main.send, setting, content), np.int16)
@@ -131,29 +135,27 @@ def hopeful_settings(amodem, baud):
     band = Setting(baud, max(baud, 1_000), TOP_HZ, gain)
     while band.last_hz - band.first_hz >= NARROWEST_HZ:
         snrs_db = amodem.snrs_db(band)
-        qams = (replace(band, bits=bits) for bits in range(1, 13))
-        yield from (qam for qam in qams if snrs_db and qam.sigmas(min(snrs_db)) >= LEAST_SIGMAS)
+        for qam in (replace(band, bits=bits) for bits in range(1, 13) if snrs_db):
+            if (sigmas := qam.sigmas(min(snrs_db))) >= LEAST_SIGMAS:
+                yield qam, sigmas
         if snrs_db and snrs_db[-1] < snrs_db[0]:
             band = replace(band, last_hz=band.last_hz - baud)
         else:  # The lowest carrier is also the one that it must detect.
             band = replace(band, first_hz=band.first_hz + baud)
 
 
-def best_of_amodem(path, tries):
+def best_of_amodem(path):
     """Prints the fastest setting that holds, and gives its goodput."""
-    content = tuned_link.random_file()
     with tempfile.TemporaryDirectory() as folder:
-        amodem = Amodem(path, folder)
-        settings = [setting for baud in BAUDS for setting in hopeful_settings(amodem, baud)]
-        for setting in sorted(settings, key=lambda setting: setting.rough_duration_s):
-            if all(amodem.goodput(setting, content[:size], [0]) for size in SCREENING_BYTES) and (
-                goodput := amodem.goodput(setting, content, range(1, tries + 1))
-            ):
-                print(
-                    f"amodem 1.16: goodput {tuned_link.rate_text(goodput)}, "
-                    f"exact in {tries} of {tries} tries; {setting}"
-                )
+        amodem, failed = Amodem(path, folder), dict.fromkeys(BAUDS, 0)
+        sigmas = dict(pair for baud in BAUDS for pair in hopeful_settings(amodem, baud))
+        for setting in sorted(sigmas, key=lambda setting: setting.rough_duration_s):
+            if sigmas[setting] < WORSE_THAN_A_FAILURE * failed[setting.baud]:
+                continue
+            if goodput := amodem.goodput(setting):
+                print(f"amodem 1.16: goodput {tuned_link.rate_text(goodput)}; {setting}")
                 return goodput
+            failed[setting.baud] = max(failed[setting.baud], sigmas[setting])
     print("amodem 1.16: no setting of those searched delivers the file")
     return None
 
@@ -161,7 +163,7 @@ def best_of_amodem(path, tries):
 def main():
     options = tuned_link.parse_options(__doc__, "light-path", "led", ("amodem", "file"))
     print(options.path)
-    rival = best_of_amodem(options.path, options.tries) if "amodem" in options.part else None
+    rival = best_of_amodem(options.path) if "amodem" in options.part else None
     if "file" in options.part:
         tuned_link.compare_goodput(options, "audio", rival)
 

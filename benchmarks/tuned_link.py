@@ -121,7 +121,7 @@ def print_spread(label, rates):
 
 def compare_goodput(options, bench, rival_bit_rate):
     for scheme in options.scheme:
-        start, goodputs = testbed.load_bench(bench, {"frame.scheme": scheme}), []
+        start, rates = testbed.load_bench(bench, {"frame.scheme": scheme}), []
         for seed in range(1, options.seeds + 1):
             try:
                 tuning, n_captures = tune_through(options.path, start, seed)
@@ -129,12 +129,13 @@ def compare_goodput(options, bench, rival_bit_rate):
                 print(f"{scheme}, seed {seed}: tune failed. {error}")
                 continue
             goodput, n_exact = send_file(options.path, tuning.bench, options.tries)
-            goodputs.append(goodput)
+            rates.append(tuning.net_bit_rate)
             print(
                 f"{scheme}, seed {seed}: goodput {rate_text(goodput, rival_bit_rate)}, exact in "
-                f"{n_exact} of {options.tries} tries; tune took {n_captures} captures"
+                f"{n_exact} of {options.tries} tries; tune took {n_captures} captures, for "
+                f"{rate_text(tuning.net_bit_rate)} net"
             )
-        print_spread(scheme, goodputs)
+        print_spread(scheme, rates)
 
 
 if __name__ == "__main__":

@@ -217,7 +217,9 @@ def test_three_unlike_leds_on_two_generators_get_three_rates(scheme, monkeypatch
     monkeypatch.setattr(budget, "BUDGET_CAPTURES", 10)
     monkeypatch.setattr(budget, "CAPTURE_CHIPS", 36_000)
     keys = {"frame.scheme": scheme, "frame.n_leds": 3, "frame.n_photodiodes": 3}
-    keys |= {"lab.led.3.generator": 2, "sim.crosstalk": 0.05}
+    lab = testbed.load_bench("virtual").lab.model_dump(exclude_defaults=True)
+    keys |= {"lab.led.3": lab["led"]["1"] | {"generator": 2}, "sim.crosstalk": 0.05}
+    keys |= {"lab.photodiode.3": lab["photodiode"]["1"]}
     keys |= {f"sim.led.{n}.bandwidth_hz": hz for n, hz in enumerate([3e5, 2e7, 2e6], 1)}
     tuning = testbed.tune(testbed.load_bench("virtual", keys))
     slow, fast, middle = tuning.net_bit_rate_per_led
