@@ -32,6 +32,7 @@ _WIDEST_DB = 30.0  # Of a spectrum, or of a table's powers.
 _FLAT_DB = 1.0
 _BANDS = np.geomspace(1 / 16, 1, 280)  # Of the widest: steps of 1%.
 _MIXTURE_STRIDE, _MIXTURE_LOSSES = 14, 12  # One band in so many, and so many losses.
+_MOST_LEANING = 0.1  # Of an LED's bits: what it may lose beyond the code's share.
 _MOST_IMBALANCE = 4.0  # In one correction. A dark LED's SNR is only chance.
 _LOADINGS = np.linspace(0.1, 1.4, 40)  # Of the capacity.
 _FEWEST_LOST_BITS = 30  # Fewer measure no loss.
@@ -91,7 +92,7 @@ class Designer:
         frame, noise = bench.frame, noise_of(bench, profile)
         if isinstance(modem := frame.modem, Ofdm) and frame.subcarrier_bits:
             return self._mixed_loss(modem.bit_counts, 1 / noise)
-        return float(self._spread_loss(frame, 1 / pooled_variance(noise)))
+        return float(self._spread_losses(frame, 1 / pooled_variance(noise))[0])
 
     def shift_db(self, bench: Bench, profile: NoiseProfile, loss: float) -> float:
         """How much more noise would give that loss."""
@@ -141,11 +142,11 @@ class Designer:
         )
         return float(lost / bits.sum())
 
-    def _spread_loss(self, frame: FrameSettings, snrs: Real) -> Real:
-        """From ``(led, ...)``. One code serves all LEDs, so each counts by its bits."""
+    def _spread_losses(self, frame: FrameSettings, snrs: Real) -> tuple[Real, Real]:
+        """From ``(led, ...)``: that of all bits, which one code serves, and each LED's own."""
         each_led = zip(frame.modem.led_constellations, snrs, strict=True)
         losses = [self.goal.loss(constellation, snr) for constellation, snr in each_led]
-        return np.asarray(np.average(losses, 0, frame.modem.led_bits.ravel()))
+        return np.asarray(np.average(losses, 0, frame.modem.led_bits.ravel())), np.array(losses)
 
     def _table(self, bench: Bench, profile: NoiseProfile) -> dict[str, Any]:
         """One code serves all LEDs, so each is loaded to the same loss."""
@@ -185,13 +186,15 @@ class Designer:
         noises = profile.at(np.outer(rates_hz / 2, shares)) * rates_hz[:, None] / 2
         powers = noises**self.emphasis
         snrs = 1 / pooled_variance(noises * powers.mean(axis=-1, keepdims=True) / powers)
-        frames, options = [bench.frame], []
+        frames, options, is_lit = [bench.frame], [], snrs[:, 0] > 1
         if any_modulation:
             frames = [each.frame for each in _with_each_modulation(bench)]
             frames += self._mixtures(frames, snrs[:, ::_MIXTURE_STRIDE])
         for frame in frames:
             losses, kept = self.goal.options(frame.bits_per_frame)
-            loss = self._spread_loss(frame, snrs)
+            loss, own = self._spread_losses(frame, snrs)
+            # Or the band would suit the fastest LED, and the code make up for a slow one's symbols.
+            loss = np.maximum(loss, own[is_lit].max(axis=0, initial=0) - _MOST_LEANING)
             share = np.interp(loss, losses, _worth(kept, frame.constellation.bits_per_symbol))
             # Past the last option it falls steeply, so that even a hopeless path gets its best.
             share *= np.minimum(losses[-1] / loss, 1) ** 50

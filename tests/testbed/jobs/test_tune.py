@@ -202,7 +202,7 @@ def test_a_noiseless_path_gets_the_densest_symbols(few_captures):
 
 
 def test_a_noiseless_path_is_loaded_to_the_brim_on_all_subcarriers_alike():
-    bench = slow_bench(**{"frame.scheme": "ofdm", "frame.n_delay": 1024, "frame.n_doppler": 6})
+    bench = slow_bench(**{"frame.scheme": "ofdm", "frame.n_delay": 1024, "frame.n_doppler": 8})
     hz = np.arange(1, 512) / 1024 * 2000
     modem = (
         Designer(Coded(), 2000).filled(bench, NoiseProfile(hz, hz[None] * 0 + 1e-10)).frame.modem
@@ -214,9 +214,10 @@ def test_a_noiseless_path_is_loaded_to_the_brim_on_all_subcarriers_alike():
 @pytest.mark.parametrize("scheme", ["otfs", "ofdm"])
 @pytest.mark.sampled(every=2)
 def test_three_unlike_leds_on_two_generators_get_three_rates(scheme, monkeypatch):
-    monkeypatch.setattr(budget, "BUDGET_CAPTURES", 10)
-    monkeypatch.setattr(budget, "CAPTURE_CHIPS", 36_000)
+    monkeypatch.setattr(budget, "BUDGET_CAPTURES", 8)
+    monkeypatch.setattr(budget, "CAPTURE_CHIPS", 24_000)
     keys = {"frame.scheme": scheme, "frame.n_leds": 3, "frame.n_photodiodes": 3}
+    keys |= {"waveform.sample_rate_hz": 20e6}  # It bounds the band, and with that the search.
     lab = testbed.load_bench("virtual").lab.model_dump(exclude_defaults=True)
     keys |= {"lab.led.3": lab["led"]["1"] | {"generator": 2}, "sim.crosstalk": 0.05}
     keys |= {"lab.photodiode.3": lab["photodiode"]["1"]}
@@ -228,6 +229,7 @@ def test_three_unlike_leds_on_two_generators_get_three_rates(scheme, monkeypatch
     assert f"the LEDs carry {format_quantity(slow, 'bit/s', 4)}, " in str(tuning)
     result = testbed.run(tuning.bench, frames=2, seed=999)
     assert (result.frames_found, result.bit_errors) == (2, 0)
+    assert max(result.ber_per_led) < 0.1
     assert result.net_bit_rate_per_led == tuning.net_bit_rate_per_led
 
 
