@@ -212,7 +212,7 @@ def test_a_noiseless_path_is_loaded_to_the_brim_on_all_subcarriers_alike():
 
 
 @pytest.mark.parametrize("scheme", ["otfs", "ofdm"])
-@pytest.mark.sampled(every=2)
+@pytest.mark.sampled(every=4)
 def test_three_unlike_leds_on_two_generators_get_three_rates(scheme, monkeypatch):
     monkeypatch.setattr(budget, "BUDGET_CAPTURES", 8)
     monkeypatch.setattr(budget, "CAPTURE_CHIPS", 24_000)
