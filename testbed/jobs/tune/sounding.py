@@ -47,6 +47,7 @@ _PROBE: dict[str, Any] = NO_TABLE | {
     "frame.prefix_chips": 8,
     "receiver.doppler_span": 1,
     "receiver.doppler_points": None,
+    "receiver.track_paths": True,  # An earlier tuning may have switched it off.
 }
 _DARK_SNR = 0.05  # Chance alone gives a dark LED's symbols about so much.
 
