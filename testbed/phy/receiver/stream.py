@@ -20,7 +20,8 @@ from testbed.phy.sync import MAX_CLOCK_OFFSET
 FEWEST_FRAMES = 4  # In a piece.
 _PIECE_CHIPS = 1 << 17  # A line's fit then takes -48 dB of the signal for each term.
 _PIECE_SAMPLES = 1 << 23  # For all channels together.
-_CONTEXT_CHIPS = 1 << 14  # Before the frames of a ``flush``, or one frame if that is more.
+_CONTEXT_CHIPS = 1 << 14  # Before the frames of a ``flush``, unless ...
+_CONTEXT_FRAMES = 2  # ... these are more. With one, a long frame may lose 3 dB.
 _DOUBTED_FRAMES = 3.5  # By then two more sync fields have told a clock's step from a slip.
 _OVERLAP_SHARE = 12  # Of a piece's frames, at each end. The clock needs neighbours on both sides.
 
@@ -97,7 +98,8 @@ class Stream:
         yield from self._piece(self._start, is_last=False, is_early=True)
         if self._last and end - self._last.time < (_DOUBTED_FRAMES + 1) * frame.frame_chips:
             end = self._last.time
-        resume = end - max(_CONTEXT_CHIPS, frame.frame_chips) - 2 * _margin_chips(frame)
+        context = max(_CONTEXT_CHIPS, _CONTEXT_FRAMES * frame.frame_chips)
+        resume = end - context - 2 * _margin_chips(frame)
         self._start = max(self._start, int(resume * per_chip))
 
     def close(self) -> Iterator[DecodedFrame]:
