@@ -15,7 +15,7 @@ from drivers.base.units import Count, Number, format_quantity
 from drivers.files.atomic import check_free
 from testbed.bench.load import load_sweep
 from testbed.bench.model import Bench
-from testbed.panel.draft import Draft, as_argument
+from testbed.panel.draft import Draft, as_argument, typed
 
 Block = dict[str, Any]
 """A part of an outcome: ``heading``, ``texts`` and ``tone``, or a ``table`` or the like."""
@@ -170,7 +170,7 @@ class Tune(Action):
         )
         rates, *evidence = str(tuning).splitlines()
         chosen = [
-            [key, "a list, in the file" if isinstance(value, list) else str(value)]
+            [key, "a list, in the file" if isinstance(value, list) else typed(key, value)]
             for key, value in tuning.settings.items()
             if value is not None
         ]

@@ -69,7 +69,8 @@ class Panel:
             if self.board.tabs or not self._is_live:
                 watched_s = loop.time()
             elif loop.time() - watched_s > RELOAD_S:
-                await self.runner.stop(URGENT_S, "Stopped, since its last tab was closed.")
+                watched_s, reason = loop.time(), "Stopped, since its last tab was closed."
+                self._stopping = asyncio.create_task(self.runner.stop(URGENT_S, reason))
 
     @property
     def _is_live(self) -> bool:

@@ -75,7 +75,12 @@ def _sections(
 ) -> Iterator[dict[str, Any]]:
     prefix = f"{name}." if name else ""
     is_used = settings is not None or name == "drive" or _is_wired(name, bench)
-    yield _section(name, summary_of(model), fields_of(model, settings, prefix), is_used)
+    yield _section(
+        name,
+        summary_of(model) if name else "The backend, and what a run sends.",
+        fields_of(model, settings, prefix),
+        is_used,
+    )
     for key, info in model.model_fields.items():
         if (inner := section_type(info.annotation)) is None:
             continue

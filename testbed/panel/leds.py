@@ -20,7 +20,7 @@ class LedState:
     detail: str
 
 
-UNKNOWN = LedState("unknown", "LEDs: not known", "Off switches them off, and reads that back.")
+UNKNOWN = LedState("unknown", "LEDs: not known", "Nothing has been read back from this bench.")
 SIMULATED = LedState("simulated", "LEDs: simulated", "This bench lights no real LED.")
 SWITCHING = LedState("switching", "LEDs: switching off", "They count as on until that is done.")
 NOT_READ_BACK = LedState("unknown", "LEDs: no signal", "Not read back: their bias may be on.")

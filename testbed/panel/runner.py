@@ -47,6 +47,7 @@ class Running:
     question: dict[str, Any] | None = None
     verdict: "asyncio.Future[str | None] | None" = None
     has_hardware: bool = False
+    has_played: bool = False
     is_lit: bool = False
     is_stopping: bool = False
     is_over: bool = False
@@ -242,6 +243,8 @@ class Runner:
                 running.has_hardware |= running.is_lit
                 if running.is_lit or not self._doubted:
                     self._show_leds(leds.in_use(running.title, running.has_hardware))
+            case "planned":
+                running.has_played = True
             case "closed" if running.is_lit:
                 running.is_lit = False
                 running.leds = leds.read_back() if message["is_read_back"] else leds.NOT_READ_BACK
@@ -263,23 +266,31 @@ class Runner:
             self._started_process()
 
     def _end(self, running: Running, status: str, text: str, blocks: list[Any]) -> None:
-        record, state, doubted = running.record, running.leds, self._doubted
+        record = running.record
         record |= {"status": status, "text": text or record["text"], "blocks": blocks}
-        if running.has_hardware and state.state == "doubt":
-            self._doubted = running.draft
-            warnings = [note for note, warns in record["notes"] if warns and STILL_ON in note]
-            reasons = [each for each in (text, *warnings) if STILL_ON in each]
-            state = leds.in_doubt(reasons[0]) if reasons else state
-        elif doubted and state.state == "off" and _same_devices(doubted, running.draft):
-            self._doubted = None
-        elif doubted and state.state != "doubt":
-            state = leds.in_doubt(f"{STILL_ON}, from an earlier job. Press Off.")
+        state = self._leds_after(running)
         if running.verdict and not running.verdict.done():
             running.verdict.set_result(text if status == "failed" else None)
         self.running, running.is_over = None, True
         self._show_leds(state)
         self._board.publish(f"record:{running.action}", record)
         self.show_running()
+
+    def _leds_after(self, running: Running) -> LedState:
+        """A doubt outlasts any job but one that reads the same LEDs back."""
+        state, doubted = running.leds, self._doubted
+        if running.has_hardware and state.state == "doubt":
+            said = [running.record["text"], *(note for note, _ in running.record["notes"])]
+            reasons = [text for text in said if STILL_ON in text]
+            if reasons or running.has_played or doubted:
+                self._doubted = running.draft
+                return leds.in_doubt(reasons[0]) if reasons else state
+            return leds.UNKNOWN  # The bench never opened, so the job has lit nothing.
+        if doubted and state.state == "off" and _same_devices(doubted, running.draft):
+            self._doubted = None
+        elif doubted and state.state != "doubt":
+            return leds.in_doubt(f"{STILL_ON}, from an earlier job. Press Off.")
+        return state
 
 
 def _same_devices(one: Draft, other: Draft) -> bool:

@@ -16,7 +16,7 @@ from typing import Any
 
 from drivers.base.errors import VlcError
 from drivers.interrupts import Terminated, endings_raised
-from testbed.jobs.events import BenchClosed, BenchOpening, Event, Job, Progressed
+from testbed.jobs.events import BenchClosed, BenchOpening, Event, Job, Planned, Progressed
 from testbed.jobs.live_view.job import ChangeJudged, Controls, live
 from testbed.jobs.live_view.picture import LivePicture
 from testbed.jobs.points import PointStored
@@ -133,6 +133,8 @@ class _Task:
         match event:
             case BenchOpening():
                 wire.send("opening", has_hardware=event.has_hardware)
+            case Planned():
+                wire.send("planned")
             case BenchClosed():
                 wire.send("closed", is_off=event.is_off, is_read_back=event.is_read_back)
             case ChangeJudged():

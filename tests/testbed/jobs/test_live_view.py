@@ -51,6 +51,14 @@ def test_the_figures_follow_the_noise_the_swing_and_the_beam():
     assert dark.history["clean_bit_rate"][0] > dark.history["clean_bit_rate"][2]
 
 
+def test_a_fast_recorder_gives_the_same_level_and_a_whole_spectrum():
+    bench = testbed.load_bench("sim", SMALL | ONE_LINK | {"frame.n_doppler": 32})
+    usual, fast = of_kind(watch(bench, {"sim.sample_rate_hz": 1.5e9}), LivePicture)
+    levels_db = [each.photodiodes[0]["level_db"] for each in (usual, fast)]
+    assert levels_db[1] == pytest.approx(levels_db[0], abs=0.5)
+    assert len(fast.spectrum["frequencies_hz"]) > 100
+
+
 def test_bursts_keep_one_bench_open_through_changes_and_refusals():
     events = watch(one_led("tee, cc"), {"drive.bias_a": 0.2}, {"frame.scheme": "pam"})
     refused, taken = (event.refusal for event in of_kind(events, ChangeJudged))

@@ -12,6 +12,7 @@ import pytest
 
 import testbed
 from sim_backend.instruments.instrument import Fault
+from testbed.jobs.session import Session
 from tests.panels import Client, has_ended, lab_bench, panel_in, until
 
 POSIX = pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
@@ -173,6 +174,13 @@ def test_a_generator_that_was_never_reached_is_not_read_back(client, instruments
     client.do("start", action="live", options={})
     assert client.outcome("live")["status"] == "failed"
     assert client.state["leds"]["state"] in ("unknown", "doubt")
+
+
+def test_a_bench_that_another_command_holds_is_left_to_it(server, client, instruments):
+    with Session.checked(testbed.load_bench(server.folder / "desk.toml")).open():
+        client.do("start", action="live", options={})
+        assert "in use by" in client.outcome("live")["text"]
+    assert client.state["leds"]["state"] == "unknown"
 
 
 def test_closing_the_last_tab_ends_a_live_view(server, client, instruments):
