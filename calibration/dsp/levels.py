@@ -17,6 +17,7 @@ _RAIL_TOLERANCE = 1e-4  # Of the span: a few steps of 16 bits, since formats dif
 _FEWEST_STEPS = 64  # A signal that spans fewer of the converter's steps often sits at its extremes.
 _FLAT_SHARE = 5e-4  # At one extreme. With as many at the other, a run would warn of overload.
 _SPECTRUM_SAMPLES = 1024
+_AVERAGED_PIECES = 128  # Of each window, spread over it. Their mean is good to half a decibel.
 _COUNTED_SAMPLES = 1 << 15  # Of each window, spread over it.
 
 
@@ -54,7 +55,8 @@ def measure_levels(capture: Capture) -> Levels:
         counted = window[:, :: window.shape[1] // _COUNTED_SAMPLES + 1]
         n_codes = np.maximum(n_codes, [len(np.unique(row)) for row in counted])
         periodograms = _periodograms(window)
-        power, n_pieces = power + periodograms.sum(axis=1), n_pieces + periodograms.shape[1]
+        if n_held := window.shape[1] // _SPECTRUM_SAMPLES:
+            power, n_pieces = power + n_held * periodograms.mean(axis=1), n_pieces + n_held
     return Levels(
         lowest=lowest,
         highest=highest,
@@ -116,7 +118,11 @@ def at_rails(samples: RealSamples, rails: Rails) -> NDArray[np.bool_]:
 
 def overloaded_share(samples: RealSamples, stated: Rails) -> float:
     """Of one channel, with nothing known of its signal. Digital silence is no flat top."""
-    return float(at_rails(samples, find_rails(stated, samples, samples[samples != 0])).mean())
+    low, high = samples.min(), samples.max()
+    rails = find_rails(stated, samples, samples if low and high else samples[samples != 0])
+    if not at_rails(np.array([low, high]), rails).any():
+        return 0.0
+    return np.count_nonzero(at_rails(samples, rails)) / len(samples)
 
 
 def smallest_step(samples: Real) -> float:
@@ -132,6 +138,7 @@ def smallest_step(samples: Real) -> float:
 def _periodograms(window: Samples) -> Real:
     n_pieces = window.shape[1] // _SPECTRUM_SAMPLES
     pieces = window[:, : n_pieces * _SPECTRUM_SAMPLES].reshape(len(window), -1, _SPECTRUM_SAMPLES)
+    pieces = pieces[:, :: n_pieces // _AVERAGED_PIECES + 1]
     taper = np.hanning(_SPECTRUM_SAMPLES)
     centred = pieces - pieces.mean(axis=-1, keepdims=True)
     periodograms: Real = np.abs(np.fft.rfft(centred * taper)) ** 2 / (taper @ taper)

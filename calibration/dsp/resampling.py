@@ -2,17 +2,19 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+from functools import cached_property, lru_cache
+from typing import Any, Self
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from drivers.base.arrays import Complex, Real, RealOrComplex
+from drivers.base.arrays import Complex, Integers, Real, RealOrComplex, Samples
 
 _KNOTS_PER_CYCLE = 5.5  # A quintic spline's images are then 78 dB down at the band's very edge.
-_READ_CHUNK = 8192  # Keeps the temporaries in cache.
+_READ_CHUNK = 16384  # Keeps the temporaries in cache.
+_KEPT_PER_CYCLE = 5.0  # Samples, by ``decimated``. With fewer, its filter grows long.
+_FILTER_STEPS = 12  # Its length in kept samples, for 100 dB against aliases.
+_KAISER_BETA = 10.5
 
 _SAMPLES_PER_CYCLE = 6.4  # So that a curve's harmonics do not fold back into the signal's band.
 _HALF_EDGE = 0.02
@@ -50,14 +52,17 @@ class BandLimited:
     period: int
 
     @classmethod
-    def from_samples(cls, samples: Real, *, bandwidth: float, padding: int) -> Self:
+    def from_samples(
+        cls, samples: Real, *, bandwidth: float, padding: int, dtype: type[Any] = np.float64
+    ) -> Self:
         """Keep what ``(channel, sample)`` holds below ``bandwidth``.
 
-        ``padding`` zeros follow the record, for the tails of the filters to come.
+        ``padding`` zeros follow the record, for the tails of the filters to come. With a ``dtype``
+        of single precision, all that follows is twice as fast, and errs 120 dB down.
         """
         period = fft.next_fast_len(samples.shape[-1] + padding, real=True)
         n_bins = min(int(bandwidth * period), (period - 1) // 2) + 1
-        return cls(fft.rfft(np.asarray(samples, np.float64), period)[:, :n_bins].copy(), period)
+        return cls(fft.rfft(np.asarray(samples, dtype), period)[:, :n_bins].copy(), period)
 
     @property
     def frequencies(self) -> Real:
@@ -65,38 +70,84 @@ class BandLimited:
 
     def filtered(self, response: RealOrComplex) -> Self:
         """The signal after a filter, given at ``frequencies``."""
-        return replace(self, spectrum=self.spectrum * response)
+        return replace(self, spectrum=self.spectrum * np.asarray(response, self.spectrum.dtype))
 
     def at(self, positions: Real, channels: slice = slice(None)) -> Real:
         """The signal at any positions, as ``(channel, *positions.shape)``."""
         knots = self._knots[channels]
-        n_knots = knots.shape[1]
+        n_knots, pieces = knots.shape[1] - len(_PIECES), _PIECES.T.astype(knots.dtype)
         scaled = positions.reshape(-1) * (n_knots / self.period)
         values = np.empty((len(knots), len(scaled)))
         for start in range(0, len(scaled), _READ_CHUNK):
             chunk = slice(start, start + _READ_CHUNK)
             whole = np.floor(scaled[chunk])
-            weights = _powers(scaled[chunk] - whole).T @ _PIECES
-            nearest = whole.astype(np.intp) % n_knots
-            for row, channel_knots in zip(values, knots, strict=True):
-                np.einsum("nk,nk->n", channel_knots[nearest], weights, out=row[chunk])
+            weights = pieces @ _powers((scaled[chunk] - whole).astype(knots.dtype))
+            first = whole.astype(np.intp)
+            if first.min() < 0 or first.max() >= n_knots:
+                first %= n_knots
+            neighbours = np.empty_like(weights)
+            for row, own in zip(values, knots, strict=True):
+                for step, neighbour in enumerate(neighbours):
+                    own[step:].take(first, out=neighbour, mode="clip")
+                row[chunk] = np.einsum("kn,kn->n", neighbours, weights)
         return values.reshape(len(knots), *positions.shape)
+
+    def roughly(self, spacing: float, n_positions: int) -> Real:
+        """At multiples of ``spacing`` within the record, to a tenth of a cycle: for a search."""
+        step = spacing * (self._knots.shape[1] - len(_PIECES)) / self.period
+        return self._knots.take(_nearest_knots(step, n_positions), axis=1, mode="clip")
 
     @cached_property
     def _knots(self) -> Real:
-        """``(channel, interval, 6)``: the spline coefficients that each interval depends on."""
+        """``(channel, knot)``: the spline's coefficients, from two before time 0."""
         n_bins = self.spectrum.shape[-1]
         n_knots = fft.next_fast_len(math.ceil(_KNOTS_PER_CYCLE * n_bins), real=True)
-        droop = np.square(np.sinc(np.arange(n_bins) / n_knots)) ** 3
-        knots = fft.irfft(self.spectrum * (n_knots / self.period / droop), n_knots)
-        return sliding_window_view(np.pad(knots, ((0, 0), (2, 3)), mode="wrap"), 6, axis=-1)
+        lift = _against_droop(n_bins, n_knots, self.spectrum.real.dtype)
+        knots = fft.irfft(self.spectrum * lift * (n_knots / self.period), n_knots)
+        return np.pad(knots, ((0, 0), (2, len(_PIECES) - 2)), mode="wrap")
+
+
+# A recording's pieces are all of one length, so these are asked for again and again.
+@lru_cache(maxsize=1)
+def _against_droop(n_bins: int, n_knots: int, dtype: np.dtype[Any]) -> Real:
+    return (np.square(np.sinc(np.arange(n_bins) / n_knots)) ** -3).astype(dtype)
+
+
+@lru_cache(maxsize=1)
+def _nearest_knots(step: float, n_positions: int) -> Integers:
+    return (np.arange(n_positions) * step + 2.5).astype(np.intp)
 
 
 def _powers(fraction: Real) -> Real:
-    powers = np.ones((6, len(fraction)))
+    powers = np.ones((6, len(fraction)), fraction.dtype)
     for power in range(1, 6):
         np.multiply(powers[power - 1], fraction, out=powers[power])
     return powers
+
+
+def decimated(samples: Samples, bandwidth: float) -> tuple[Samples, int]:
+    """Every so many of ``(channel, sample)``, with all below ``bandwidth`` unharmed; and how many.
+
+    A scope may take thirty samples a cycle, and one matrix product is much quicker than their FFT.
+
+    >>> kept, step = decimated(np.cos(0.05 * np.arange(4000, dtype=np.float32))[None], 0.02)
+    >>> step, bool(abs(kept[0, 100] - np.cos(0.05 * 1000)) < 1e-4)
+    (10, True)
+    """
+    step, (n_channels, n_samples) = int(1 / (_KEPT_PER_CYCLE * bandwidth)), samples.shape
+    if step < 2 or n_samples < step:
+        return samples, 1
+    offsets = np.arange(_FILTER_STEPS * step) - _FILTER_STEPS * step // 2
+    taps = np.sinc(offsets / step) * np.kaiser(len(offsets) + 1, _KAISER_BETA)[:-1]
+    phases = (taps / taps.sum()).reshape(_FILTER_STEPS, step).astype(np.float32)
+    n_kept = n_samples // step
+    kept = np.zeros((n_channels, n_kept + _FILTER_STEPS), np.float32)
+    for row, channel in zip(kept, samples, strict=True):
+        rows = channel[: n_kept * step].reshape(n_kept, step)
+        for start in range(0, n_kept, _READ_CHUNK):
+            for lag, part in enumerate(phases @ rows[start : start + _READ_CHUNK].T):
+                row[start + _FILTER_STEPS - lag :][: len(part)] += part
+    return kept[:, _FILTER_STEPS // 2 :][:, :n_kept], step
 
 
 def cosine_edge(frequencies: Real, *, passband: float, stopband: float) -> Real:

@@ -3,19 +3,24 @@
 Frequencies are in cycles a sample.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from scipy.special import chdtri
 
 from drivers.base.arrays import Complex, Integers, Real
 
 FEWEST_CYCLES = 4  # In the record. Hann's main lobe about 0 Hz hides a slower line.
 
+_TINY = float(np.finfo(float).tiny)
 _PADDING = 2  # A parabola through three points then places a peak to a hundredth of a bin.
 _FLOOR_BINS = 48  # Hann's main lobe fills 4, so a line or two leave the median alone.
 _SIDELOBES = 1e-3  # Hann's first lies 31 dB down.
@@ -25,6 +30,7 @@ _LOW_BANDS = 4  # Of each width. Slow things are sought in these alone.
 _AT_THE_LOW_END = 0.002  # The false alarms of the lowest band, where slow things are expected.
 _UNEVEN_FLOOR = 3.0  # A path's roll-off can lift the floor's low end by so much.
 _FLOOR_COSINES = 96  # At least. Their median is then good to 1 dB.
+_SUMMED_COSINES = 48
 _MEDIAN_SQUARE = 0.455  # Of a unit Gaussian.
 
 
@@ -37,17 +43,15 @@ def phasors(frequencies: Real, n_steps: int) -> Complex:
     turns = 2j * np.pi * frequencies[:, None, None]
     steps = np.arange(math.isqrt(n_steps) + 1)
     products: Complex = np.exp(turns * len(steps) * steps[:, None]) * np.exp(turns * steps)
-    return products.reshape(len(frequencies), -1)[:, :n_steps]
+    return products.reshape(len(frequencies), len(steps) ** 2)[:, :n_steps]
 
 
 class Periodogram:
-    """One record's power spectrum through a Hann window. White noise gives its variance.
+    """A record's power spectrum through a Hann window. White noise gives its variance.
 
     Args:
+        record: ``(..., sample)``, in the precision that is wanted. Of several, index one.
         mask: 1 where the record has samples, and 0 in its gaps.
-
-    Attributes:
-        floor: The noise's mean power, from the medians of narrow bands.
 
     >>> noise = np.random.default_rng(0).normal(size=4000)
     >>> Periodogram(noise + np.sin(0.2 * np.pi * np.arange(4000))).lines(1e-3).round(4)
@@ -55,48 +59,87 @@ class Periodogram:
     """
 
     def __init__(self, record: Real, mask: Real | float = 1.0) -> None:
-        self.n_samples = len(record)
-        window = np.hanning(self.n_samples) * mask
+        self.n_samples = record.shape[-1]
+        window = np.asarray(_hann(self.n_samples) * mask, record.dtype)
         n_fft = fft.next_fast_len(_PADDING * self.n_samples, real=True)
-        centred = record - record @ window / window.sum()
-        self.power: Real = np.abs(fft.rfft(centred * window, n_fft)) ** 2 / (window @ window)
-        self.frequencies: Real = fft.rfftfreq(n_fft)
-        self.floor = _median_floor(self.power, _PADDING * _FLOOR_BINS)
+        centred = record - (record @ window / window.sum())[..., None]
+        centred *= window / np.linalg.norm(window)
+        sizes = np.abs(fft.rfft(centred, n_fft))
+        self.power: Real = np.square(sizes, dtype=float)
+        self.bin_width = 1 / n_fft
+        # The floor is the noise's mean power, from the medians of narrow bands.
+        self._width = width = min(_PADDING * _FLOOR_BINS, self.power.shape[-1])
+        bands = sizes[..., : sizes.shape[-1] // width * width]
+        medians = np.square(median(bands.reshape(*record.shape[:-1], -1, width)), dtype=float)
+        # The highest of three, or the edge of a band of signal would stand out.
+        self._floors = maximum_filter1d(medians, 3) / math.log(2) + _TINY
+        self._centres = (np.arange(medians.shape[-1]) + 0.5) * width / n_fft
+
+    def __getitem__(self, place: tuple[int, ...]) -> Self:
+        one = copy.copy(self)
+        one.power, one._floors = self.power[place], self._floors[place]
+        return one
 
     def floor_at(self, frequencies: Real) -> Real:
-        return np.interp(frequencies, self.frequencies, self.floor)
+        return np.interp(frequencies, self._centres, self._floors)
 
-    def lines(self, false_alarms: float, allowance: Real | float = 1.0) -> Real:
+    def power_at(self, frequencies: Real) -> Real:
+        bins = np.clip(frequencies / self.bin_width, 0, len(self.power) - 1)
+        below = np.minimum(bins.astype(np.intp), len(self.power) - 2)
+        power: Real = self.power[below] + (bins - below) * (
+            self.power[below + 1] - self.power[below]
+        )
+        return power
+
+    def may_have_lines(self, false_alarms: float) -> NDArray[np.bool_]:
+        """For each record: ``False`` where ``lines`` would surely find none."""
+        n_bins, n_bands = self.power.shape[-1], len(self._centres)
+        peaks = np.maximum.reduceat(self.power, np.arange(n_bands) * self._width, axis=-1)
+        lowest = minimum_filter1d(self._floors, 3) * math.log(n_bins / false_alarms)
+        return np.asarray(np.any(peaks > lowest, axis=-1))
+
+    def lines(self, false_alarms: float, allowance: Callable[[Real], Real] = np.ones_like) -> Real:
         """The frequencies of the peaks that noise would not give, strongest first.
 
         A bin of noise is exponential, so one of n passes ``floor * ln(n / p)`` with a chance of p.
 
         Args:
             false_alarms: That chance, for the whole record.
-            allowance: For each of ``frequencies``, a factor by which the floor may be higher.
+            allowance: For any frequencies, a factor of 1 or more by which the floor may be higher.
         """
-        power = self.power
-        threshold = self.floor * allowance * math.log(len(power) / false_alarms)
-        above = np.flatnonzero(power > threshold)
-        above = above[self.frequencies[above] * self.n_samples >= FEWEST_CYCLES]
+        power, factor = self.power, math.log(len(self.power) / false_alarms)
+        first = math.ceil(FEWEST_CYCLES / self.n_samples / self.bin_width - 1e-9)
+        above = first + np.flatnonzero(power[first:] > factor * self._floors.min())
+        above = above[power[above] > factor * self.floor_at(above * self.bin_width)]
         if not len(above):
             return np.zeros(0)
-        mirrored = np.append(power, power[-2]) + np.finfo(float).tiny
+        places = above * self.bin_width
+        above = above[power[above] > factor * self.floor_at(places) * allowance(places)]
+        mirrored = np.append(power, power[-2]) + _TINY
         peaks = above[(power[above] > mirrored[above - 1]) & (power[above] >= mirrored[above + 1])]
-        nearby = maximum_filter1d(power, 2 * _PADDING * _SIDELOBE_BINS + 1)[peaks]
-        peaks = peaks[power[peaks] > 2 * _SIDELOBES * nearby]
+        reach = _PADDING * _SIDELOBE_BINS
+        nearby = power.take(peaks[:, None] + np.arange(-reach, reach + 1), mode="clip")
+        peaks = peaks[power[peaks] > 2 * _SIDELOBES * nearby.max(axis=1)]
         peaks = peaks[np.argsort(-power[peaks])]
         before, top, after = np.log(mirrored[peaks + np.array([[-1], [0], [1]])])
         bins: Real = peaks + (after - before) / (2 * (2 * top - before - after))
-        return bins * float(self.frequencies[1])
+        return bins * self.bin_width
 
 
-def _median_floor(power: Real, width: int) -> Real:
-    n_bands = max(len(power) // width, 1)
-    medians = np.median(power[: n_bands * width].reshape(n_bands, -1), axis=1)
-    medians = maximum_filter1d(medians, 3)  # Or the edge of a band of signal would stand out.
-    floor: Real = np.interp(np.arange(len(power)), (np.arange(n_bands) + 0.5) * width, medians)
-    return floor / math.log(2) + np.finfo(float).tiny
+@lru_cache(maxsize=4)
+def _hann(n_samples: int) -> Real:
+    return np.hanning(n_samples)
+
+
+def median(values: Real) -> Real:
+    """Along the last axis. NumPy sorts short rows several times as fast as it finds their median.
+
+    >>> median(np.array([[3.0, 1, 2, 9]]))
+    array([2.5])
+    """
+    ordered, n_values = np.sort(values), values.shape[-1]
+    middle: Real = (ordered[..., (n_values - 1) // 2] + ordered[..., n_values // 2]) / 2
+    return middle
 
 
 class LineModel:
@@ -120,8 +163,9 @@ class LineModel:
         self.frequencies, self.n_samples = frequencies, n_samples
         n_fine = math.isqrt(n_samples)
         starts = np.arange(0, n_samples, n_fine)
-        self._fine = np.exp(2j * np.pi * np.outer(frequencies, np.arange(n_fine)))
-        self._coarse = np.exp(2j * np.pi * np.outer(frequencies, starts))
+        fine = phasors(frequencies, n_fine)
+        self._fine = np.concatenate([fine.real, -fine.imag])
+        self._coarse = phasors(frequencies * n_fine, len(starts))
         legendre = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(starts)), n_terms - 1)
         orthonormal = np.linalg.qr(legendre)[0].T
         self._envelopes = orthonormal / orthonormal[0, 0]
@@ -130,15 +174,18 @@ class LineModel:
 
     def synthesise(self, coefficients: Complex) -> Real:
         coarse = (coefficients @ self._envelopes) * self._coarse
-        record: Real = coarse.real.T @ self._fine.real - coarse.imag.T @ self._fine.imag
+        record: Real = np.concatenate([coarse.real, coarse.imag]).T @ self._fine
         return record.ravel()[: self.n_samples]
 
     def correlate(self, record: Real) -> Complex:
         """The adjoint of ``synthesise``."""
-        n_coarse, n_fine = self._coarse.shape[1], self._fine.shape[1]
-        rows = np.pad(record, (0, n_coarse * n_fine - len(record))).reshape(n_coarse, -1).T
-        coarse = self._fine.real @ rows - 1j * (self._fine.imag @ rows)
-        correlations: Complex = (coarse * self._coarse.conj()) @ self._envelopes.T
+        n_fine = self._fine.shape[1]
+        rows, rest = np.split(record, [(self._coarse.shape[1] - 1) * n_fine])
+        sums = np.vstack(
+            [rows.reshape(-1, n_fine) @ self._fine.T, self._fine[:, : len(rest)] @ rest]
+        )
+        real, imaginary = np.split(sums.T, 2)
+        correlations: Complex = ((real + 1j * imaginary) * self._coarse.conj()) @ self._envelopes.T
         return correlations * self.is_used
 
     def fit(
@@ -213,11 +260,29 @@ def cosines_of(record: Real) -> Real:
 
 
 def from_cosines(lowest: Real, n_samples: int) -> Real:
-    record: Real = fft.idct(lowest, n=fft.next_fast_len(n_samples, real=True), norm="ortho")
-    return record[..., :n_samples]
+    """The record whose lowest cosines these are. A few are summed sooner than transformed."""
+    n_cosines = fft.next_fast_len(n_samples, real=True)
+    used = np.flatnonzero(lowest.reshape(-1, lowest.shape[-1]).any(axis=0))
+    if len(used) > _SUMMED_COSINES:
+        record: Real = fft.idct(lowest, n=n_cosines, norm="ortho")
+        return record[..., :n_samples]
+    # Each is the real part of a coarse step's phasor times a fine step's.
+    frequencies, n_fine = used / (2 * n_cosines), math.isqrt(n_samples)
+    first = np.sqrt(np.where(used, 2, 1) / n_cosines) * np.exp(1j * np.pi * frequencies)
+    coarse = (lowest[..., used] * first)[..., None, :] * phasors(
+        frequencies * n_fine, -(-n_samples // n_fine)
+    ).T
+    fine = phasors(frequencies, n_fine)
+    record = np.concatenate([coarse.real, -coarse.imag], -1) @ np.vstack([fine.real, fine.imag])
+    return record.reshape(*lowest.shape[:-1], -1)[..., :n_samples]
 
 
-def slow_shares(cosines: Real, band_share: float, false_alarms: float) -> Real:
+def slow_shares(
+    cosines: Real,
+    band_share: float,
+    false_alarms: float,
+    allowance: Callable[[Integers], Real | float] = lambda _: 1.0,
+) -> Real:
     """DCT shrinkage: of each cosine in the lowest ``band_share``, the share that is not the floor.
 
     It is a Wiener filter, ``1 - floor / power``, in those bands that noise would not give. The
@@ -226,6 +291,8 @@ def slow_shares(cosines: Real, band_share: float, false_alarms: float) -> Real:
 
     Args:
         cosines: ``(..., cosine)``, all of them.
+        band_share: An eighth at most.
+        allowance: For the places of any cosines, a factor by which the floor may be higher.
         false_alarms: The chance, for each width of band, of taking noise for more.
 
     >>> noisy = np.random.default_rng(0).normal(size=4000) + 30 * (np.arange(4000) == 7)
@@ -233,12 +300,14 @@ def slow_shares(cosines: Real, band_share: float, false_alarms: float) -> Real:
     array([6, 7])
     """
     n_all = cosines.shape[-1]
+    cosines = cosines[..., : max(n_all // 8, _FLOOR_COSINES) + n_all // 16 + 1].astype(float)
+    cosines /= np.sqrt(allowance(np.arange(cosines.shape[-1])))
     halvings = range(4, 2 - round(math.log2(band_share)))
     octaves = [
         cosines[..., n_all >> k : (n_all >> k) + max(n_all >> k, _FLOOR_COSINES)] ** 2
         for k in halvings
     ]
-    floor = np.max([np.median(octave, axis=-1, keepdims=True) for octave in octaves], axis=0)
+    floor = np.max([median(octave) for octave in octaves], axis=0)[..., None]
     power = cosines[..., : max(int(band_share * n_all), 2)] ** 2
     power /= floor / _MEDIAN_SQUARE + np.finfo(float).tiny
     kept = np.zeros_like(power)
@@ -250,8 +319,9 @@ def slow_shares(cosines: Real, band_share: float, false_alarms: float) -> Real:
         )
         excess = bands.mean(axis=-1)
         found = excess > np.maximum(chdtri(width, chances) / width, _UNEVEN_FLOOR)
-        shares[found] = np.maximum(shares[found], 1 - 1 / excess[found, None])
-        bands[found] = 1  # So that a narrow band does not carry a wider one with it.
+        if found.any():
+            shares[found] = np.maximum(shares[found], 1 - 1 / excess[found, None])
+            bands[found] = 1  # So that a narrow band does not carry a wider one with it.
     return kept
 
 

@@ -6,6 +6,9 @@ part of a record, fitted with no assumption about what lay beyond its ends.
 """
 
 import math
+from dataclasses import dataclass, fields
+from functools import lru_cache
+from typing import Self
 
 import numpy as np
 from scipy import fft
@@ -143,39 +146,60 @@ def forward_selection(
     return inverse(chosen) @ moments, inverse(chosen)
 
 
-def sparse_fit(design: Real, target: Real, n_dimensions: int) -> Real | None:
-    """Weights for ``(term, value)``, or ``None`` if noise alone would fit as well.
+@dataclass(frozen=True, eq=False)
+class NormalEquations:
+    """What a record says of the weights of some terms. Those of several records add.
 
-    Automatic relevance determination: each weight's prior variance is learnt by the fixed point
-    ``v = h^2 / (1 - var(h) / v)``, so that needless terms fade away. The noise fills
-    ``n_dimensions``, which are fewer than the values if those are a fit's residual.
+    Attributes:
+        n_dimensions: That the noise fills: fewer than the values, if those are a fit's residual.
 
     >>> rng = np.random.default_rng(0)
     >>> design, noise = rng.normal(size=(3, 500)), rng.normal(size=500)
-    >>> sparse_fit(design, 2 * design[0] + noise, 500).round(0) + 0, sparse_fit(design, noise, 500)
-    (array([2., 0., 0.]), None)
+    >>> NormalEquations.of(design, 2 * design[0] + noise, 500).sparse_fit().round(0) + 0
+    array([2., 0., 0.])
+    >>> NormalEquations.of(design, noise, 500).sparse_fit()
     """
-    gram, energy = design @ design.T, float(target @ target)
-    sizes = np.sqrt(np.diag(gram))
-    used = sizes > 1e-9 * sizes.max()
-    n_used = int(used.sum())
-    if not (n_used and energy and n_dimensions > 2 * n_used):
-        return None
-    gram = gram[np.ix_(used, used)] / np.outer(sizes[used], sizes[used])
-    correlations = (design @ target)[used] / sizes[used]
-    explained = correlations @ np.linalg.solve(gram + 1e-9 * np.eye(n_used), correlations)
-    noise = max(energy - explained, 1e-9 * energy) / (n_dimensions - n_used)
-    if explained / noise < n_used * fdtri(n_used, n_dimensions - n_used, 1 - _FALSE_ALARMS):
-        return None
-    variances = np.full(n_used, explained)
-    for _ in range(_ROUNDS):
-        scale = np.sqrt(np.outer(variances, variances))
-        inverse = np.linalg.inv(gram * scale + noise * np.eye(n_used))
-        fitted = (inverse * scale) @ correlations
-        variances = fitted**2 / np.maximum(1 - noise * np.diag(inverse), 1e-9)
-    weights = np.zeros(len(design))
-    weights[used] = fitted / sizes[used]
-    return weights
+
+    gram: Real
+    correlations: Real
+    energy: float
+    n_dimensions: int
+
+    @classmethod
+    def of(cls, design: Real, target: Real, n_dimensions: int) -> Self:
+        """``design`` is ``(term, value)``."""
+        return cls(design @ design.T, design @ target, float(target @ target), n_dimensions)
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+
+    def sparse_fit(self) -> Real | None:
+        """The weights, or ``None`` if noise alone would fit as well.
+
+        Automatic relevance determination: each weight's prior variance is learnt by the fixed
+        point ``v = h^2 / (1 - var(h) / v)``, so that needless terms fade away.
+        """
+        sizes = np.sqrt(np.diag(self.gram))
+        used = sizes > 1e-9 * sizes.max()
+        n_used, n_spare = int(used.sum()), self.n_dimensions - int(used.sum())
+        if not (n_used and self.energy and n_spare > n_used):
+            return None
+        gram, identity = self.gram[np.ix_(used, used)], np.eye(n_used)
+        gram /= np.outer(sizes[used], sizes[used])
+        correlations = self.correlations[used] / sizes[used]
+        explained = correlations @ np.linalg.solve(gram + 1e-9 * identity, correlations)
+        noise = max(self.energy - explained, 1e-9 * self.energy) / n_spare
+        if explained / noise < n_used * fdtri(n_used, n_spare, 1 - _FALSE_ALARMS):
+            return None
+        variances = np.full(n_used, explained)
+        for _ in range(_ROUNDS):
+            scale = np.sqrt(np.outer(variances, variances))
+            inverse = np.linalg.inv(gram * scale + noise * identity)
+            fitted = (inverse * scale) @ correlations
+            variances = fitted**2 / np.maximum(1 - noise * np.diag(inverse), 1e-9)
+        weights = np.zeros(len(used))
+        weights[used] = fitted / sizes[used]
+        return weights
 
 
 def spline_basis(places: Real, n_intervals: int) -> csr_array:
@@ -187,34 +211,21 @@ def spline_basis(places: Real, n_intervals: int) -> csr_array:
     return csr_array((values.ravel(), knots, starts), (len(places), n_intervals + 3)).T.tocsr()
 
 
-def without_spline(signals: Real, knot_spacing: int) -> Real:
-    """``(signal, sample)`` less each one's least-squares cubic spline.
+@lru_cache(maxsize=2)
+def polynomials(n_samples: int, degree: int) -> Real:
+    """``(degree, sample)``: orthonormal over those samples, by Gram's recurrence.
 
-    This removes what lies below ``0.5 / knot_spacing`` cycles per sample. The last interval
-    takes the samples that are left over.
+    >>> np.allclose(polynomials(50, 3) @ polynomials(50, 3).T, np.eye(4))
+    True
     """
-    n_signals, n_samples = signals.shape
-    n_even = n_samples // knot_spacing - 1
-    split = n_even * knot_spacing
-    last_basis = np.vander(np.arange(n_samples - split) / knot_spacing, 4, True) @ _PIECES
-    even_basis = last_basis[:knot_spacing]
-    even = signals[:, :split].reshape(n_signals, n_even, knot_spacing)
-
-    moments = np.concatenate([even @ even_basis, signals[:, None, split:] @ last_basis], axis=1)
-    overlaps = np.empty((n_even + 1, 4, 4))
-    overlaps[:-1], overlaps[-1] = even_basis.T @ even_basis, last_basis.T @ last_basis
-    bands, sums = np.zeros((4, n_even + 4)), np.zeros((n_even + 4, n_signals))
-    for knot in range(4):
-        intervals = slice(knot, knot + n_even + 1)
-        sums[intervals] += moments[:, :, knot].T
-        bands[: 4 - knot, intervals] += overlaps[:, knot, knot:].T
-    weights = solveh_banded(bands, sums, lower=True).T
-
-    per_interval = np.stack([weights[:, knot : knot + n_even + 1] for knot in range(4)], axis=-1)
-    left = np.empty_like(signals)
-    left[:, :split] = (even - per_interval[:, :-1] @ even_basis.T).reshape(n_signals, split)
-    left[:, split:] = signals[:, split:] - per_interval[:, -1] @ last_basis.T
-    return left
+    places, basis = np.arange(n_samples) - (n_samples - 1) / 2, np.empty((degree + 1, n_samples))
+    basis[0], earlier = n_samples**-0.5, 0.0
+    for k in range(1, degree + 1):
+        size = k / 2 * math.sqrt((n_samples**2 - k**2) / (4 * k**2 - 1))
+        basis[k] = (places * basis[k - 1] - earlier * basis[max(k - 2, 0)]) / size
+        earlier = size
+    basis.flags.writeable = False
+    return basis
 
 
 def smooth_track(values: Real, precisions: Real) -> Real | None:

@@ -1,15 +1,16 @@
 """Timing: finding known sequences at any level and polarity, and two clocks from their times."""
 
-from dataclasses import replace
-
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
+from scipy.ndimage import uniform_filter1d
 
 from calibration.dsp.resampling import BandLimited
 from drivers.base.arrays import Complex, Integers, Real, Samples
 
 _LEVELLING_BANDS = 160
 _ALLOWED_EXCESS = 3.0  # A band may stand this far above the median power before it is turned down.
+_BLOCK_REFERENCES = 8  # Overlap-save: many short transforms are quicker than a long one.
 _FEWEST_FOR_A_SLOPE = 4
 _RUN_COST = 40.0  # In jitter variances. Chance splits a run of a hundred times once in 10^7.
 _SLOPE_COST = 36.0  # Just less, so that two times are one run at a rate of their own, and not two.
@@ -20,15 +21,19 @@ def levelled(signal: BandLimited) -> BandLimited:
     """Turn down the bands that stand out, so that flicker or a whistle cannot hide a sequence."""
     n_bins = signal.spectrum.shape[-1]
     edges = np.unique(np.linspace(0, n_bins, _LEVELLING_BANDS + 1).astype(int))
-    power = np.add.reduceat(np.abs(signal.spectrum) ** 2, edges[:-1], axis=-1) / np.diff(edges)
+    squares = np.square(np.abs(signal.spectrum), dtype=float)
+    power = np.add.reduceat(squares, edges[:-1], axis=-1) / np.diff(edges)
     ceiling = _ALLOWED_EXCESS * np.median(power, axis=-1, keepdims=True) + np.finfo(float).tiny
+    if np.all(power <= ceiling):
+        return signal
     gain_db = np.log(ceiling / np.maximum(power, ceiling)) / 2
     # A line may lie anywhere in its band, so the cut reaches the centres of both neighbours.
     padded = np.pad(gain_db, ((0, 0), (1, 1)), mode="edge")
     gain_db = np.minimum(gain_db, np.minimum(padded[:, :-2], padded[:, 2:]))
     centres = (edges[:-1] + edges[1:]) / 2
-    gains = np.exp([np.interp(np.arange(n_bins), centres, row) for row in gain_db])
-    return replace(signal, spectrum=signal.spectrum * gains)
+    bins = np.arange(n_bins, dtype=float)
+    logs = np.array([np.interp(bins, centres, row) for row in gain_db], signal.spectrum.real.dtype)
+    return signal.filtered(np.exp(logs))
 
 
 def sliding_dot(signal: Real, reference: Real) -> Real:
@@ -37,10 +42,16 @@ def sliding_dot(signal: Real, reference: Real) -> Real:
     >>> sliding_dot(np.array([1.0, 2.0, 4.0]), np.array([1.0, -1.0])).round(6)
     array([-1., -2.])
     """
-    n_fft = fft.next_fast_len(signal.shape[-1], real=True)
-    product = fft.rfft(signal, n_fft) * fft.rfft(reference, n_fft).conj()
-    sums: Real = fft.irfft(product, n_fft)
-    return sums[..., : signal.shape[-1] - reference.shape[-1] + 1]
+    length = reference.shape[-1]
+    n_sums = signal.shape[-1] - length + 1
+    n_fft = fft.next_fast_len(min(signal.shape[-1], _BLOCK_REFERENCES * length), real=True)
+    hop = n_fft - length + 1
+    padded = np.zeros((*signal.shape[:-1], (n_sums - 1) // hop * hop + n_fft), signal.dtype)
+    padded[..., : signal.shape[-1]] = signal
+    blocks = sliding_window_view(padded, n_fft, axis=-1)[..., ::hop, :]
+    product = fft.rfft(blocks) * fft.rfft(reference, n_fft).conj()[..., None, :]
+    sums: Real = fft.irfft(product, n_fft, overwrite_x=True)[..., :hop]
+    return sums.reshape(*sums.shape[:-2], -1)[..., :n_sums]
 
 
 def explained_share(signal: Real, references: Real) -> Real:
@@ -57,11 +68,10 @@ def explained_share(signal: Real, references: Real) -> Real:
         peak = np.abs(channel).max()
         if not peak:
             continue
-        scaled = channel / peak
-        running = np.concatenate(([0.0], np.cumsum(scaled**2)))
-        energy = running[length:] - running[:-length]
-        matched = np.sum(sliding_dot(scaled.astype(np.float32), unit) ** 2, axis=0)
-        total += matched / np.maximum(energy, _SILENCE * energy.mean())
+        scaled = (channel / peak).astype(np.float32, copy=False)
+        energy = uniform_filter1d(scaled * scaled, length, origin=-(length // 2))[: len(total)]
+        matched = np.sum(np.square(sliding_dot(scaled, unit)), axis=0)
+        total += matched / (length * np.maximum(energy, _SILENCE * energy.mean()))
     return total
 
 

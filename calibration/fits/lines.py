@@ -89,7 +89,7 @@ def _fit(model: PathModel, record: Real, smallest: float) -> tuple[list[Line], R
     spectrum = Periodogram(record[span], model.mask[span])
     # A line of amplitude a peaks at a^2 n / 6 through Hann's window.
     peaks = spectrum.lines(_FALSE_ALARMS)
-    heights = np.interp(peaks, spectrum.frequencies, spectrum.power)
+    heights = spectrum.power_at(peaks)
     frequencies: list[float] = []
     for peak in peaks[(heights > smallest**2 * n / 6) & (peaks < 0.95 * model.top)]:
         # Close beside a stronger line lie its sidelobes, and the sidebands of its wander.

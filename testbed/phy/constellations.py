@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -64,13 +65,13 @@ class Constellation:
         """Of an error's variance, on each axis."""
         return 1.0 if self.is_real else 0.5
 
-    @property
+    @cached_property
     def axis_bits(self) -> tuple[int, int]:
         """The bits on the real and on the imaginary axis."""
         imaginary = 0 if self.is_real else self.bits_per_symbol // 2
         return self.bits_per_symbol - imaginary, imaginary
 
-    @property
+    @cached_property
     def spacing(self) -> float:
         """The distance between neighbouring points."""
         return math.sqrt(12 / sum(4**n_bits - 1 for n_bits in self.axis_bits))
@@ -82,20 +83,28 @@ class Constellation:
 
     def modulate(self, bits: Bits) -> Complex:
         """One symbol for each ``bits_per_symbol`` bits."""
-        groups = np.split(bits.reshape(-1, self.bits_per_symbol), self.axis_bits[:1], axis=1)
+        places = _place_values(self.bits_per_symbol).astype(np.float32)
+        return self._points[(bits.reshape(-1, self.bits_per_symbol) @ places).astype(np.intp)]
+
+    @cached_property
+    def _points(self) -> Complex:
+        """By their bits, read as a number."""
         real, imaginary = (
-            self.levels(n_bits)[np.bitwise_xor.accumulate(group, axis=1) @ _place_values(n_bits)]
-            for group, n_bits in zip(groups, self.axis_bits, strict=True)
+            self.levels(n_bits)[np.argsort(np.arange(1 << n_bits) ^ np.arange(1 << n_bits) >> 1)]
+            for n_bits in self.axis_bits
         )
-        return real + 1j * imaginary
+        return np.add.outer(real, 1j * imaginary).ravel()
 
     def decide(self, symbols: Complex) -> Complex:
         """The nearest point to each unbiased symbol."""
-        real, imaginary = (
-            self.levels(n_bits)[index]
-            for index, n_bits in zip(self._nearest(symbols), self.axis_bits, strict=True)
-        )
-        return real + 1j * imaginary
+        points = np.zeros(symbols.shape, complex)
+        for axis, values, n_bits in zip(
+            (points.real, points.imag), (symbols.real, symbols.imag), self.axis_bits, strict=True
+        ):
+            if n_bits:
+                steps, half = np.floor(values * (1 / self.spacing)), 1 << (n_bits - 1)
+                axis[...] = (np.minimum(np.maximum(steps, -half), half - 1) + 0.5) * self.spacing
+        return points
 
     def demodulate(self, symbols: Complex) -> Bits:
         """The bits of the nearest points, in one row."""
@@ -200,16 +209,18 @@ class LoadedConstellation(Constellation):
         return bits
 
     def decide(self, symbols: Complex) -> Complex:
-        points = np.zeros(symbols.shape, complex)
+        frames = symbols.reshape(-1, self.n_symbols)
+        points = np.zeros(frames.shape, complex)
         for places, part in self.parts:
-            points.put(places, part.decide(symbols.take(places)))
-        return points
+            points[:, places] = part.decide(frames.take(places, axis=1))
+        return points.reshape(symbols.shape)
 
     def margins(self, symbols: Complex) -> Real:
-        margins: Real = np.full(symbols.shape, np.inf)
+        frames = symbols.reshape(-1, self.n_symbols)
+        margins: Real = np.full(frames.shape, np.inf)
         for places, part in self.parts:
-            margins.put(places, part.margins(symbols.take(places)))
-        return margins
+            margins[:, places] = part.margins(frames.take(places, axis=1))
+        return margins.reshape(symbols.shape)
 
     def posterior(self, symbols: Complex, variances: Real) -> tuple[Complex, Real]:
         means, left = np.zeros(symbols.shape, complex), np.zeros(symbols.shape)
@@ -246,20 +257,19 @@ def soft_bits(constellation: Constellation, symbols: Complex, variances: Real) -
             joined[constellation.bit_places(places, part)] = own
         return joined
     doubled = 2 * constellation.axis_share * np.maximum(variances, _LEAST_VARIANCE).ravel()
-    weights = constellation.spacing**2 / doubled
-    soft = np.empty((constellation.bits_per_symbol, symbols.size))
+    weights = (constellation.spacing**2 / doubled).astype(np.float32)
+    soft = np.empty((constellation.bits_per_symbol, symbols.size), np.float32)
     levels = iter(soft)
     for values, n_bits in zip((symbols.real, symbols.imag), constellation.axis_bits, strict=True):
-        place = values.ravel() * (2 / constellation.spacing)  # The levels are the odd numbers.
+        # The levels are the odd numbers.
+        place = (values.ravel() * (2 / constellation.spacing)).astype(np.float32)
         for bits_left in range(n_bits, 0, -1):
             n_positive, distance = 1 << (bits_left - 1), np.abs(place)
             nearest = np.minimum(np.floor(distance / 2), n_positive - 1)
-            magnitudes = np.clip(
-                (nearest + 1) * (distance - nearest) * weights, _LEAST_SOFT, SUREST
-            )
-            np.copysign(magnitudes, -place, out=next(levels))
+            magnitudes = (nearest + 1) * (distance - nearest) * weights
+            np.copysign(np.fmin(np.fmax(magnitudes, _LEAST_SOFT), SUREST), -place, out=next(levels))
             place = n_positive - distance
-    return np.nan_to_num(soft.T.astype(np.float32, order="C"), copy=False).ravel()
+    return soft.T.ravel()
 
 
 def soft_symbols(constellation: Constellation, soft: Samples) -> tuple[Complex, Real]:

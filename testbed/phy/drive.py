@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -33,12 +34,17 @@ def shape(chips: Real, positions: Real, rolloff: float) -> Real:
     return pulse_filtered(doubled, 2, rolloff).at(2 * positions)
 
 
-def pulse_filtered(samples: Real, samples_per_chip: float, rolloff: float) -> BandLimited:
+def pulse_filtered(
+    samples: Real, samples_per_chip: float, rolloff: float, dtype: type[Any] = np.float64
+) -> BandLimited:
     """``(channel, sample)`` through the pulse. At the receiver this is the matched filter."""
     passband, stopband = ((1 + side * rolloff) / 2 / samples_per_chip for side in (-1, 1))
     padding = math.ceil(2 * pulse_reach_chips(rolloff) * samples_per_chip)
-    signal = BandLimited.from_samples(samples, bandwidth=stopband, padding=padding)
-    return signal.filtered(cosine_edge(signal.frequencies, passband=passband, stopband=stopband))
+    signal = BandLimited.from_samples(samples, bandwidth=stopband, padding=padding, dtype=dtype)
+    first = max(int(passband * signal.period), 0)
+    edge = np.arange(first, signal.spectrum.shape[1]) / signal.period
+    signal.spectrum[:, first:] *= cosine_edge(edge, passband=passband, stopband=stopband)
+    return signal
 
 
 def shaped_period(chips: Real, rolloff: float) -> Real:

@@ -2,22 +2,26 @@
 
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy import fft
 from scipy.special import chdtri
 
-from calibration.dsp.resampling import BandLimited
+from calibration.dsp.resampling import BandLimited, decimated
 from calibration.dsp.timing import common_period, explained_share, sliding_dot, strongest_peaks
-from drivers.base.arrays import Complex, Integers, Real
+from drivers.base.arrays import Complex, Integers, Real, Samples
+from testbed.phy.drive import pulse_filtered
 from testbed.phy.framing import preamble_chips, sound
 from testbed.phy.header import HEADER_CHIPS, Header, parse_headers
 from testbed.phy.settings import FrameSettings
+from testbed.phy.small_matrices import small_product, small_solve
 
 MAX_CLOCK_OFFSET = 3000e-6
 _FALSE_ALARMS = 1e-6  # At each position. The header's CRC weeds out those that pass.
 _WEAKEST_FINGER = 0.25  # Of the strongest path; below it lie the correlation's own sidelobes.
 _NEWTON_STEPS = 5
+_SETTLED_CHIPS = 1e-3  # A step leaves about a tenth of itself to go.
 _COMPARED_PREAMBLES = 12
 _CHANGED = 0.005  # Of the paths' energy: what a timing error of a twentieth of a chip looks like.
 _SWING = 2.0  # How far one link's gain may move against the others'.
@@ -36,6 +40,14 @@ class ChipReader:
 
     signal: BandLimited
     samples_per_chip: float
+
+    @classmethod
+    def matched(cls, samples: Samples | Real, samples_per_chip: float, rolloff: float) -> Self:
+        """Behind the matched filter, from ``(channel, sample)`` at any level."""
+        centred = np.asarray(samples - samples.mean(axis=1, keepdims=True), np.float32)
+        kept, step = decimated(centred, (1 + rolloff) / 2 / samples_per_chip)
+        per_chip = samples_per_chip / step
+        return cls(pulse_filtered(kept, per_chip, rolloff, np.float32), per_chip)
 
     def at(self, times: Real, phases: Real | None = None) -> Real:
         """``(channel, *times.shape)``. Each channel may be read later by its own phase."""
@@ -74,7 +86,7 @@ def find_preambles(reader: ChipReader, n_chips: int, frame: FrameSettings) -> Pr
     if n_chips < frame.preamble_length:
         return None
     references = _references(frame)
-    halves = reader.at(np.arange(2 * n_chips) / 2)
+    halves = reader.signal.roughly(reader.samples_per_chip / 2, 2 * n_chips)
     n_used = references.shape[-1] // 2
     # The references skip every other sample, so they can explain half of the energy at most.
     score = 2 * explained_share(halves, references)
@@ -134,17 +146,19 @@ def _align(reader: ChipReader, starts: Real, references: Real, reach: int) -> tu
         [sum(map(np.convolve, channel_fingers, references)) for channel_fingers in fingers]
     )
 
-    def match(at: Real, margin_chips: float) -> Real:
-        snippets = _snippets(reader, at, n_halves, reach + margin_chips)
-        matches: Real = sliding_dot(snippets, template).sum(axis=1)
-        return matches
-
-    starts = starts + np.argmax(np.abs(match(starts, reach)), axis=1) / 2 - reach
+    matches = sliding_dot(_snippets(reader, starts, n_halves, 2 * reach), template).sum(axis=1)
+    starts = starts + np.argmax(np.abs(matches), axis=1) / 2 - reach
+    shifted = np.stack([np.pad(template, ((0, 0), (k, 2 - k))).ravel() for k in range(3)], axis=1)
+    around, moving = np.zeros((len(starts), 3)), np.arange(len(starts))
     for _ in range(_NEWTON_STEPS):
-        around = match(starts, 0.5)
+        snippets = _snippets(reader, starts[moving], n_halves, reach + 0.5)
+        around[moving] = snippets.reshape(len(moving), -1) @ shifted
         early, centre, late = (around * np.sign(around[:, 1:2])).T
         bend = np.maximum(2 * centre - early - late, 1e-3 * centre + 1e-300)
-        starts = starts + np.clip((late - early) / (4 * bend), -0.5, 0.5)
+        steps = np.clip((late - early) / (4 * bend), -0.5, 0.5)[moving]
+        starts[moving] += steps
+        if not len(moving := moving[np.abs(steps) > _SETTLED_CHIPS]):
+            break
 
     fit = np.clip(centre / np.linalg.norm(template, axis=-1).sum(), 1e-3, 0.999) ** 2
     sharpness = 4 * bend / (centre + 1e-300)
@@ -158,7 +172,7 @@ def _paths_change(reader: ChipReader, starts: Real, references: Real, reach: int
     count, because preambles that are put on one period no longer show a short dropout.
     """
     snippets = _snippets(reader, starts[:_COMPARED_PREAMBLES], references.shape[-1], reach)
-    fingers = np.array([sliding_dot(row[:, None], references) for row in snippets])
+    fingers = sliding_dot(snippets[:, :, None], references)
     is_strong = np.any(np.abs(fingers) > _WEAKEST_FINGER * np.abs(fingers).max(), axis=0)
     first, later = (
         fingers[0] * is_strong,
@@ -188,9 +202,7 @@ def _chip_rate_lines(
     turn = np.zeros((len(starts), len(reader.signal.spectrum)), dtype=complex)
     for quarter in (0, 1):
         snippets = _snippets(reader, starts + quarter / 4, references.shape[-1], reach)
-        power = np.array(
-            [np.sum(sliding_dot(row[:, None], references) ** 2, 1) for row in snippets]
-        )
+        power = np.sum(sliding_dot(snippets[:, :, None], references) ** 2, axis=2)
         quarters = np.arange(quarter, 8 * reach, 2)
         weights = np.sin(np.pi * quarters / (8 * reach)) ** 2 * 1j**quarters
         turn += power[..., :-1] @ weights
@@ -275,25 +287,22 @@ def read_headers(
     margin = 3 * frame.reach_chips
     offsets = np.arange(frame.sync_chips + margin) - frame.preamble_length // 2
     fields = reader.at(preambles.times[:, None] + offsets * clock_ratio, preambles.phases)
-    return parse_headers(
-        np.stack([_equalise(field, frame, margin) for field in fields.swapaxes(0, 1)])
-    )
+    return parse_headers(_equalised(fields, frame, margin))
 
 
-def _equalise(field: Real, frame: FrameSettings, margin: int) -> Real:
-    """LMMSE from ``(channel, chip)`` to each LED's header chips, by their own preamble."""
-    sounding = sound(field[:, None], frame)
-    noise = sounding.noise_variance[:, 0] + _LEAST_NOISE * np.mean(field**2, axis=-1)
-    weights = 1 / np.sqrt(noise + 1e-300)
+def _equalised(fields: Real, frame: FrameSettings, margin: int) -> Real:
+    """LMMSE from ``(channel, field, chip)`` to each LED's header chips, by their own preamble."""
+    sounding = sound(fields, frame)
+    noise = sounding.noise_variance + _LEAST_NOISE * np.mean(fields**2, axis=-1)
+    weights = 1 / np.sqrt(noise + 1e-300)[..., None]
     n_fft = fft.next_fast_len(HEADER_CHIPS + 2 * margin, real=True)
-    response = fft.rfft(sounding.clear_taps[:, 0] * weights[:, None, None], n_fft).transpose(
-        2, 0, 1
+    response = fft.rfft(sounding.clear_taps * weights[..., None], n_fft).transpose(1, 3, 0, 2)
+    received = fft.rfft(fields[..., frame.preamble_length - margin :] * weights, n_fft)
+    adjoint = response.conj().swapaxes(2, 3)  # (field, frequency, led, channel)
+    spectra = small_solve(
+        small_product(adjoint, response) + np.eye(frame.n_leds),
+        small_product(adjoint, received.transpose(1, 2, 0)[..., None]),
     )
-    received = fft.rfft(field[:, frame.preamble_length - margin :] * weights[:, None], n_fft)
-    adjoint = response.conj().swapaxes(1, 2)
-    spectra = np.linalg.solve(
-        adjoint @ response + np.eye(frame.n_leds), adjoint @ received.T[..., None]
-    )
-    chips: Real = fft.irfft(spectra[..., 0].T, n_fft)
+    chips: Real = fft.irfft(spectra[..., 0].swapaxes(1, 2), n_fft)
     start = margin - frame.reach_chips  # The taps begin that much before delay 0.
-    return chips[:, start : start + HEADER_CHIPS]
+    return chips[..., start : start + HEADER_CHIPS]

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import interpolate, signal
+from scipy import fft, signal
 
-from calibration.dsp.resampling import BandLimited
+from calibration.dsp.resampling import BandLimited, decimated
 from calibration.dsp.spectrum import LineModel, Periodogram, cosines_of, from_cosines, slow_shares
-from calibration.dsp.sysid import without_spline
+from calibration.dsp.sysid import polynomials
 from calibration.dsp.timing import (
     common_period,
     explained_share,
@@ -51,13 +51,29 @@ def test_levelling_turns_down_a_tone_and_leaves_white_noise():
     assert np.var(levelled(whistling).at(times) - plain.at(times)) < 0.1
 
 
-@given(st.integers(40, 900), st.integers(8, 40))
-def test_spline_is_scipys_least_squares_spline(n_samples, spacing):
+@given(st.integers(8, 900), st.integers(0, 4))
+def test_polynomials_fit_as_numpys_do(n_samples, degree):
     values = np.random.default_rng(n_samples).normal(size=n_samples).cumsum()
-    x = np.arange(n_samples, dtype=float)
-    knots = np.r_[[0] * 4, np.arange(1, n_samples // spacing) * spacing, [n_samples] * 4]
-    expected = values - interpolate.make_lsq_spline(x, values, knots)(x)
-    np.testing.assert_allclose(without_spline(values[None], spacing)[0], expected, atol=1e-7)
+    x, basis = np.arange(n_samples), polynomials(n_samples, degree)
+    expected = np.polynomial.Polynomial.fit(x, values, degree)(x)
+    np.testing.assert_allclose(basis @ values @ basis, expected, atol=1e-7)
+
+
+@given(st.integers(60, 3000), st.integers(1, 60))
+def test_a_few_cosines_are_summed_as_scipy_transforms_them(n_samples, n_cosines):
+    lowest = np.random.default_rng(n_samples).normal(size=(2, n_cosines))
+    expected = fft.idct(lowest, n=fft.next_fast_len(n_samples, real=True), norm="ortho")
+    np.testing.assert_allclose(from_cosines(lowest, n_samples), expected[:, :n_samples], atol=1e-9)
+
+
+@given(st.floats(0.002, 0.1), st.floats(0, 1))
+def test_decimating_keeps_the_band_and_stops_its_aliases(bandwidth, share):
+    step = int(1 / (5 * bandwidth))
+    times = np.arange(100 * step + 1)
+    wanted, alias = (np.cos(2 * np.pi * f * times) for f in share * bandwidth + np.r_[0, 1 / step])
+    kept, found = decimated((wanted + alias)[None].astype(np.float32), bandwidth)
+    assert found == step
+    np.testing.assert_allclose(kept[0, 10:90], wanted[::step][10:90], atol=5e-5)
 
 
 def test_period_ignores_jumps_and_strays():

@@ -12,7 +12,7 @@ from testbed.bench.model import Bench, frames_on_air
 from testbed.link.acquire import sent_symbols
 from testbed.link.metrics import decibels
 from testbed.link.reference.pooling import Fit, Pool, References, check_fit, fit_response, lags_for
-from testbed.phy.drive import pulse_filtered, pulse_reach_chips
+from testbed.phy.drive import pulse_reach_chips
 from testbed.phy.emulator import emulator_for
 from testbed.phy.framing import FEWEST_REFERENCES, is_reference_frame
 from testbed.phy.header import PayloadKind
@@ -182,10 +182,9 @@ def as_stored(capture: Capture, frame: FrameSettings, cleaned: Cleaned, origin: 
     times, margin = origin + segment.chip_times, pulse_reach_chips(frame.rolloff)
     start = max(math.floor((times[0] - margin) * samples_per_chip), 0)
     samples = capture.read(start, math.ceil((times[-1] + margin) * samples_per_chip))[channels]
-    centred = samples - samples.mean(axis=1, keepdims=True, dtype=float)
-    signal = pulse_filtered(centred, samples_per_chip, frame.rolloff)
+    reader = ChipReader.matched(samples, samples_per_chip, frame.rolloff)
     halves = times - start / samples_per_chip + np.array([[0], [0.5]])
-    chips = ChipReader(signal, samples_per_chip).at(halves, segment.phases[channels])
+    chips = reader.at(halves, segment.phases[channels])
     added = cleaned.chips - cleaned.recorded
     between = (added + np.append(added[:, 1:], added[:, -1:], axis=1)) / 2
     stored: Real = chips.swapaxes(0, 1) + np.stack([added, between])

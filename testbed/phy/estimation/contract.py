@@ -66,9 +66,9 @@ class Observation:
         return f"<Observation: {shapes}, for gains {self.gains_shape}>"
 
     @property
-    def gains_shape(self) -> tuple[int, int, int, int]:
+    def gains_shape(self) -> tuple[int, ...]:
         """``(photodiode, led, tap, Doppler point)``."""
-        return len(self.rx_data), *self.model.link_shape
+        return *self.rx_data.shape[:-2], *self.model.link_shape
 
     def normal_equations(self, data: Complex | None = None) -> tuple[Complex, Complex]:
         """The paper's ``Omega^H Omega`` and ``Omega^H y``, over one photodiode's flattened gains.
@@ -108,6 +108,7 @@ class Observation:
         """``normal_equations`` over the model's coefficients, which are fewer."""
         sent, received = self.pilots, self.rx_pilots
         if data is not None:
+            sent = np.broadcast_to(sent, (*data.shape[:-1], sent.shape[-1]))
             sent = np.concatenate([sent, data], axis=-1)
             received = np.concatenate([received, self.rx_data], axis=-1)
         return self.model.gram(sent), self.model.correlate(sent, received)
@@ -126,14 +127,14 @@ class Observation:
     def decide(self, symbols: SoftSymbols) -> Complex:
         """The nearest constellation points, at ``data_power``."""
         amplitude = math.sqrt(self.data_power)
-        return self.constellation.decide(symbols.values / amplitude) * amplitude
+        return self.constellation.decide(symbols.values * (1 / amplitude)) * amplitude
 
     def equalise(self, coefficients: Complex, covariance: Complex | None = None) -> Equalised:
         """The biased detector. ``covariance`` sums each photodiode's over its noise variance."""
         weights = 1 / np.sqrt(self.noise_variance)
         return self.model.equalise(
-            coefficients * weights[:, None],
-            self.rx_data * weights[:, None, None],
+            coefficients * weights[..., None],
+            self.rx_data * weights[..., None, None],
             symbol_power=self.data_power,
             covariance=covariance,
         )
@@ -141,7 +142,7 @@ class Observation:
     def unbiased(self, equalised: Equalised) -> SoftSymbols:
         gain = np.clip(equalised.gain, _LEAST_GAIN, 1)
         variances = np.broadcast_to(self.data_power * (1 - gain) / gain, equalised.symbols.shape)
-        return SoftSymbols(equalised.symbols / gain, variances)
+        return SoftSymbols(equalised.symbols * (1 / gain), variances)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -170,6 +171,18 @@ class Estimate:
 
 Estimator: TypeAlias = Callable[[Observation], Estimate]
 
+_FOR_BATCHES: list[Estimator] = []
+
+
+def for_batches(estimator: Estimator) -> Estimator:
+    """Marks one of ours whose arrays may lead with an axis of frames. A plug-in gets one frame."""
+    _FOR_BATCHES.append(estimator)
+    return estimator
+
+
+def takes_batches(estimator: Estimator) -> bool:
+    return any(estimator is each for each in _FOR_BATCHES)
+
 
 def run_estimator(estimator: Estimator, observation: Observation) -> tuple[Estimate, SoftSymbols]:
     """Its estimate, and the data as it or the receiver's own detector finds them."""
@@ -194,7 +207,11 @@ def checked_estimate(estimator: Estimator, observation: Observation) -> Estimate
         return estimate
     if not isinstance(estimate.symbols, SoftSymbols):
         raise InputError(f"{who}'s symbols must be SoftSymbols, or be left out.")
-    shape = (observation.model.n_leds, *observation.rx_data.shape[1:])
+    shape = (
+        *observation.rx_data.shape[:-3],
+        observation.model.n_leds,
+        *observation.rx_data.shape[-2:],
+    )
     _check(f"{who}'s symbols", estimate.symbols.values, shape)
     _check(f"{who}'s variances", estimate.symbols.variances, shape)
     return estimate

@@ -3,10 +3,11 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from drivers.base.arrays import Complex
-from testbed.phy.estimation.contract import Estimate, Observation, SoftSymbols
-from testbed.phy.estimation.dd_pbl import learn_from_pilots
+from testbed.phy.estimation.contract import Estimate, Observation, SoftSymbols, for_batches
+from testbed.phy.estimation.dd_pbl import Rounds, learn_from_pilots
 from testbed.phy.estimation.evidence import Posterior
 from testbed.phy.estimation.models import Equalised
 
@@ -24,42 +25,42 @@ class _Decisions:
         self.symbols = observation.decide(soft)
         self._coefficients = coefficients
         amplitude = math.sqrt(observation.data_power)
-        margins = observation.constellation.margins(soft.values / amplitude)
-        leeway = np.min(margins / np.sqrt(soft.variances + 1e-300)) / _SAFETY
-        self._allowed = leeway * np.sqrt(observation.noise_variance)
+        margins = observation.constellation.margins(soft.values * (1 / amplitude))
+        leeway = np.min(margins**2 / (soft.variances + 1e-300), axis=(-3, -2, -1)) / _SAFETY**2
+        self._allowed = leeway[..., None] * observation.noise_variance
 
-    def stand_for(self, coefficients: Complex) -> bool:
-        return bool(
-            np.all(np.linalg.norm(coefficients - self._coefficients, axis=1) < self._allowed)
-        )
+    def stand_for(self, coefficients: Complex) -> NDArray[np.bool_]:
+        moved = np.square(np.abs(coefficients - self._coefficients)).sum(axis=-1)
+        return np.asarray((moved < self._allowed).all(axis=-1))
 
 
 def learn_from_data(
     observation: Observation, start: Posterior
 ) -> tuple[Posterior, Equalised, list[float]]:
     """The last posterior, the detector's last output, and the hyperparameters' steps."""
-    symbols = observation.decide(observation.detect(start.gains))
-    evidence, gamma = observation.evidence(symbols), start.next_gamma()
-    decisions = None
-    steps: list[float] = []
+    coefficients = observation.model.coefficients(start.gains)
+    decisions = _Decisions(observation, coefficients, observation.detect(start.gains))
+    symbols, gamma, rounds = decisions.symbols, start.next_gamma(), Rounds(observation)
+    evidence = observation.evidence(symbols)
     while True:
         posterior = evidence.posterior(gamma)
-        gamma = posterior.next_gamma()
-        steps.append(float(np.linalg.norm(gamma - posterior.gamma)))
-        is_last = observation.has_settled(steps)
+        gamma = rounds.next_gamma(posterior)
         coefficients = observation.model.coefficients(posterior.gains)
-        if decisions and not is_last and decisions.stand_for(coefficients):
+        may_change = rounds.is_going & ~decisions.stand_for(coefficients)
+        if rounds.is_going.any() and not may_change.any():
             continue
         covariance = posterior.covariance(1 / observation.noise_variance)
         equalised = observation.equalise(coefficients, covariance)
-        if is_last:
-            return posterior, equalised, steps
+        if not rounds.is_going.any():
+            return posterior, equalised, rounds.steps
         decisions = _Decisions(observation, coefficients, observation.unbiased(equalised))
-        if not np.array_equal(decisions.symbols, symbols):
-            symbols = decisions.symbols
+        latest = np.where(rounds.is_going[..., None, None, None], decisions.symbols, symbols)
+        if not np.array_equal(latest, symbols):
+            symbols = latest
             evidence = observation.evidence(symbols)
 
 
+@for_batches
 def dd_dbl(observation: Observation) -> Estimate:
     posterior, equalised, steps = learn_from_data(observation, learn_from_pilots(observation)[0])
     return Estimate(

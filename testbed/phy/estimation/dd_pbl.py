@@ -3,23 +3,43 @@
 import numpy as np
 
 from drivers.base.arrays import Real
-from testbed.phy.estimation.contract import Estimate, Observation
+from testbed.phy.estimation.contract import Estimate, Observation, for_batches
 from testbed.phy.estimation.evidence import Posterior
+
+
+class Rounds:
+    """The paper's M-step and stopping rule. A batch's frames each stop in their own round.
+
+    Attributes:
+        steps: How far the hyperparameters moved in each round. NaN once a frame has stopped.
+    """
+
+    def __init__(self, observation: Observation) -> None:
+        self._observation = observation
+        self.steps: list[float] = []
+        self.is_going = np.ones(observation.gains_shape[:-4], bool)
+
+    def next_gamma(self, posterior: Posterior) -> Real:
+        """A frame that has stopped keeps its own, and so its posterior."""
+        gamma, seen = posterior.next_gamma(), self._observation
+        steps = np.sqrt(np.square(gamma - posterior.gamma).sum(axis=(-4, -3, -2, -1)))
+        self.steps.append(np.where(self.is_going, steps, np.nan).tolist())
+        self.is_going &= (steps > seen.tolerance) & (len(self.steps) < seen.max_iterations)
+        return np.where(self.is_going[..., None, None, None, None], gamma, posterior.gamma)
 
 
 def learn_from_pilots(observation: Observation) -> tuple[Posterior, list[float]]:
     """The last posterior, and how far the hyperparameters moved in each round."""
-    evidence = observation.evidence()
+    evidence, rounds = observation.evidence(), Rounds(observation)
     gamma: Real = np.ones(observation.gains_shape)
-    steps: list[float] = []
     while True:
         posterior = evidence.posterior(gamma)
-        gamma = posterior.next_gamma()
-        steps.append(float(np.linalg.norm(gamma - posterior.gamma)))
-        if observation.has_settled(steps):
-            return posterior, steps
+        gamma = rounds.next_gamma(posterior)
+        if not rounds.is_going.any():
+            return posterior, rounds.steps
 
 
+@for_batches
 def dd_pbl(observation: Observation) -> Estimate:
     posterior, steps = learn_from_pilots(observation)
     return Estimate(gains=posterior.gains, convergence=tuple(steps))

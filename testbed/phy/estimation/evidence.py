@@ -3,22 +3,22 @@
 With ``G`` the Gram matrix and ``K`` the coefficients' prior covariance (block diagonal, one block
 for each tap), everything follows from ``W = (sigma^2 G^-1 + K)^-1``. That form needs no inverse of
 ``K``, which turns singular as the hyperparameters die. It works on real and on complex arrays.
+All of them may lead with an axis of frames.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from drivers.base.arrays import Complex, Real
+from testbed.phy.small_matrices import small_product
 
 _WORST_CONDITION = 1e6  # Past this, G is factored instead of inverted.
 _NULL_SPACE = 1e-13
 
 
-@dataclass(frozen=True, eq=False)
-class Posterior:
+class Posterior(NamedTuple):
     """The result of one E-step. Gains are ``(photodiode, led, tap, Doppler point)``.
 
     Attributes:
@@ -41,15 +41,16 @@ class Posterior:
 
     def next_gamma(self) -> Real:
         """The paper's M-step: each gain's variance plus its squared mean."""
-        variance = self.gamma * np.maximum(1 - self.gamma * self.stiffness, 0)
-        return np.asarray(variance + np.abs(self.gains) ** 2)
+        gamma = self.gamma
+        pulled: Real = gamma * np.square(np.abs(self.pull))
+        return gamma * (np.maximum(1 - gamma * self.stiffness, 0) + pulled)
 
     def covariance(self, weights: Real) -> Complex:
         """``K - K W K``, that of the coefficients, summed over the photodiodes with weights."""
-        prior = self.prior * weights[:, None, None, None]
-        spread = _blocks_times(self.prior * np.sqrt(weights)[:, None, None, None], self.root)
-        covariance = -outer_square(np.hstack(list(spread)))
-        _diagonal_blocks(covariance, prior.shape[-1])[...] += prior.sum(axis=0)
+        weights = weights[..., None, None, None]
+        spread = _blocks_times(self.prior * np.sqrt(weights), self.root).swapaxes(-3, -2)
+        covariance = -outer_square(spread.reshape(*spread.shape[:-2], -1))
+        _diagonal_blocks(covariance, self.prior.shape[-1])[...] += np.sum(self.prior * weights, -4)
         return covariance
 
 
@@ -69,50 +70,58 @@ class Evidence:
             self._n_taps, -1, atoms.shape[-1]
         )
         self._factor: Complex | None = None
-        noise = noise_variance[:, None, None]
+        noise = noise_variance[..., None, None]
         inverse = _inverse_if_sound(gram)
         if inverse is not None:
-            self._noise_covariance = noise * inverse
-            self._target = correlation @ inverse.T
+            self._noise_covariance = noise * inverse[..., None, :, :]
+            self._target = correlation @ inverse.swapaxes(-1, -2)
         else:
             strengths, vectors = np.linalg.eigh(gram)
-            kept = strengths > _NULL_SPACE * strengths[-1]
-            roots, vectors = np.sqrt(strengths[kept]), vectors[:, kept]
-            self._factor = vectors * roots  # G = factor factor^H
-            self._noise_covariance = noise * np.eye(len(roots))
+            is_kept = strengths > _NULL_SPACE * strengths[..., -1:]
+            kept = slice(-max(int(is_kept.sum(axis=-1).max()), 1), None)
+            roots = np.sqrt(np.where(is_kept, strengths, 1))[..., None, kept]
+            vectors = (vectors * is_kept[..., None, :])[..., kept]
+            self._factor = (vectors * roots)[..., None, :, :]  # G = factor factor^H
+            self._noise_covariance = noise * np.eye(roots.shape[-1])
             self._target = correlation @ vectors.conj() / roots
+        self._is_plain = atoms[0].size == 1 and bool(np.all(atoms == 1))
 
     def posterior(self, gamma: Real) -> Posterior:
         prior = self._prior(gamma)
-        root = np.stack([inverse_root(total) for total in self._totals(prior)])
-        whitened = (self._target[:, None].conj() @ root).conj().swapaxes(1, 2)
+        root = inverse_root(self._totals(prior))
+        whitened = (self._target[..., None, :].conj() @ root).conj().swapaxes(-1, -2)
         if self._factor is not None:
             root = self._factor @ root
-        rows = root.reshape(*gamma.shape[:3], self._rank, -1)
+        if self._is_plain:  # Each gain is a coefficient, as on a still bench.
+            parts = np.ascontiguousarray(root).view(np.float64)
+            stiffness = np.einsum("...j,...j", parts, parts).reshape(gamma.shape)
+            return Posterior(gamma, (root @ whitened).reshape(gamma.shape), stiffness, prior, root)
+        rows = root.reshape(*gamma.shape[:-1], self._rank, -1)
         blocks = rows.conj() @ rows.swapaxes(-1, -2)
-        stiffness = (blocks.reshape(*gamma.shape[:3], 1, -1) @ self._outer)[..., 0, :].real
-        return Posterior(gamma, self._pull(root @ whitened), stiffness, prior, root)
+        stiffness = (blocks.reshape(*gamma.shape[:-1], 1, -1) @ self._outer)[..., 0, :].real
+        return Posterior(gamma, self._pull((root @ whitened)[..., 0]), stiffness, prior, root)
 
     def mean(self, gamma: Real) -> Complex:
-        """``posterior(gamma).gains``, at less than half the cost."""
+        """``posterior(gamma).gains`` of one frame, at less than half the cost."""
         totals = self._totals(self._prior(gamma))
         solved = np.array([solve(*pair) for pair in zip(totals, self._target, strict=True)])
-        return gamma * self._pull(solved if self._factor is None else solved @ self._factor.T)
+        return gamma * self._pull(solved if self._factor is None else solved @ self._factor[0].T)
 
     def _prior(self, gamma: Real) -> Complex:
-        return np.reshape(self._outer @ gamma[..., None], (len(gamma), -1, self._rank, self._rank))
+        blocks = gamma if self._is_plain else self._outer @ gamma[..., None]
+        return np.reshape(blocks, (*gamma.shape[:-3], -1, self._rank, self._rank))
 
     def _totals(self, prior: Complex) -> Complex:
         """The covariance of ``_target`` for each photodiode."""
         if self._factor is not None:
-            spread = self._factor.conj().T @ _blocks_times(prior, self._factor[None])
+            spread = self._factor.conj().swapaxes(-1, -2) @ _blocks_times(prior, self._factor)
             return np.asarray(self._noise_covariance + spread)
         totals: Complex = self._noise_covariance.copy()
         _diagonal_blocks(totals, self._rank)[...] += prior
         return totals
 
     def _pull(self, weighted: Complex) -> Complex:
-        by_tap = weighted.reshape(len(weighted), -1, self._n_taps, 1, self._rank)
+        by_tap = weighted.reshape(*weighted.shape[:-1], -1, self._n_taps, 1, self._rank)
         return np.asarray(by_tap @ self._atoms.conj())[..., 0, :]
 
 
@@ -122,8 +131,8 @@ def _inverse_if_sound(gram: Complex) -> Complex | None:
     except np.linalg.LinAlgError:
         return None
     inverse = outer_square(root)
-    condition = np.abs(gram.diagonal()).max() * np.abs(inverse.diagonal()).max()
-    return inverse if condition * len(gram) < _WORST_CONDITION else None
+    most, least = (np.abs(np.einsum("...ii->...i", x)).max(axis=-1) for x in (gram, inverse))
+    return inverse if np.max(most * least) * gram.shape[-1] < _WORST_CONDITION else None
 
 
 def _diagonal_blocks(matrices: Complex, size: int) -> Complex:
@@ -136,8 +145,9 @@ def _diagonal_blocks(matrices: Complex, size: int) -> Complex:
 
 def _blocks_times(blocks: Complex, matrices: Complex) -> Complex:
     """A block-diagonal matrix times a full one, for each photodiode."""
-    product = blocks @ matrices.reshape(len(matrices), *blocks.shape[1:3], -1)
-    return product.reshape(len(blocks), -1, matrices.shape[-1])
+    rows = matrices.reshape(*matrices.shape[:-2], *blocks.shape[-3:-1], -1)
+    product = small_product(blocks, rows)
+    return product.reshape(*product.shape[:-3], -1, matrices.shape[-1])
 
 
 def _routine(name: str, array: Complex) -> Any:
@@ -145,35 +155,35 @@ def _routine(name: str, array: Complex) -> Any:
     return getattr(lapack, ("z" if array.dtype.kind == "c" else "d") + name)
 
 
-def _cholesky(matrix: Complex) -> Complex:
-    """The lower factor of a positive definite matrix, which may be overwritten."""
-    factorise = _routine("potrf", matrix)
-    factor, failure = factorise(matrix, lower=True, overwrite_a=True)
-    if failure:
-        raise np.linalg.LinAlgError("the matrix is not positive definite")
-    return np.asarray(factor)
-
-
-def inverse_root(matrix: Complex) -> Complex:
-    """A triangular ``R`` with ``R R^H`` the inverse of the matrix, which is overwritten.
+def inverse_root(matrices: Complex) -> Complex:
+    """A triangular ``R`` with ``R R^H`` the inverse of each matrix, which may be overwritten.
 
     >>> root = inverse_root(np.array([[2, 1j], [-1j, 1]]))
     >>> np.allclose(root @ root.conj().T, [[1, -1j], [1j, 2]])
     True
     """
-    # The transpose is the conjugate, in the order that LAPACK works on in place.
-    factor = _cholesky(matrix.T)
-    invert = _routine("trtri", factor)
-    return np.asarray(invert(factor, lower=True, overwrite_c=True)[0].T)
+    roots = np.ascontiguousarray(matrices, np.result_type(matrices, np.float64))
+    factorise, invert = _routine("potrf", roots), _routine("trtri", roots)
+    # A transpose is the conjugate, in the order that LAPACK works on in place.
+    for matrix in roots.reshape(-1, *roots.shape[-2:]).swapaxes(1, 2):
+        if factorise(matrix, lower=True, overwrite_a=True)[1]:
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+        invert(matrix, lower=True, overwrite_c=True)
+    return roots
 
 
 def solve(matrix: Complex, right_side: Complex) -> Complex:
     """``matrix^-1 right_side``."""
-    return np.asarray(_routine("potrs", matrix)(_cholesky(matrix), right_side, lower=True)[0])
+    _, solved, failure = _routine("posv", matrix)(matrix, right_side, lower=True)
+    if failure:
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return np.asarray(solved)
 
 
 def outer_square(half: Complex) -> Complex:
     """``half half^H``, at half the cost of the product."""
+    if half.ndim > 2:
+        return np.asarray(half @ half.conj().swapaxes(-1, -2))
     square = blas.zherk if half.dtype.kind == "c" else blas.dsyrk
     triangle = square(1.0, half.T, trans=2).T
     whole = triangle + triangle.conj().T

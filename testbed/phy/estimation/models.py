@@ -16,6 +16,7 @@ from scipy import fft
 
 from drivers.base.arrays import Complex, Integers, Real
 from testbed.phy.estimation.evidence import inverse_root, outer_square
+from testbed.phy.small_matrices import row_products, small_product, small_solve
 
 EXACT_RAMPS = 1e-9
 _KNOWN = 1e20  # The precision of a symbol that is not sent.
@@ -59,7 +60,7 @@ class ChannelModel(ABC):
 
     def coefficients(self, gains: Complex) -> Complex:
         """``(photodiode, led, tap, Doppler point)`` as ``(photodiode, coefficient)``."""
-        return (self.atoms @ gains[..., None]).reshape(len(gains), -1)
+        return small_product(self.atoms, gains[..., None]).reshape(*gains.shape[:-3], -1)
 
     @abstractmethod
     def apply(self, coefficients: Complex, symbols: Complex) -> Complex:
@@ -99,7 +100,7 @@ def doppler_grid(span: int, n_points: int) -> Real:
 
 
 class CirculantModel(ChannelModel):
-    """Time and memory grow with M log M, so blocks may be long."""
+    """Time and memory grow with M log M, so blocks may be long. Arrays may lead with frames."""
 
     def __init__(self, n_leds: int, n_delay: int, n_taps: int) -> None:
         super().__init__(n_leds, n_delay, np.ones((n_taps, 1, 1), dtype=complex))
@@ -108,18 +109,17 @@ class CirculantModel(ChannelModel):
         self._precision: Real = np.eye(n_leds)  # Of symbols of unit power.
 
     def apply(self, coefficients: Complex, symbols: Complex) -> Complex:
-        return _from_subcarriers(self._response(coefficients) @ _to_subcarriers(symbols))
+        received = small_product(self._response(coefficients), self._to_subcarriers(symbols))
+        return self._from_subcarriers(received)
 
     def gram(self, symbols: Complex) -> Complex:
-        spectra = _to_subcarriers(symbols)
-        by_lag = fft.ifft(spectra.conj() @ spectra.swapaxes(1, 2), axis=0, norm="forward")
-        gram: Complex = by_lag[self._lags].transpose(2, 0, 3, 1)
-        return gram.reshape(self.n_coefficients, -1)
+        spectra = self._as_sent(symbols)
+        by_lag = self._by_lag(row_products(spectra, spectra).conj())[..., self._lags]
+        return by_lag.swapaxes(-3, -2).reshape(*by_lag.shape[:-4], self.n_coefficients, -1)
 
     def correlate(self, symbols: Complex, received: Complex) -> Complex:
-        cross = _to_subcarriers(received) @ _to_subcarriers(symbols).conj().swapaxes(1, 2)
-        by_tap: Complex = fft.ifft(cross, axis=0, norm="forward")[: self.n_taps]
-        return by_tap.transpose(1, 2, 0).reshape(len(received), -1)
+        cross = row_products(self._to_subcarriers(received), self._as_sent(symbols))
+        return self._by_lag(cross)[..., : self.n_taps].reshape(*received.shape[:-2], -1)
 
     def equalise(
         self,
@@ -130,37 +130,46 @@ class CirculantModel(ChannelModel):
         covariance: Complex | None = None,
     ) -> Equalised:
         response = self._response(coefficients)
-        adjoint = response.conj().swapaxes(1, 2)
-        normal = adjoint @ response + self._precision / symbol_power
+        adjoint = response.conj().swapaxes(-1, -2)
+        normal = small_product(adjoint, response) + self._precision / symbol_power
         if covariance is not None:
             normal += self._uncertainty(covariance)
-        return self._filtered(received, np.linalg.solve(normal, adjoint), response)
-
-    def _filtered(self, received: Complex, weights: Complex, response: Complex) -> Equalised:
-        gain = np.einsum("ftr,frt->t", weights, response).real / self.n_delay
+        weights = small_solve(normal, adjoint)
+        symbols = self._from_subcarriers(small_product(weights, self._to_subcarriers(received)))
         return Equalised(
-            _from_subcarriers(weights @ _to_subcarriers(received)), gain[:, None, None]
+            symbols, self._by_row(np.einsum("...ftr,...frt->...tf", weights, response))
         )
+
+    def _to_subcarriers(self, rows: Complex) -> Complex:
+        """``(channel, row, column)`` as ``(subcarrier, channel, column)``."""
+        return spread(rows).swapaxes(-3, -2)
+
+    def _from_subcarriers(self, spectra: Complex) -> Complex:
+        return despread(spectra.swapaxes(-3, -2))
+
+    def _as_sent(self, symbols: Complex) -> Complex:
+        return self._to_subcarriers(symbols)
+
+    def _by_row(self, gains: Complex) -> Real:
+        """A symbol meets all subcarriers."""
+        return np.asarray(gains.real.mean(axis=-1))[..., None, None]
+
+    def _by_lag(self, by_subcarrier: Complex) -> Complex:
+        """``(subcarrier, channel, led)`` as ``(channel, led, lag)``."""
+        return fft.ifft(np.moveaxis(by_subcarrier, -3, -1), norm="forward")
 
     def _response(self, coefficients: Complex) -> Complex:
         """``(subcarrier, photodiode, led)``."""
-        taps = coefficients.reshape(len(coefficients), self.n_leds, self.n_taps)
-        return fft.fft(taps.transpose(2, 0, 1), self._n_chips, axis=0)
+        taps = coefficients.reshape(*coefficients.shape[:-1], self.n_leds, self.n_taps)
+        return np.moveaxis(fft.fft(taps, self._n_chips), -1, -3)
 
     def _uncertainty(self, covariance: Complex) -> Complex:
         """Xi for each subcarrier: ``(subcarrier, led, led)``."""
-        pairs = covariance.conj().reshape(self.n_leds, self.n_taps, self.n_leds, self.n_taps)
-        by_lag = np.zeros((self._n_chips, self.n_leds, self.n_leds), dtype=complex)
-        np.add.at(by_lag, self._lags, pairs.transpose(1, 3, 0, 2))
-        return fft.ifft(by_lag, axis=0, norm="forward")
-
-
-def _to_subcarriers(rows: Complex) -> Complex:
-    return fft.fft(rows, axis=1, norm="ortho").swapaxes(0, 1)
-
-
-def _from_subcarriers(spectra: Complex) -> Complex:
-    return fft.ifft(spectra.swapaxes(0, 1), axis=1, norm="ortho")
+        pairs = covariance.conj().reshape(*covariance.shape[:-2], *(self.n_leds, self.n_taps) * 2)
+        by_lag = np.zeros((*pairs.shape[:-3], self.n_leds, self._n_chips), dtype=complex)
+        for tap, lags in enumerate(self._lags):
+            by_lag[..., lags] += pairs[..., tap, :, :]
+        return np.moveaxis(fft.ifft(by_lag, norm="forward"), -1, -3)
 
 
 class SubcarrierModel(CirculantModel):
@@ -187,53 +196,41 @@ class SubcarrierModel(CirculantModel):
     def weighted(self, weights: Real) -> Self:
         """For rows that were each multiplied by their weight."""
         other = copy.copy(self)
-        other._loading = self._loading * weights[:, None, None]
+        other._loading = self._loading * weights[..., None, None]
         return other
 
-    def apply(self, coefficients: Complex, symbols: Complex) -> Complex:
-        return (self._response(coefficients) @ symbols.swapaxes(0, 1)).swapaxes(0, 1)
+    def _to_subcarriers(self, rows: Complex) -> Complex:
+        return rows.swapaxes(-3, -2)
 
-    def gram(self, symbols: Complex) -> Complex:
-        sent = symbols.swapaxes(0, 1) * self._loading.swapaxes(1, 2)
-        by_lag = self._by_lag(sent.conj() @ sent.swapaxes(1, 2))
-        gram: Complex = by_lag[self._lags].transpose(2, 0, 3, 1)
-        return gram.reshape(self.n_coefficients, -1)
+    def _from_subcarriers(self, spectra: Complex) -> Complex:
+        return spectra.swapaxes(-3, -2)
 
-    def correlate(self, symbols: Complex, received: Complex) -> Complex:
-        cross = received.swapaxes(0, 1) @ symbols.conj().transpose(1, 2, 0) * self._loading
-        return self._by_lag(cross)[: self.n_taps].transpose(1, 2, 0).reshape(len(received), -1)
+    def _as_sent(self, symbols: Complex) -> Complex:
+        return self._to_subcarriers(symbols) * self._loading.swapaxes(-1, -2)
 
-    def _filtered(self, received: Complex, weights: Complex, response: Complex) -> Equalised:
-        gain = np.einsum("ftr,frt->tf", weights, response).real
-        return Equalised((weights @ received.swapaxes(0, 1)).swapaxes(0, 1), gain[..., None])
+    def _by_row(self, gains: Complex) -> Real:
+        return np.asarray(gains.real)[..., None]
+
+    def _by_lag(self, by_subcarrier: Complex) -> Complex:
+        by_row = np.moveaxis(by_subcarrier, -3, -1)
+        from_dc = np.concatenate([np.zeros_like(by_row[..., :1]), by_row], axis=-1)
+        by_lag: Real = fft.irfft(from_dc, self._n_chips, norm="forward")
+        return by_lag.astype(complex)
 
     def _response(self, coefficients: Complex) -> Complex:
-        return super()._response(coefficients)[self._rows] * self._loading
+        return super()._response(coefficients)[..., self._rows, :, :] * self._loading
 
     def _uncertainty(self, covariance: Complex) -> Complex:
-        products = self._loading * self._loading.swapaxes(1, 2)
-        return super()._uncertainty(covariance)[self._rows] * products
-
-    def _by_lag(self, by_row: Complex) -> Complex:
-        from_dc = np.concatenate([np.zeros_like(by_row[:1]), by_row])
-        by_lag: Real = fft.irfft(from_dc, self._n_chips, axis=0, norm="forward")
-        return by_lag.astype(complex)
+        products = self._loading * self._loading.swapaxes(-1, -2)
+        return super()._uncertainty(covariance)[..., self._rows, :, :] * products
 
 
 class SpreadModel(SubcarrierModel):
     """The same behind a DFT, so that a row is a symbol's place in its block."""
 
-    def apply(self, coefficients: Complex, symbols: Complex) -> Complex:
-        return despread(super().apply(coefficients, spread(symbols)))
-
-    def gram(self, symbols: Complex) -> Complex:
-        return super().gram(spread(symbols))
-
-    def correlate(self, symbols: Complex, received: Complex) -> Complex:
-        return super().correlate(spread(symbols), spread(received))
-
-    def _filtered(self, received: Complex, weights: Complex, response: Complex) -> Equalised:
-        return CirculantModel._filtered(self, received, weights, response)
+    _to_subcarriers = CirculantModel._to_subcarriers
+    _from_subcarriers = CirculantModel._from_subcarriers
+    _by_row = CirculantModel._by_row
 
 
 def spread(symbols: Complex) -> Complex:

@@ -7,7 +7,6 @@ from drivers.base.arrays import Bits, Real
 _GENERATORS = (0o117, 0o127, 0o155, 0o171)  # Free distance 20. The newest bit is the lowest.
 _MEMORY = 6
 _N_STATES = 1 << _MEMORY
-_REGISTERS = np.arange(2 * _N_STATES)
 _OUTPUTS = np.array(
     [
         [(register & taps).bit_count() & 1 for taps in _GENERATORS]
@@ -29,15 +28,16 @@ def encode(bits: Bits) -> Bits:
 def decode(soft: Real) -> Bits:
     """Viterbi decoding of ``(word, coded bit)``, where a positive value speaks for a 0."""
     n_words = len(soft)
-    steps = soft.reshape(n_words, -1, len(_GENERATORS)).swapaxes(0, 1)
     signs = 1.0 - 2.0 * _OUTPUTS.T
+    gains = soft.reshape(n_words, -1, len(_GENERATORS)).swapaxes(0, 1) @ signs
+    steps = gains.reshape(-1, n_words, 2, _N_STATES)  # By the bit that leaves the register.
     scores = np.full((n_words, _N_STATES), -np.inf)
     scores[:, 0] = 0
     dropped_bits = []
     for step in steps:
-        options = (scores[:, _REGISTERS >> 1] + step @ signs).reshape(n_words, 2, _N_STATES)
-        dropped_bits.append(options.argmax(axis=1))
-        scores = options.max(axis=1)
+        step += scores.repeat(2, axis=1).reshape(step.shape)
+        dropped_bits.append(step[:, 1] > step[:, 0])
+        scores = np.maximum(step[:, 0], step[:, 1])
 
     states = np.zeros(n_words, dtype=np.intp)
     bits = np.empty((n_words, len(steps)), dtype=np.uint8)

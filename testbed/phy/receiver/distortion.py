@@ -6,14 +6,17 @@ multicarrier symbols by iterative decoding".
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 from scipy import fft
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import uniform_filter1d
 
-from calibration.dsp.sysid import sparse_fit
+from calibration.dsp.spectrum import median
+from calibration.dsp.sysid import NormalEquations
 from drivers.base.arrays import Complex, Real
 from testbed.phy.header import Header
 from testbed.phy.receiver.distortion_terms import Fine, Sender, terms_for
@@ -27,6 +30,9 @@ _MEMORY_TERMS = 6
 _SMOOTHED_VALUES = 64
 _SEARCHES = 4
 _SIGNIFICANT = 14.0  # In noise variances. Chance gives that one time in fifty, and costs only time.
+_ENOUGH_VALUES = 2000  # Weights from so many cost the other frames 0.03 dB.
+_SIGMAS = 3.0
+_TOGETHER = 4  # Frames. So many fill a transform's vector registers, and stay in the cache.
 _USABLE_GUESS = 0.15  # With more noise, a fit to the whole error would only confirm wrong guesses.
 
 
@@ -73,6 +79,39 @@ class LedMemory:
             self.poles = between[np.argmax(courses, axis=1)]
 
 
+class SharedWeights:
+    """An LED's curve is the same in neighbouring frames, so the first few are fitted for all.
+
+    Attributes:
+        left: What those fits leave in a value.
+    """
+
+    def __init__(self) -> None:
+        self.weights: Real | None = None
+        self.left = 0.0
+        self._fits: dict[Header, tuple[NormalEquations, float]] = {}
+        self._poles: Real | None = None
+
+    def serves(self, header: Header, poles: Real | None) -> bool:
+        return self._is_full and header not in self._fits and poles is self._poles
+
+    @property
+    def _is_full(self) -> bool:
+        return sum(each.n_dimensions for each, _ in self._fits.values()) >= _ENOUGH_VALUES
+
+    def add(
+        self, header: Header, poles: Real | None, equations: NormalEquations, left: float
+    ) -> None:
+        """It replaces the same frame's earlier fit, whose guess was worse."""
+        if poles is not self._poles:
+            self._fits, self._poles = {}, poles
+        if not self.serves(header, poles):
+            self._fits[header] = equations, left
+            if self._is_full:
+                each, lefts = zip(*self._fits.values(), strict=True)
+                self.weights, self.left = reduce(add, each).sparse_fit(), float(np.mean(lefts))
+
+
 class DistortionCanceller(Canceller):
     """A frame's terms are rebuilt only when its guess has moved enough to matter.
 
@@ -87,6 +126,7 @@ class DistortionCanceller(Canceller):
         sender: Sender,
         headers: Sequence[Header],
         memory: LedMemory,
+        shared: SharedWeights,
         *,
         is_moving: bool,
     ) -> None:
@@ -94,36 +134,78 @@ class DistortionCanceller(Canceller):
         self._headers, self._fits_all = headers, is_moving or bool(demodulator.pilot_blocks)
         receiver = demodulator.receiver
         self._terms = terms_for(self.frame, sender, receiver.cancel_clipping, receiver.cancel_curve)
-        self._memory = memory
+        self._memory, self._shared, self._shares = (
+            memory,
+            shared,
+            not (is_moving or sender.is_emulated),
+        )
         self._fits: dict[int, _Fit] = {}
 
-    def estimate(self, error: Real, now: Round) -> Real:
-        distortion, noises = np.zeros_like(error), now.posterior.noise
-        for row, index in enumerate(now.frames.tolist()):
-            means, noise, fit = now.posterior.means[row], noises[row], self._fits.get(index)
-            if self._fits_all and noise > _USABLE_GUESS:
+    def estimate(self, error: Real, now: Round) -> Real | None:
+        means, noises, frames = now.posterior.means, now.posterior.noise, now.frames.tolist()
+        usable = [
+            r for r, noise in enumerate(noises) if not self._fits_all or noise <= _USABLE_GUESS
+        ]
+        followers = []
+        for row in usable:
+            fit, header = self._fits.get(frames[row]), self._headers[frames[row]]
+            if fit and not fit.is_stale(means[row], noises[row]):
                 continue
-            channel = now.channel[row : row + 1]
-            if fit is None or fit.is_stale(means, noise):
-                fit = self._fits[index] = self._fit(error[row], means, noise, channel, index)
-            if fit.as_sent is not None:
-                distortion[row] = (fit.path or channel.through)(fit.as_sent[None])[0]
+            if self._shares and self._shared.serves(header, self._memory.poles):
+                followers.append(row)
+            else:
+                self._fits[frames[row]] = self._fit(error[row], now, row)
+        for first in range(0, len(followers), _TOGETHER):
+            rows = followers[first : first + _TOGETHER]
+            for row, fit in zip(rows, self._follow(error[rows], now, rows), strict=True):
+                self._fits[frames[row]] = fit or self._fit(error[row], now, row)
+
+        fits = {row: self._fits[frames[row]] for row in usable}
+        as_sent = np.zeros((len(error), self.frame.n_leds, *error.shape[2:]))
+        for row, fit in fits.items():
+            as_sent[row] = 0 if fit.as_sent is None else fit.as_sent
+        if not self._sender.is_emulated:
+            return now.channel.through(as_sent) if as_sent.any() else None
+        distortion = np.zeros_like(error)
+        for row, fit in fits.items():
+            distortion[row] = fit.path(as_sent[row][None])[0] if fit.path else 0
         return distortion
 
-    def _fit(
-        self, error: Real, means: Complex, noise: float, channel: Channel, index: int
-    ) -> "_Fit":
-        chip_power = self._demodulator.chip_power
+    def _follow(self, error: Real, now: Round, rows: list[int]) -> list["_Fit | None"]:
+        """By the shared weights. ``None`` for a frame in which they leave more than in the rest."""
+        means, noises = now.posterior.means[rows], now.posterior.noise[rows]
+        shared, channel, as_sent = self._shared, now.channel[rows], [None] * len(rows)
+        if shared.weights is not None:
+            drive = self._demodulator.scheme.to_blocks(means) / math.sqrt(self._chip_power)
+            guess = self._terms.drive(drive, [self._headers[now.frames[row]] for row in rows])
+            weights = shared.weights.reshape(-1, self.frame.n_leds)
+            as_sent = self._terms.weighted(guess, _main_tap(channel), self._memory.poles, weights)
+            error = error - channel.through(as_sent)
+        values, n_each = self._view(error)
+        most = shared.left * (1 + _SIGMAS * math.sqrt(2 / n_each / values.shape[1]))
+        return [
+            self._fitted(means[i], noises[i], as_sent[i])
+            if np.mean(values[i] ** 2) < most
+            else None
+            for i in range(len(rows))
+        ]
+
+    def _fit(self, error: Real, now: Round, row: int) -> "_Fit":
+        means, noise, channel = (
+            now.posterior.means[row],
+            now.posterior.noise[row],
+            now.channel[[row]],
+        )
+        header, memory = self._headers[now.frames[row]], self._memory
         drive, path = self._demodulator.scheme.to_blocks(means), None
         if self._sender.is_emulated:
-            drive, path = _behind_the_paths(drive, channel, chip_power)
-        taps = fft.irfft(channel.response[0].mean(axis=0), axis=0)
-        main_tap = 0 if path else int(np.argmax(np.sum(taps**2, axis=(1, 2))))
-        guess = self._terms.drive(drive / math.sqrt(chip_power), self._headers[index])
+            drive, path = _behind_the_paths(drive, channel, self._chip_power)
+        main_tap = 0 if path else _main_tap(channel)
+        guess = self._terms.drive(drive[None] / math.sqrt(self._chip_power), [header])
         target, n_each = self._view(error)
         # Behind a slow LED, the few lowest frequencies would outweigh all the others.
         powers = uniform_filter1d(target**2, _SMOOTHED_VALUES)
-        least = np.median(powers, axis=1, keepdims=True).clip(0) / 2  # The offsets' places hold 0.
+        least = median(powers).clip(0)[:, None] / 2  # The offsets' places hold 0.
         weights = 1 / np.sqrt(np.maximum(powers, least) + TINY)
         target, n_values = (target * weights).ravel(), n_each * len(target)
 
@@ -133,18 +215,33 @@ class DistortionCanceller(Canceller):
             design: Real = self._view((path or channel.through)(alone))[0] * weights
             return design.reshape(len(design), -1)
 
-        terms = self._terms.build(guess, main_tap, self._memory.poles)
+        terms = self._terms.build(guess, main_tap, memory.poles)[:, 0]
         design = seen(terms)
-        if self._memory.takes(self._headers[index]):
-            squares = seen(self._terms.squares(guess, main_tap, _POLES))
-            self._memory.seek(design, squares, target, n_values)
-            if self._memory.poles is not None:
-                design = seen(terms := self._terms.build(guess, main_tap, self._memory.poles))
-        coefficients = sparse_fit(design, target, n_values)
-        if coefficients is None:
+        if memory.takes(header):
+            memory.seek(
+                design, seen(self._terms.squares(guess, main_tap, _POLES)), target, n_values
+            )
+            if memory.poles is not None:
+                design = seen(terms := self._terms.build(guess, main_tap, memory.poles)[:, 0])
+        equations = NormalEquations.of(design, target, n_values)
+        fitted = equations.sparse_fit()
+        if self._shares:
+            left = (target if fitted is None else target - fitted @ design) / weights.ravel()
+            self._shared.add(header, memory.poles, equations, float(np.mean(left**2)))
+        if fitted is None:
             return _Fit(means, noise)
-        as_sent = np.einsum("tl,tlmn->lmn", coefficients.reshape(terms.shape[:2]), terms)
-        return _Fit(means, noise, as_sent, float(np.mean(as_sent**2)) / chip_power, path)
+        as_sent = np.einsum(
+            "tl,tlmn->lmn", fitted.reshape(terms.shape[:2]).astype(np.float32), terms
+        )
+        return replace(self._fitted(means, noise, as_sent), path=path)
+
+    def _fitted(self, means: Complex, noise: float, as_sent: Real | None) -> "_Fit":
+        share = 0.0 if as_sent is None else float(np.mean(as_sent**2)) / self._chip_power
+        return _Fit(means, noise, as_sent, share)
+
+    @property
+    def _chip_power(self) -> float:
+        return self._demodulator.chip_power
 
     def _view(self, blocks: Real) -> tuple[Real, int]:
         """Where the fit is made, by frequency, and how many values that holds for each photodiode.
@@ -182,9 +279,16 @@ class _Fit:
         return noise < self.noise / fall or moved * self.share * _SENSITIVITY > _NEGLIGIBLE * noise
 
 
+def _main_tap(channel: Channel) -> int:
+    taps = fft.irfft(channel.response.mean(axis=1), axis=1)
+    return int(np.argmax(np.sum(taps**2, axis=(0, 2, 3))))
+
+
 def _each_alone(blocks: Real | Fine) -> Real:
     """``(..., led, chip, block)`` as ``(..., lit, led, chip, block)``, with the other LEDs dark."""
-    return blocks[..., None, :, :, :] * np.eye(blocks.shape[-3])[..., None, None]
+    return (
+        blocks[..., None, :, :, :] * np.eye(blocks.shape[-3], dtype=blocks.dtype)[..., None, None]
+    )
 
 
 def _behind_the_paths(

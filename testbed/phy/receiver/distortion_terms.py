@@ -51,15 +51,16 @@ class Sender:
 
 @dataclass(frozen=True, eq=False)
 class Drive:
-    """A guess at one frame's.
+    """A guess at some frames'.
 
     Attributes:
-        clipped: ``(led, sample)`` at four samples a chip. ``cuts`` are the clip's possible shapes.
+        clipped: ``(frame, led, sample)`` at four samples a chip.
+        cuts: The clip's possible shapes. ``None`` where no frame reaches it.
     """
 
     chips: Fine
     clipped: Fine
-    cuts: list[Fine]
+    cuts: list[Fine | None]
 
 
 class Terms:
@@ -72,103 +73,127 @@ class Terms:
         cycles = np.arange(self._n_chips) / self._n_chips  # A chip, up to the chip rate.
         self._cycles = cycles.astype(np.float32)
         edges = {"passband": (1 - frame.rolloff) / 2, "stopband": (1 + frame.rolloff) / 2}
-        self._pulse = cosine_edge(cycles, **edges).astype(np.float32)
+        pulse = cosine_edge(cycles, **edges)
         self._slope = (2j * np.pi * cycles).astype(np.complex64)
         self._preamble = preamble_chips(frame)[:, :_MARGIN_CHIPS]
         # Behind emulated paths, the drive is taken as it is heard, with its emphasis.
         taps = [[1.0]] if sender.emphasis is None or sender.is_emulated else sender.emphasis
-        self._emphasis = fft.fft(np.array(taps), self._n_chips).astype(np.complex64)
+        emphasis = fft.fft(np.array(taps), self._n_chips)
+        self._shaping = (pulse * emphasis).astype(np.complex64)
+        self._unshaping = (pulse / emphasis).astype(np.complex64)
 
-    def drive(self, blocks: Real, header: Header) -> Drive:
-        """From ``(led, chip, block)`` of unit power."""
-        chips = np.zeros((len(blocks), self._n_chips), np.float32)
-        stop = _MARGIN_CHIPS + self._n_payload
-        chips[:, :_MARGIN_CHIPS] = header_chips(header, len(blocks))[:, -_MARGIN_CHIPS:]
-        chips[:, _MARGIN_CHIPS:stop] = add_prefixes(blocks, self._frame.prefix_chips)
-        chips[:, stop : stop + _MARGIN_CHIPS] = self._preamble
-        shaped: Spectrum = fft.fft(chips) * self._emphasis * self._pulse
-        signal = self._fine(shaped)
+    def drive(self, blocks: Real, headers: Sequence[Header]) -> Drive:
+        """From ``(frame, led, chip, block)`` of unit power."""
+        n_leds, stop = blocks.shape[1], _MARGIN_CHIPS + self._n_payload
+        chips = np.zeros((len(blocks), n_leds, self._n_chips), np.float32)
+        for own, header in zip(chips, headers, strict=True):
+            own[:, :_MARGIN_CHIPS] = header_chips(header, n_leds)[:, -_MARGIN_CHIPS:]
+        chips[..., _MARGIN_CHIPS:stop] = add_prefixes(blocks, self._frame.prefix_chips)
+        chips[..., stop : stop + _MARGIN_CHIPS] = self._preamble
+        signal = self._fine(fft.fft(chips) * self._shaping)
 
         sender, mapping = self._sender, drive_map(self._frame, self._sender.waveform)
         low, high = (level / mapping.scale for level in (mapping.low, mapping.high))
         if mapping.is_unipolar:  # Each negative peak is a positive one in the block's other half.
             low, high = low - high, high - low
-        clipped = np.clip(signal, low, high)
-        cuts = [clipped - signal]
         is_sparse = sender.samples_per_chip < _DENSE and not sender.is_emulated
-        if is_sparse and cuts[0].any():
-            first_chip = header.number * self._frame.frame_chips + self._frame.sync_chips
-            first_chip -= _MARGIN_CHIPS
-            own = _cuts_at_samples(signal, low, high, sender.samples_per_chip, first_chip)
-            passband, stopband = (edge * sender.samples_per_chip for edge in _CONVERTER_EDGE)
-            edge = cosine_edge(self._cycles, passband=passband, stopband=stopband) ** 2
-            played = signal + self._fine(self._spectrum(own) * edge.astype(np.float32))
-            # Peaks grow again between the samples, and the LED cuts those.
-            clipped = np.clip(played, low, high)
-            cuts = [own, clipped - played, *cuts]
-        return Drive(chips, clipped, cuts)
+        is_cut = (signal.min(axis=(1, 2)) < low) | (signal.max(axis=(1, 2)) > high)
+        if not is_cut.any():
+            return Drive(chips, signal, [None] * (3 if is_sparse else 1))
+        clipped = np.clip(signal, low, high)
+        if not is_sparse:
+            return Drive(chips, clipped, [clipped - signal])
+        own, played = np.zeros_like(signal), signal.copy()
+        passband, stopband = (edge * sender.samples_per_chip for edge in _CONVERTER_EDGE)
+        edge = cosine_edge(self._cycles, passband=passband, stopband=stopband) ** 2
+        for row in np.flatnonzero(is_cut).tolist():
+            first_chip = headers[row].number * self._frame.frame_chips + self._frame.sync_chips
+            own[row] = _cuts_at_samples(
+                signal[row], low, high, sender.samples_per_chip, first_chip - _MARGIN_CHIPS
+            )
+        played[is_cut] += self._fine(self._spectrum(own[is_cut]) * edge.astype(np.float32))
+        # Peaks grow again between the samples, and the LED cuts those.
+        lit = np.clip(played, low, high)
+        return Drive(chips, lit, [own, lit - played, clipped - signal])
 
     def build(self, drive: Drive, main_tap: int, poles: Real | None) -> Fine:
-        """``(term, led, chip, block)``, as if they had been added to the blocks."""
+        """``(term, frame, led, chip, block)``, as if they had been added to the blocks."""
+        shapes, lagging = self._shapes(drive, poles)
+        spectra = np.zeros((len(shapes), *drive.chips.shape), np.complex64)
+        spectra[[shape is not None for shape in shapes]] = self._spectrum(
+            np.array(
+                [shape for shape in shapes if shape is not None] or np.zeros_like(drive.clipped)
+            )
+        )
+        spectra = np.concatenate([spectra, spectra[lagging] * self._slope])
+        return self._as_sent(spectra, drive.chips, main_tap)
+
+    def weighted(self, drive: Drive, main_tap: int, poles: Real | None, weights: Real) -> Fine:
+        """The sum of those, by ``(term, led)``. Summing first spares most of the transforms."""
+        shapes, lagging = self._shapes(drive, poles)
+        sums = np.zeros((2, *drive.clipped.shape), np.float32)
+        for term, index in enumerate([*range(len(shapes)), *lagging]):
+            if (shape := shapes[index]) is not None:
+                sums[int(term >= len(shapes))] += weights[term, :, None].astype(np.float32) * shape
+        plain, sloping = self._spectrum(sums)
+        return self._as_sent(plain + sloping * self._slope, drive.chips, main_tap)
+
+    def squares(self, drive: Drive, main_tap: int, poles: Real) -> Fine:
+        """``(2, pole, frame, led, chip, block)``: ``u^2`` and its slope, behind each pole."""
+        carriers = self._through(self._spectrum(drive.clipped), poles[:, None, None])
+        spectra = self._spectrum(carriers**2)
+        return self._as_sent(np.stack([spectra, spectra * self._slope]), drive.chips, main_tap)
+
+    def _shapes(self, drive: Drive, poles: Real | None) -> tuple[list[Fine | None], list[int]]:
+        """And which of them also come with a slope: the strongest may lead or lag the signal."""
         x, shapes = drive.clipped, drive.cuts if self._clipping else []
-        # Memory: the strongest terms may lead or lag the signal, and roll off on their own.
         lagging = [0] * self._clipping
         if self._curve:
             square = x * x
-            even = x * np.abs(x) if self._frame.modem.is_unipolar else square
+            even, cube = x * np.abs(x) if self._frame.modem.is_unipolar else square, square * x
             lagging += [len(shapes), len(shapes) + 1]
-            shapes = [*shapes, even, square * x, square * even, square * square * x]
+            shapes = [*shapes, even, cube, square * even, square * cube]
         if poles is not None:
             carriers = self._through(self._spectrum(x), poles)
             square = carriers * carriers
             lagging += range(len(shapes), len(shapes) + 3)
             twice = self._through(self._spectrum(square), poles)
             shapes = [*shapes, square, square * carriers, twice * carriers]
-        return self._as_sent(self._spectrum(np.stack(shapes)), lagging, drive.chips, main_tap)
+        return shapes, lagging
 
-    def squares(self, drive: Drive, main_tap: int, poles: Real) -> Fine:
-        """``(2, pole, led, chip, block)``: ``u^2`` and its slope, behind each of the poles."""
-        spectrum = self._spectrum(drive.clipped)
-        squares = np.stack([self._through(spectrum, pole[None]) ** 2 for pole in poles])
-        terms = self._as_sent(self._spectrum(squares), range(len(poles)), drive.chips, main_tap)
-        return terms.reshape(2, len(poles), *terms.shape[1:])
-
-    def _as_sent(
-        self, spectra: Spectrum, lagging: Sequence[int], chips: Fine, main_tap: int
-    ) -> Fine:
+    def _as_sent(self, spectra: Spectrum, chips: Fine, main_tap: int) -> Fine:
         """No term holds a constant or a copy of the signal, since the channel's gains count those.
 
         That also keeps the noise in a guess from confirming itself.
         """
-        spectra = np.concatenate([spectra, spectra[list(lagging)] * self._slope])
-        spectra *= self._pulse / self._emphasis
+        spectra *= self._unshaping
         half = self._n_chips // 2
         folded = spectra[..., : half + 1]
         folded[..., 1:] += spectra[..., : half - 1 : -1].conj()
+        folded[..., 0] = 0
         terms = np.asarray(fft.irfft(folded), np.float32)
-        terms -= terms.mean(axis=-1, keepdims=True)
-        along = np.einsum("tln,ln->tl", terms, chips) / (np.einsum("ln,ln->l", chips, chips) + 1e-9)
+        along = np.einsum("...n,...n", terms, chips) / (np.einsum("...n,...n", chips, chips) + 1e-9)
         terms -= along[..., None] * chips
         return self._as_blocks(terms, main_tap)
 
     def _through(self, spectrum: Spectrum, poles: Real) -> Fine:
-        return self._fine(spectrum / (1 + 1j * self._cycles / poles[:, None].astype(np.float32)))
+        return self._fine(spectrum / (1 + 1j * self._cycles / poles[..., None].astype(np.float32)))
 
     def _spectrum(self, fine: Fine) -> Spectrum:
         """Up to the chip rate."""
-        spectrum: Spectrum = fft.rfft(fine)[..., : self._n_chips] / np.float32(_OVERSAMPLING)
+        spectrum: Spectrum = fft.rfft(fine)[..., : self._n_chips] * np.float32(1 / _OVERSAMPLING)
         return spectrum
 
     def _fine(self, spectrum: Spectrum) -> Fine:
-        fine: Fine = fft.irfft(spectrum, _OVERSAMPLING * self._n_chips)
-        return fine * np.float32(_OVERSAMPLING)
+        fine: Fine = fft.irfft(spectrum * np.float32(_OVERSAMPLING), _OVERSAMPLING * self._n_chips)
+        return fine
 
     def _as_blocks(self, terms: Fine, main_tap: int) -> Fine:
         """Distortion is not quite cyclic, so each block is cut where the main path has it."""
         frame = self._frame
         early = min(main_tap, frame.prefix_chips)
         payload = terms[..., _MARGIN_CHIPS : _MARGIN_CHIPS + self._n_payload]
-        prefixed = payload.reshape(*terms.shape[:2], frame.n_doppler, -1)
+        prefixed = payload.reshape(*terms.shape[:-1], frame.n_doppler, -1)
         start = frame.prefix_chips
         parts = (
             prefixed[..., start : start + frame.n_delay - early],

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from drivers.base.arrays import Complex, Integers, Real, Samples
 from testbed.phy.constellations import (
@@ -56,6 +57,15 @@ class SymbolPosterior:
         equalised, extrinsic = self.equalised.variances, self.extrinsic.variances
         return SoftSymbols(self.means, equalised * extrinsic / (equalised + extrinsic))
 
+    def is_certain(self, constellation: Constellation) -> NDArray[np.bool_]:
+        """For each frame: whether no decision can be wrong."""
+        variances = self.equalised.variances.reshape(len(self.means), -1)
+        worst = [
+            variances.take(places, axis=1).max(axis=1) / part.spacing**2
+            for places, part in parts_of(constellation, variances.shape[1])
+        ]
+        return np.asarray(_CERTAIN * np.max(worst, axis=0) < 1)
+
     @cached_property
     def noise(self) -> Real:
         """The variance at which equal symbols would carry as much, so weak ones hide no others."""
@@ -81,6 +91,8 @@ def pooled_variance(variances: Real, weights: Real | Integers | None = None) -> 
 
 def damped(new: SoftSymbols, old: SoftSymbols, steps: Real) -> SoftSymbols:
     """Only each frame's share ``steps`` of the way. The two err alike, so deviations add."""
+    if np.all(steps == 1):
+        return new
     share = steps[:, None, None]
     deviations = share * np.sqrt(new.variances) + (1 - share) * np.sqrt(old.variances)
     return SoftSymbols(share * new.values + (1 - share) * old.values, deviations**2)
@@ -166,7 +178,7 @@ def _divided(symbols: SoftSymbols, means: Complex, left: Real) -> SymbolPosterio
     # No constellation knows less than a Gaussian does.
     slope = np.minimum(np.mean(left / variances, axis=-1, keepdims=True), 1 / (1 + mean))
     extrinsic = SoftSymbols(
-        (means - slope * values) / (1 - slope),
+        (means - slope * values) * (1 / (1 - slope)) if slope.any() else means,
         np.broadcast_to(np.maximum(mean * slope / (1 - slope), _LEAST_VARIANCE), means.shape),
     )
     return SymbolPosterior(SoftSymbols(values, variances), means, extrinsic)

@@ -43,18 +43,19 @@ def acquire_gain(branch: Branch[NullSpace]) -> None:
 class GainCanceller(SlowCanceller):
     """The slow part of ``error * signal / power``, times the signal. Its mean is left."""
 
-    def estimate(self, error: Real, now: Round) -> Real:
+    def estimate(self, error: Real, now: Round) -> Real | None:
         def power(one: Real, other: Real) -> Real:
-            return np.asarray(np.mean(one * other, axis=(2, 3), keepdims=True))
+            return np.asarray(np.einsum("fpmn,fpmn->fp", one, other))[..., None, None]
 
         # Whitened, since behind a slow LED both are slow, and so would their product be.
         signal, earlier = now.expected, np.roll(now.expected, 1, axis=2)
         alike = power(signal, earlier) / (power(signal, signal) + TINY)
         signal, error = signal - alike * earlier, error - alike * np.roll(error, 1, axis=2)
-        shares = error * signal / (power(signal, signal) + TINY)
-        return now.expected * self.slow_part(
-            shares - shares.mean(axis=(2, 3), keepdims=True), now.frames
-        )
+        n_chips = signal[0, 0].size
+        shares = error * signal - power(error, signal) / n_chips
+        shares *= n_chips / (power(signal, signal) + TINY)
+        slow = self.slow_part(shares, now.frames)
+        return None if slow is None else now.expected * slow
 
 
 def _is_moving(payload: Real) -> NDArray[np.bool_]:

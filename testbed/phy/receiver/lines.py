@@ -7,7 +7,7 @@ that were hidden. The loop then finds what is left in the decision-directed erro
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +23,7 @@ from testbed.phy.receiver.removers import (
     Round,
     wander_top,
 )
-from testbed.phy.schemes.blocks import BlockScheme, add_prefixes, drop_prefixes
+from testbed.phy.schemes.blocks import BlockScheme, drop_prefixes
 from testbed.phy.settings import FrameSettings
 
 _FALSE_ALARMS = 1e-3  # For each record. A false line costs next to nothing, and is never named.
@@ -55,7 +55,7 @@ class Interferer:
 def acquire_lines(branch: Branch[Residual]) -> None:
     """Subtract the lines that stand above the signal's own spectrum."""
     chips, frame = branch.chips - branch.chips.mean(), branch.null_space.frame
-    spectrum = Periodogram(chips)
+    spectrum = _spectrum_of(chips)
     found = spectrum.lines(_FALSE_ALARMS, _comb(spectrum, frame))[:_MOST_LINES]
     if len(found):
         model = _model(found, len(chips), frame)
@@ -122,20 +122,22 @@ def strongest(found: Sequence[Interferer]) -> list[Interferer]:
 class LineCanceller(Canceller):
     """The lines that are left in one frame's error. Its prefixes are gaps in the record."""
 
-    def estimate(self, error: Real, now: Round) -> Real:
+    def estimate(self, error: Real, now: Round) -> Real | None:
         frame, prefix = self.frame, self.frame.prefix_chips
         mask = np.tile(np.arange(prefix + frame.n_delay) >= prefix, frame.n_doppler).astype(float)
         # Through the gaps, wander would have images at every multiple of the block rate.
-        records = add_prefixes(error - error.mean(axis=2, keepdims=True), prefix) * mask
+        records = np.zeros((*error.shape[:2], len(mask)), np.float32)
+        drop_prefixes(records, frame)[...] = error - error.mean(axis=2, keepdims=True)
         lowest = 0 if frame.modem.is_unipolar else min(_ABOVE_WANDER, wander_top(frame))
-        return drop_prefixes(lines_in(records, mask, lowest), frame)
+        lines = lines_in(records, mask, lowest)
+        return drop_prefixes(lines, frame) if lines.any() else None
 
 
 def lines_in(records: Real, mask: Real, lowest: float = _ABOVE_WANDER) -> Real:
     """The lines in ``(..., chip)`` of a frame's error, also where ``mask`` is 0 for a gap."""
-    lines = np.zeros(records.shape)
-    for place in np.ndindex(records.shape[:-1]):
-        spectrum = Periodogram(records[place], mask)
+    lines, spectra = np.zeros(records.shape), _spectrum_of(records, mask)
+    for place in map(tuple, np.argwhere(spectra.may_have_lines(_FALSE_ALARMS))):
+        spectrum = spectra[place]
         found = spectrum.lines(_FALSE_ALARMS)
         found = found[found > lowest][:_MOST_LINES]
         if len(found):
@@ -144,6 +146,10 @@ def lines_in(records: Real, mask: Real, lowest: float = _ABOVE_WANDER) -> Real:
             variances = 4 * spectrum.floor_at(found)[:, None] / mask.sum()
             lines[place] = model.synthesise(_shrunk(fitted, variances))
     return lines
+
+
+def _spectrum_of(records: Real, mask: Real | float = 1.0) -> Periodogram:
+    return Periodogram(records.astype(np.float32, copy=False), mask)
 
 
 def _model(frequencies: Real, n_chips: int, frame: FrameSettings) -> LineModel:
@@ -157,18 +163,24 @@ def _shrunk(coefficients: Complex, variances: Real | float) -> Complex:
     return coefficients * kept
 
 
-def _comb(spectrum: Periodogram, frame: FrameSettings) -> Real:
+def _comb(spectrum: Periodogram, frame: FrameSettings) -> Callable[[Real], Real]:
     """Preambles and pilots repeat, so the floor is higher at each multiple of the frame rate."""
     teeth = np.arange(1, frame.frame_chips // 2) / frame.frame_chips
-    excess = np.median(np.interp(teeth, spectrum.frequencies, spectrum.power / spectrum.floor))
-    places = spectrum.frequencies * frame.frame_chips
-    bins_away = np.abs(places - places.round()) * spectrum.n_samples / frame.frame_chips
-    if not isinstance(frame.modem, BlockScheme):  # Where a payload leaves the band empty, far more.
-        powers = np.interp(teeth, spectrum.frequencies, spectrum.power)
-        parts = np.array_split(np.stack([teeth, powers]), _COMB_PARTS, axis=1)
-        typical = np.interp(spectrum.frequencies, *np.transpose([np.median(p, 1) for p in parts]))
-        excess = np.maximum(excess, typical / spectrum.floor)
-    return np.where(bins_away < 2, np.maximum(excess / math.log(2), 1), 1)  # Hann's main lobe.
+    powers = spectrum.power_at(teeth)
+    usual = np.median(powers / spectrum.floor_at(teeth))
+
+    def allowance(frequencies: Real) -> Real:
+        places, excess = frequencies * frame.frame_chips, usual
+        bins_away = np.abs(places - places.round()) * spectrum.n_samples / frame.frame_chips
+        if not isinstance(
+            frame.modem, BlockScheme
+        ):  # Far more where a payload leaves a band empty.
+            parts = np.array_split(np.stack([teeth, powers]), _COMB_PARTS, axis=1)
+            typical = np.interp(frequencies, *np.transpose([np.median(p, 1) for p in parts]))
+            excess = np.maximum(excess, typical / spectrum.floor_at(frequencies))
+        return np.where(bins_away < 2, np.maximum(excess / math.log(2), 1), 1)  # Hann's main lobe.
+
+    return allowance
 
 
 def _folded(frequencies: Real) -> Real:
@@ -192,11 +204,10 @@ def _with_hidden(branch: Branch[Residual], projected: Real) -> Real:
     It shows each with images at other multiples of the frame rate. So it is asked only where there
     is cause: at the mains, and at the harmonics of the lines that are known.
     """
-    frame, n_chips, spectrum = branch.null_space.frame, len(projected), Periodogram(projected)
-    by_bin = spectrum.power / spectrum.floor
+    frame, n_chips, spectrum = branch.null_space.frame, len(projected), _spectrum_of(projected)
 
     def excess(frequencies: Real) -> Real:
-        return np.interp(_folded(frequencies), spectrum.frequencies, by_bin)
+        return spectrum.power_at(_folded(frequencies)) / spectrum.floor_at(_folded(frequencies))
 
     lamps, peaks = np.array(_LAMPS_HZ) / frame.chip_rate_hz, spectrum.lines(_FALSE_ALARMS)
     is_lamp = np.abs(peaks[:, None] - lamps) < _MAINS_SPREAD * lamps + _PLACED_BINS / n_chips

@@ -18,19 +18,26 @@ from testbed.phy.estimation.dd_dbl import dd_dbl
 from testbed.phy.estimation.dd_soft import dd_soft
 from testbed.phy.framing import coding_for
 from testbed.phy.header import Header
-from testbed.phy.receiver.baseline import WanderCanceller, without_offsets
-from testbed.phy.receiver.distortion import DistortionCanceller, LedMemory, RectifierCanceller
+from testbed.phy.receiver.baseline import WanderCanceller
+from testbed.phy.receiver.distortion import (
+    DistortionCanceller,
+    LedMemory,
+    RectifierCanceller,
+    SharedWeights,
+)
 from testbed.phy.receiver.distortion_terms import Sender
 from testbed.phy.receiver.ep import SymbolPosterior, damped, decoded_posterior, posterior_of
 from testbed.phy.receiver.gain import GainCanceller
 from testbed.phy.receiver.lines import LineCanceller
-from testbed.phy.receiver.removers import TINY, Canceller, Channel, Round
+from testbed.phy.receiver.offsets import without_offsets
+from testbed.phy.receiver.removers import TINY, Canceller, Channel, Round, SlowCanceller
 from testbed.phy.receiver.tracking import PathTracker, can_track, is_moving
 from testbed.phy.schemes.blocks import BlockDemodulator, BlockScheme
 from testbed.phy.schemes.contract import Detection
 
 _SETTLED = 0.01  # Guesses that move by this share of the noise are final.
 _STILL_GAINING = 0.8  # A round that leaves less of the noise than this earns another.
+_SLOW_SHARE = 0.05  # Of the noise: what slow cancellers must find to earn a second round.
 _PROGRESS = 0.98  # Of the least noise so far.
 _PATIENCE = 3  # Rounds without progress, after which a frame is left.
 _CLEARLY_WORSE = 1.05  # A frame's noise is known to about this.
@@ -60,13 +67,11 @@ class _ChosenEstimator:
         """Whether any channel has changed."""
         then = np.array([self.last[index].noise_variance for index in frames])
         falls = np.max(then / self._demodulator.noise_variance(cleaned), axis=1)
-        for row in (rows := np.flatnonzero(falls > _WORTH_ESTIMATING_AGAIN)):
-            self.estimate(frames[row], cleaned[row])
+        if len(rows := np.flatnonzero(falls > _WORTH_ESTIMATING_AGAIN)):
+            again = self._demodulator.estimate_each(cleaned[rows], self._estimator)[0]
+            for index, detection in zip(frames[rows], again, strict=True):
+                self.last[index] = detection
         return bool(len(rows))
-
-    def estimate(self, index: int, blocks: Real) -> Detection:
-        self.last[index] = self._demodulator.estimate(blocks, self._estimator)[0]
-        return self.last[index]
 
     def noise_variance(self, frames: Integers, innovation: Real, prior: SoftSymbols) -> Real:
         return self._demodulator.noise_variance(innovation)
@@ -94,7 +99,18 @@ class _Rounds:
         estimation: _ChosenEstimator | PathTracker,
     ) -> None:
         self._scheme, self._blocks, self._estimation = scheme, blocks, estimation
-        self._cancellers, self._removed = cancellers, np.zeros((len(cancellers), *blocks.shape))
+        self._cancellers = cancellers
+        self._removed: dict[Canceller, Real] = {}
+
+    def has_slow_parts(self, frames: Integers, error: Real) -> NDArray[np.bool_]:
+        """Whether wander or a moving gain matters. Those take rounds to bridge the prefixes."""
+        parts = [
+            part[frames] for by, part in self._removed.items() if isinstance(by, SlowCanceller)
+        ]
+        removed, left = (
+            sum(np.einsum("fpmn,fpmn->f", x, x) for x in xs) for xs in (parts, [error])
+        )
+        return np.asarray(removed > _SLOW_SHARE * left)
 
     def take(
         self, frames: Integers, posterior: SymbolPosterior, prior: SoftSymbols, fed: Real
@@ -109,11 +125,18 @@ class _Rounds:
         guess = scheme.to_blocks(prior.values if scheme.is_spread else posterior.means)
         channel = estimation.channel(frames)
         now = Round(frames, posterior, channel, channel.through(guess))
-        error = self._blocks[frames] - now.expected - self._removed[:, frames].sum(axis=0)
-        for canceller, part in zip(self._cancellers, self._removed, strict=True):
-            error += part[frames]
-            part[frames] = canceller.estimate(error, now)
+        error = self._blocks[frames] - now.expected
+        for part in self._removed.values():
             error -= part[frames]
+        for canceller in self._cancellers:
+            if (part := self._removed.get(canceller)) is not None:
+                error += part[frames]
+            if (found := canceller.estimate(error, now)) is not None:
+                error -= found
+                if part is None:
+                    part = self._removed[canceller] = np.zeros_like(self._blocks)
+            if part is not None:
+                part[frames] = 0 if found is None else found
         cleaned = now.expected + error
 
         # Estimate.
@@ -123,19 +146,23 @@ class _Rounds:
         noise_variance = estimation.noise_variance(frames, error, prior)
 
         # Detect.
-        given = damped(prior, _unknown(prior), fed)
-        innovation = cleaned - channel.through(scheme.to_blocks(given.values))
+        given, innovation = damped(prior, _unknown(prior), fed), error
+        if not (scheme.is_spread and fed.all()):
+            innovation = cleaned - channel.through(scheme.to_blocks(given.values))
         return channel.detect(innovation, noise_variance, given), cleaned, error, channel
 
 
 class Loop:
-    """For one recording. It runs with the estimator, and with the tracker where paths move."""
+    """For one segment. It runs with the estimator, and with the tracker where paths move."""
 
-    def __init__(self, demodulator: BlockDemodulator, sender: Sender, estimator: Estimator) -> None:
+    def __init__(
+        self, demodulator: BlockDemodulator, sender: Sender, estimator: Estimator, memory: LedMemory
+    ) -> None:
         self._demodulator, self._sender, self._estimator = demodulator, sender, estimator
         self._scheme, self._settings = demodulator.scheme, demodulator.receiver
         self._frame = demodulator.frame
-        self._memory, self._is_bypassed = LedMemory(self._settings.cancel_curve), False
+        self._memory, self._is_bypassed = memory, False
+        self._shared = SharedWeights()
 
     def detect(
         self, blocks: Real, gain: Real, headers: Sequence[Header], has_changed: NDArray[np.bool_]
@@ -146,30 +173,30 @@ class Loop:
             gain: It steadies the blocks. The tracker does without, since paths may move apart.
             has_changed: By the preambles. Fast movement leaves no guess good enough to show it.
         """
-        demodulator, steady = self._demodulator, blocks * gain
-        first, own = zip(*(demodulator.estimate(x, self._estimator) for x in steady), strict=True)
+        demodulator, steady = self._demodulator, np.ascontiguousarray(blocks * gain)
+        first, own = demodulator.estimate_each(steady, self._estimator)
         # Ours detect by LMMSE, which the loop takes further. Any other detector must be scored.
-        self._is_bypassed = any(own) and self._estimator not in (dd_dbl, dd_soft)
+        self._is_bypassed = own and self._estimator not in (dd_dbl, dd_soft)
         chosen = _ChosenEstimator(demodulator, self._estimator, first)
         start = self._posterior(_stacked([each.symbols for each in first]))
         outcomes = self._run(steady, headers, chosen, start)
         cleaned = np.array([each.cleaned for each in outcomes])
-        found = []
-        for index, outcome in enumerate(outcomes):
-            if self._is_bypassed:
-                last = chosen.estimate(index, outcome.cleaned)
-            else:
-                symbols, linear = outcome.posterior.equalised, outcome.linear
-                last = replace(chosen.last[index], symbols=symbols, linear=linear)
-            at_input = first[index]  # The input's powers and first gains stay as they were.
-            found.append(
-                replace(
-                    last,
-                    first_gains=at_input.gains,
-                    signal_power=at_input.signal_power,
-                    noise_variance=at_input.noise_variance,
-                )
+        if self._is_bypassed:
+            found = demodulator.estimate_each(cleaned, self._estimator)[0]
+        else:
+            found = [
+                replace(last, symbols=outcome.posterior.equalised, linear=outcome.linear)
+                for last, outcome in zip(chosen.last, outcomes, strict=True)
+            ]
+        found = [  # The input's powers and first gains stay as they were.
+            replace(
+                last,
+                first_gains=at_input.gains,
+                signal_power=at_input.signal_power,
+                noise_variance=at_input.noise_variance,
             )
+            for last, at_input in zip(found, first, strict=True)
+        ]
         found = demodulator.with_spectra(found, cleaned)
         if self._is_bypassed or not (self._settings.track_paths and can_track(demodulator)):
             return found
@@ -228,18 +255,20 @@ class Loop:
         blocks: Real,
         headers: Sequence[Header],
         estimation: _ChosenEstimator | PathTracker,
-        posterior: SymbolPosterior,
+        start: SymbolPosterior,
     ) -> list[_Outcome]:
-        """EP begins only once LMMSE has stopped gaining, or it would lock onto wrong decisions."""
+        """While decisions may be wrong, EP would lock onto them, so it waits for LMMSE's best."""
         settings = self._settings
         is_tracking, frames = isinstance(estimation, PathTracker), np.arange(len(blocks))
         cancellers = self._cancellers(blocks.shape, headers, is_tracking)
         rounds = _Rounds(self._scheme, blocks, cancellers, estimation)
-        least, prior = posterior.noise, posterior.extrinsic
+        posterior, least, prior = start, start.noise.copy(), start.extrinsic
         best = [_Outcome(posterior[i], least[i], blocks[i], blocks[i]) for i in range(len(blocks))]
         n_rounds = settings.refine_rounds * (_TRACKING_ROUNDS if is_tracking else 1)
         n_left, n_idle = np.full(len(blocks), n_rounds), np.zeros(len(blocks), int)
-        feeds_back = np.full(len(blocks), is_tracking and settings.detector == "ep")
+        feeds_back = (is_tracking | posterior.is_certain(self._scheme.constellation)) & (
+            settings.detector == "ep"
+        )
 
         while len(frames):
             fed, earlier = feeds_back[frames], posterior
@@ -265,6 +294,8 @@ class Loop:
             if not is_tracking:
                 moved = np.mean(np.abs(posterior.means - earlier.means) ** 2, axis=(1, 2))
                 is_done |= (moved < _SETTLED * noise) & (noise > _STILL_GAINING * earlier.noise)
+                if earlier is start and n_rounds > 1:
+                    is_done &= ~(fed & rounds.has_slow_parts(frames, error))
             begins = is_done & ~fed & (settings.detector == "ep")
             for state, value in ((feeds_back, True), (n_left, n_rounds), (n_idle, 0)):
                 state[frames[begins]] = value
@@ -284,7 +315,12 @@ class Loop:
         if settings.cancel_clipping or settings.cancel_curve:
             cancellers.append(
                 DistortionCanceller(
-                    self._demodulator, self._sender, headers, self._memory, is_moving=is_tracking
+                    self._demodulator,
+                    self._sender,
+                    headers,
+                    self._memory,
+                    self._shared,
+                    is_moving=is_tracking,
                 )
             )
         # With the even subcarriers gone, wander could not be told from a wrong decision.

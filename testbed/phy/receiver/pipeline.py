@@ -17,6 +17,7 @@ from testbed.phy.estimation.contract import Estimator, SoftSymbols
 from testbed.phy.framing import Sounding, coding_for, sound
 from testbed.phy.header import Header
 from testbed.phy.receiver.baseline import undo_coupling
+from testbed.phy.receiver.distortion import LedMemory
 from testbed.phy.receiver.distortion_terms import Sender
 from testbed.phy.receiver.ep import tempered_soft_bits, with_variances
 from testbed.phy.receiver.gain import acquire_gain
@@ -173,17 +174,13 @@ class Receiver:
             interferers=interferers(branches[:n_channels]),
         )
 
-    def new_loop(self) -> Loop | None:
-        """It learns from a recording's first frames, so each recording gets its own."""
-        if self._demodulator and self.settings.refine:
-            return Loop(self._demodulator, self._sender, self.estimator)
-        return None
-
     def decode(
-        self, cleaned: Cleaned, indices: Sequence[int], loop: Loop | None
+        self, cleaned: Cleaned, indices: Sequence[int], memory: LedMemory
     ) -> Iterator[DecodedFrame]:
         """These of the segment's frames. The others have only helped the front end."""
-        frame, segment = self.frame, cleaned.segment
+        frame, segment, loop = self.frame, cleaned.segment, None
+        if self._demodulator and self.settings.refine:
+            loop = Loop(self._demodulator, self._sender, self.estimator, memory)
         clocks_ppm = (np.diff(segment.times) / frame.frame_chips - 1) * 1e6
         size = max(_BATCH_CHIPS // (frame.frame_chips * len(cleaned.channels)), 1)
         for batch in (

@@ -99,12 +99,8 @@ class NullSpace(Residual):
 
     def project(self, chips: Real) -> Real:
         """The pilots' part of it, in its place among the chips. The operator is symmetric."""
-        blocks = self.demodulator.project(
-            self._blocks(chips if self.gain is None else chips * self.gain)
-        )
-        if self.offset_weight < 1:
-            blocks -= (1 - self.offset_weight**2) * blocks.mean(axis=-2, keepdims=True)
-            blocks = self.demodulator.project(blocks)
+        scaled = chips if self.gain is None else chips * self.gain
+        blocks = self.demodulator.project(self._blocks(scaled), self.offset_weight)
         projected = np.zeros_like(chips)
         self._blocks(projected)[...] = blocks
         return projected if self.gain is None else projected * self.gain
@@ -155,7 +151,7 @@ class Channel(Protocol):
 
     response: Complex
 
-    def __getitem__(self, frames: slice) -> "Channel": ...
+    def __getitem__(self, frames: list[int]) -> "Channel": ...
 
     def through(self, sent: Real) -> Real: ...
 
@@ -184,8 +180,8 @@ class Canceller(ABC):
         self.frame = frame
 
     @abstractmethod
-    def estimate(self, error: Real, now: Round) -> Real:
-        """Its impairment, in the received blocks less the guess and all the other impairments."""
+    def estimate(self, error: Real, now: Round) -> Real | None:
+        """Its impairment, if any, in the blocks less the guess and all the other impairments."""
 
 
 def wander_top(frame: FrameSettings) -> float:
@@ -201,9 +197,11 @@ class SlowCanceller(Canceller):
 
     def __init__(self, frame: FrameSettings, shape: tuple[int, ...]) -> None:
         super().__init__(frame)
-        self._in_time = np.zeros((*shape[:2], frame.n_doppler, frame.prefix_chips + frame.n_delay))
+        self._in_time = np.zeros(
+            (*shape[:2], frame.n_doppler, frame.prefix_chips + frame.n_delay), np.float32
+        )
 
-    def slow_part(self, blocks: Real, frames: Integers, top: float = 0.5) -> Real:
+    def slow_part(self, blocks: Real, frames: Integers, top: float = 0.5) -> Real | None:
         """The last round's result bridges the prefixes, moved as the blocks on both sides have.
 
         Args:
@@ -217,6 +215,11 @@ class SlowCanceller(Canceller):
         cosines = cosines_of(records)
         shares = slow_shares(cosines, _SLOW_SHARE, _FALSE_ALARMS)
         shares = shares[..., : math.ceil(2 * top * cosines.shape[-1])]
-        slow = from_cosines(cosines[..., : shares.shape[-1]] * shares, records.shape[-1])
+        if not shares.any():
+            self._in_time[frames] = 0
+            return None
+        slow = from_cosines(
+            (cosines[..., : shares.shape[-1]] * shares).astype(np.float32), records.shape[-1]
+        )
         self._in_time[frames] = slow.reshape(in_time.shape)
         return slow.reshape(in_time.shape)[..., prefix:].swapaxes(2, 3)

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from calibration.dsp.timing import common_period, levelled, smoothed_times, straight_runs
 from drivers.base.arrays import Real, Samples
-from testbed.phy.drive import pulse_filtered
 from testbed.phy.header import Header
 from testbed.phy.settings import FrameSettings
 from testbed.phy.sync import MAX_CLOCK_OFFSET, ChipReader, find_preambles, read_headers
@@ -101,9 +100,8 @@ def find_frames(
 
     Preambles in the last ``skip_last_chips`` are left for the next piece, which sees them whole.
     """
-    centred = samples - samples.mean(axis=1, keepdims=True, dtype=np.float64)
-    signal = pulse_filtered(centred, samples_per_chip, frame.rolloff)
-    sync_reader = ChipReader(levelled(signal), samples_per_chip)
+    reader = ChipReader.matched(samples, samples_per_chip, frame.rolloff)
+    sync_reader = replace(reader, signal=levelled(reader.signal))
     n_chips = int(samples.shape[1] / samples_per_chip) - skip_last_chips
     preambles = find_preambles(sync_reader, n_chips, frame)
     if preambles is None:
@@ -125,7 +123,6 @@ def find_frames(
     timeline.fields = _numbered(preambles.times, ours, timeline)
     # A recorder's gap shows in all its channels, but a spare one may be silent or dithered anyway.
     gaps = find_gaps(samples[np.argmax(preambles.strengths)], samples_per_chip)
-    reader = ChipReader(signal, samples_per_chip)
     for burst in _bursts(timeline, gaps):
         clock = _Clock(burst, timeline, preambles.jitter_chips, samples_per_chip, frame)
         timeline.segments += clock.segments(reader, preambles.phases)

@@ -11,6 +11,7 @@ from drivers.base.arrays import Complex, Real, Samples
 from testbed.phy.drive import pulse_reach_chips
 from testbed.phy.framing import is_reference_frame
 from testbed.phy.header import HEADER_CHIPS, Header
+from testbed.phy.receiver.distortion import LedMemory
 from testbed.phy.receiver.lines import Interferer, strongest
 from testbed.phy.receiver.pipeline import Cleaned, DecodedFrame, Receiver
 from testbed.phy.receiver.segments import SyncField, Timeline, find_frames
@@ -77,7 +78,7 @@ class Stream:
         self._receiver, self._on_references = receiver, on_references
         self._samples_per_chip = sample_rate_hz / receiver.frame.chip_rate_hz
         self._length = piece_samples(receiver.frame, self._samples_per_chip, n_channels)
-        self._loop = receiver.new_loop()
+        self._memory = LedMemory(receiver.settings.cancel_curve)
         self._held: list[Samples | Real] = []
         self._held_from = self._held_to = self._start = 0  # In samples.
         self._last: SyncField | None = None  # Where the frames end that are done.
@@ -170,7 +171,7 @@ class Stream:
             if self._on_references:
                 indices = [i for i in indices if not is_reference_frame(segment.headers[i])]
             for index, decoded in zip(
-                indices, self._receiver.decode(cleaned, indices, self._loop), strict=True
+                indices, self._receiver.decode(cleaned, indices, self._memory), strict=True
             ):
                 gains[index] = decoded.detection.first_gains
                 self.done_samples = (origin + segment.times[index + 1]) * self._samples_per_chip

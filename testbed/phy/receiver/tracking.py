@@ -18,6 +18,7 @@ from testbed.phy.estimation.contract import SoftSymbols
 from testbed.phy.receiver.removers import TINY
 from testbed.phy.schemes.blocks import BlockDemodulator
 from testbed.phy.settings import FrameSettings
+from testbed.phy.small_matrices import row_products, small_product, small_solve
 
 _MOST_WEIGHTS = 2048
 _MOST_VALUES = 1 << 26  # Shapes times the chips of all photodiodes.
@@ -49,10 +50,9 @@ def is_moving(demodulator: BlockDemodulator, blocks: Real, sent: Real) -> NDArra
     """
     frame, receiver = demodulator.frame, demodulator.receiver
     received, guess = (fft.rfft(x, axis=2, norm="ortho").swapaxes(1, 2) for x in (blocks, sent))
-    adjoint = guess.conj().swapaxes(2, 3)
-    gram = guess @ adjoint
+    gram = row_products(guess, guess)
     gram += (1e-12 * np.abs(gram).max() + TINY) * np.eye(frame.n_leds)
-    left = received - received @ adjoint @ np.linalg.solve(gram, guess)
+    left = received - small_product(row_products(received, guess), small_solve(gram, guess))
     left[:, 0] = 0  # Wander gathers there.
     powers = np.mean(np.abs(left) ** 2, axis=3, keepdims=True)
     weights = 1 / (powers + powers.mean(axis=1, keepdims=True) + TINY)
@@ -86,7 +86,7 @@ class MovingChannel:
         self._demodulator, self._paths = demodulator, paths
         self.response = np.array([each.response() for each in paths])
 
-    def __getitem__(self, frames: slice) -> "MovingChannel":
+    def __getitem__(self, frames: list[int]) -> "MovingChannel":
         return MovingChannel(self._demodulator, self._paths[frames])
 
     def through(self, sent: Real) -> Real:

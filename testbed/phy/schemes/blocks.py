@@ -17,10 +17,18 @@ from scipy import fft
 
 from drivers.base.arrays import Complex, Real, RealOrComplex
 from testbed.phy.constellations import MODULATIONS, Constellation
-from testbed.phy.estimation.contract import Estimator, Observation, SoftSymbols, run_estimator
+from testbed.phy.estimation.contract import (
+    Estimator,
+    Observation,
+    SoftSymbols,
+    run_estimator,
+    takes_batches,
+)
+from testbed.phy.estimation.models import ChannelModel, CirculantModel
 from testbed.phy.schemes.contract import Detection, Modem
 from testbed.phy.schemes.lmmse import LEAST_NOISE
 from testbed.phy.settings import FrameSettings, ReceiverSettings
+from testbed.phy.small_matrices import small_product
 
 
 class BlockScheme(Modem):
@@ -116,6 +124,7 @@ class BlockDemodulator(ABC):
             then shows neither the data's distortion, nor what happens between those blocks.
     """
 
+    model: ChannelModel
     pilot_blocks: int | None = None
 
     def __init__(
@@ -137,8 +146,12 @@ class BlockDemodulator(ABC):
         return values
 
     @abstractmethod
-    def project(self, blocks: Real) -> Real:
-        """The orthogonal projection onto the pilots' part of it, where white noise stays white."""
+    def project(self, blocks: Real, offset_weight: float = 1.0) -> Real:
+        """The orthogonal projection onto the pilots' part of it, where white noise stays white.
+
+        Args:
+            offset_weight: Below 1, offsets of whole blocks count so much less.
+        """
 
     @property
     @abstractmethod
@@ -155,11 +168,12 @@ class BlockDemodulator(ABC):
 
     @abstractmethod
     def observe(self, blocks: RealOrComplex, noise_variance: Real) -> Observation:
-        """One frame, as an estimator takes it."""
+        """One frame or a batch, as an estimator takes it."""
 
-    @abstractmethod
     def in_order(self, symbols: SoftSymbols) -> SoftSymbols:
-        """An estimator's symbols for these blocks, as ``(led, symbol)``."""
+        """An estimator's symbols for these blocks, as ``(..., led, symbol)``."""
+        by_led = (*symbols.values.shape[:-2], -1)
+        return SoftSymbols(symbols.values.reshape(by_led), symbols.variances.reshape(by_led))
 
     @abstractmethod
     def detect(
@@ -182,7 +196,10 @@ class BlockDemodulator(ABC):
             return np.ones(len(response))
         energies = np.sum(np.abs(response) ** 2, axis=-2, keepdims=True).mean((1, 2), keepdims=True)
         unit = response / np.sqrt(energies + np.finfo(float).tiny)
-        largest = np.linalg.eigvalsh(unit.conj().swapaxes(-1, -2) @ unit)[..., -1]
+        gram = small_product(unit.conj().swapaxes(-1, -2), unit)
+        largest = (gram[..., 0].real if self.frame.n_leds == 1 else np.linalg.eigvalsh(gram))[
+            ..., -1
+        ]
         return np.asarray(largest.max(axis=2).mean(axis=1))
 
     def subcarrier_noise(self, response: Complex, error: Real) -> Real | None:
@@ -203,7 +220,7 @@ class BlockDemodulator(ABC):
     def demodulate(self, payloads: Real, estimator: Estimator) -> list[Detection]:
         """The paper's receiver, on ``(frame, photodiode, chip)`` whose first path has delay 0."""
         blocks = drop_prefixes(payloads, self.frame)
-        return self.with_spectra([self.estimate(own, estimator)[0] for own in blocks], blocks)
+        return self.with_spectra(self.estimate_each(blocks, estimator)[0], blocks)
 
     def with_spectra(
         self, found: list[Detection], error: Real, response: Complex | None = None
@@ -216,18 +233,36 @@ class BlockDemodulator(ABC):
             return found
         return [replace(f, subcarrier_noise=noise) for f, noise in zip(found, noises, strict=True)]
 
+    def estimate_each(self, blocks: Real, estimator: Estimator) -> tuple[list[Detection], bool]:
+        """``estimate`` for each of a batch's frames, all at once if the estimator can."""
+        if not (takes_batches(estimator) and isinstance(self.model, CirculantModel)):
+            found, is_own = zip(*(self.estimate(own, estimator) for own in blocks), strict=True)
+            return list(found), any(is_own)
+        every, has_detected = self.estimate(blocks, estimator)
+        return [
+            Detection(
+                symbols=every.symbols[row],
+                gains=every.gains[row],
+                first_gains=every.gains[row],
+                signal_power=every.signal_power[row],
+                noise_variance=every.noise_variance[row],
+                convergence=tuple(steps[~np.isnan(steps)].tolist()),
+            )
+            for row, steps in enumerate(np.transpose(every.convergence))
+        ], has_detected
+
     def estimate(
         self, blocks: RealOrComplex, estimator: Estimator, noise_variance: float | None = None
     ) -> tuple[Detection, bool]:
         """One frame through the estimator, and whether that detected the symbols itself."""
-        power = np.var(blocks, axis=(1, 2))
+        power = np.var(blocks, axis=(-2, -1))
         observation, level, noise = self.levelled(blocks, noise_variance)
         estimate, symbols = run_estimator(estimator, observation)
         symbols, power_of_data = self.in_order(symbols), observation.data_power
-        gains = self._on_doppler_grid(estimate.gains * level[:, None, None, None])
+        gains = self._on_doppler_grid(estimate.gains * level[..., None, None, None])
         detection = Detection(
             symbols=SoftSymbols(
-                symbols.values / math.sqrt(power_of_data), symbols.variances / power_of_data
+                symbols.values * power_of_data**-0.5, symbols.variances / power_of_data
             ),
             gains=gains,
             first_gains=gains,
@@ -246,12 +281,12 @@ class BlockDemodulator(ABC):
         that each photodiode's squared gains add up to about 1.
         """
         if noise_variance is None:
-            power = np.var(blocks, axis=(1, 2))
+            power = np.var(blocks, axis=(-2, -1))
             level = np.sqrt(np.where(power > 0, power, 1) / self.chip_power)
             noise = self.noise_variance(blocks)
         else:
             level, noise = np.ones(len(blocks)), np.full(len(blocks), noise_variance)
-        return self.observe(blocks / level[:, None, None], noise / level**2), level, noise
+        return self.observe(blocks * (1 / level[..., None, None]), noise / level**2), level, noise
 
     def _on_doppler_grid(self, gains: Complex) -> Complex:
         return gains
@@ -265,7 +300,7 @@ class CirculantChannel:
         taps = np.moveaxis(gains.sum(axis=-1).real, -1, 1)  # Light is real, so the rest is error.
         self.response = fft.rfft(taps, demodulator.frame.n_delay, axis=1)[:, None]
 
-    def __getitem__(self, frames: slice) -> "CirculantChannel":
+    def __getitem__(self, frames: list[int]) -> "CirculantChannel":
         return self._demodulator.channel(self._gains[frames])
 
     def through(self, sent: Real) -> Real:
@@ -281,7 +316,7 @@ class CirculantChannel:
 def by_subcarrier(matrices: Complex, spectra: Complex) -> Complex:
     """``(frame, block, subcarrier, out, in)`` times ``(frame, in, subcarrier, block)``."""
     if matrices.shape[1] == 1:
-        product: Complex = (matrices[:, 0] @ spectra.swapaxes(1, 2)).swapaxes(1, 2)
+        product: Complex = small_product(matrices[:, 0], spectra.swapaxes(1, 2)).swapaxes(1, 2)
         return product
     return np.asarray(np.einsum("fbkoi,fikb->fokb", matrices, spectra))
 

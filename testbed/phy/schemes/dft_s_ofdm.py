@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from drivers.base.arrays import Complex, Integers, Real, RealOrComplex
 from testbed.phy.estimation.contract import Observation, SoftSymbols
 from testbed.phy.estimation.models import SpreadModel, despread, spread
-from testbed.phy.schemes.blocks import by_subcarrier
+from testbed.phy.schemes.blocks import BlockDemodulator, by_subcarrier
 from testbed.phy.schemes.contract import SymbolGroups
 from testbed.phy.schemes.lmmse import GAIN_LIMITS, lmmse_filters
 from testbed.phy.schemes.ofdm import Ofdm
@@ -97,8 +97,7 @@ class DftSDemodulator(OfdmDemodulator):
         )
 
     def in_order(self, symbols: SoftSymbols) -> SoftSymbols:
-        by_led = (self.frame.n_leds, -1)
-        return SoftSymbols(symbols.values.reshape(by_led), symbols.variances.reshape(by_led))
+        return BlockDemodulator.in_order(self, symbols)
 
     def detect(
         self, response: Complex, innovation: Real, noise_variance: Real, prior: SoftSymbols

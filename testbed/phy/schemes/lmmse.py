@@ -3,6 +3,7 @@
 import numpy as np
 
 from drivers.base.arrays import Complex, Real
+from testbed.phy.small_matrices import small_product
 
 LEAST_NOISE = 1e-10  # Of the signal's power. It keeps a noiseless path's matrices invertible.
 GAIN_LIMITS = (1e-15, 1 - 1e-12)  # Of the biased detector, so that its variances stay finite.
@@ -26,7 +27,7 @@ def lmmse_filters(response: Complex, noise: Real, priors: Real) -> tuple[Complex
     filters: Complex = (response.conj() / noise[..., None]).swapaxes(-1, -2)
     if n_leds > 1:
         filters = np.asarray(np.linalg.solve(filters @ response * priors + np.eye(n_leds), filters))
-    passed = filters @ response
+    passed = small_product(filters, response)
     gain = np.maximum(np.einsum("...tt->...t", passed).real, _LEAST_GAIN)
     # Summed term by term, since 1 / gain - prior would lose a clean path's digits.
     crosstalk = np.sum(np.abs(passed) ** 2 * (1 - np.eye(n_leds)) * priors, axis=-1)

@@ -34,6 +34,7 @@ class OfdmDemodulator(BlockDemodulator):
     An estimator gets a row for each subcarrier. Zeros fill up the rows that have fewer cells.
     """
 
+    model: SubcarrierModel
     model_type = SubcarrierModel
 
     def __init__(
@@ -58,7 +59,7 @@ class OfdmDemodulator(BlockDemodulator):
         """Whitened, since an estimator takes the noise for white."""
         scheme, spectra = self._scheme, spectra_of(blocks)
         weights = self._colour(spectra, self.noise_variance(blocks)) ** -0.5
-        spectra = spectra * weights[:, None]
+        spectra = spectra * weights[..., None, :, None]
         return Observation(
             pilots=self._pilots,
             rx_pilots=self._in_rows(scheme.pilot_cells.of(spectra), scheme.pilot_cells),
@@ -66,7 +67,7 @@ class OfdmDemodulator(BlockDemodulator):
             noise_variance=noise_variance,
             data_power=scheme.data_power,
             constellation=self._constellation,
-            model=self.model.weighted(weights[1 : scheme.n_subcarriers + 1]),
+            model=self.model.weighted(weights[..., 1 : scheme.n_subcarriers + 1]),
             max_iterations=self.receiver.max_iterations,
             tolerance=self.receiver.tolerance,
             options=self.options,
@@ -74,7 +75,7 @@ class OfdmDemodulator(BlockDemodulator):
 
     def in_order(self, symbols: SoftSymbols) -> SoftSymbols:
         cells = self._scheme.data_cells
-        used = (slice(None), cells.subcarriers - 1, cells.turns)
+        used = (..., cells.subcarriers - 1, cells.turns)
         return self._as_sent(symbols.values[used], symbols.variances[used])
 
     def _on_doppler_grid(self, gains: Complex) -> Complex:
@@ -112,7 +113,7 @@ class OfdmDemodulator(BlockDemodulator):
         scheme, lengths = self._scheme, self._scheme.groups.lengths
         if scheme.pilot_counts[scheme.is_used].min() >= _PILOTS_FOR_A_TONE:
             return variances
-        errors = values - np.array([scheme.constellation.decide(own) for own in values])
+        errors = values - scheme.constellation.decide(values)
         ratios = np.abs(errors) ** 2 / (variances + np.finfo(float).tiny ** 0.5)
         own = np.add.reduceat(ratios, np.cumsum(lengths) - lengths, axis=-1) / lengths
         usual = np.maximum(np.median(own, axis=-1, keepdims=True), 1)
@@ -139,7 +140,8 @@ class OfdmDemodulator(BlockDemodulator):
         edges[-1] = edges[-1] - edges[-1].mean(axis=-1, keepdims=True)
         return np.concatenate([self._unfitted(spectra), *edges], axis=-1)
 
-    def project(self, blocks: Real) -> Real:
+    def project(self, blocks: Real, offset_weight: float = 1.0) -> Real:
+        """No pilot lies at DC, so no offset reaches them."""
         cells, spectra = self._scheme.pilot_cells, spectra_of(blocks)
         projected, unfitted = np.zeros_like(spectra), self._unfitted(spectra) / math.sqrt(2)
         projected[..., cells.subcarriers, cells.blocks] = unfitted.view(np.complex128)
@@ -201,9 +203,11 @@ class OfdmDemodulator(BlockDemodulator):
         return orthonormal_columns(responses.view(np.float64).reshape(-1, 2 * len(subcarriers)).T)
 
     def _in_rows(self, values: Any, cells: "Cells") -> Any:
-        """``(channel, cell)`` as ``(channel, row, column)``."""
-        rows = np.zeros((len(values), self.model.n_delay, cells.turns.max() + 1), values.dtype)
-        rows[:, cells.subcarriers - 1, cells.turns] = values
+        """``(..., cell)`` as ``(..., row, column)``."""
+        rows = np.zeros(
+            (*values.shape[:-1], self.model.n_delay, cells.turns.max() + 1), values.dtype
+        )
+        rows[..., cells.subcarriers - 1, cells.turns] = values
         return rows
 
 

@@ -136,13 +136,23 @@ class OtfsGrid:
         The independent bins of S are ``Sd D^H + Sp P^H``. A real inverse FFT supplies the Hermitian
         half; bins 0 and N/2 stay empty.
         """
-        precoders = self.unitary.conj().T
-        data = symbols.reshape(*symbols.shape[:-1], -1, self.n_data) * math.sqrt(self.data_power)
-        half_grid = np.zeros((*data.shape[:-1], self.n_blocks // 2 + 1), complex)
-        half_grid[..., 1:-1] = data @ precoders[: self.n_data]
-        half_grid[..., 1:-1] += self.pilots @ precoders[self.n_data :]
-        blocks: Real = fft.irfft(half_grid, self.n_blocks, norm="ortho")
-        return blocks * self.tx_window[:, None]
+        rows = np.ascontiguousarray(symbols, complex).reshape(-1, self.n_data).view(np.float64)
+        to_blocks, pilots = self._from_symbols
+        blocks: Real = (rows @ to_blocks).reshape(*symbols.shape[:-1], -1, self.n_blocks)
+        blocks += pilots
+        return blocks * self.tx_window[:, None] if np.any(self.tx_window != 1) else blocks
+
+    @cached_property
+    def _from_symbols(self) -> tuple[Real, Real]:
+        """One matrix for a row's real and imaginary parts; and the pilots' blocks."""
+
+        def blocks(bins: Complex) -> Real:
+            padded = np.pad(bins, [(0, 0)] * (bins.ndim - 1) + [(1, 1)])
+            return np.asarray(fft.irfft(padded, self.n_blocks, norm="ortho"))
+
+        data, pilots = np.split(self.unitary.conj().T, [self.n_data])
+        parts = np.stack([data, 1j * data], axis=1).reshape(2 * self.n_data, -1)
+        return blocks(parts * math.sqrt(self.data_power)), blocks(self.pilots @ pilots)
 
     def sfft(self, blocks: RealOrComplex) -> Complex:
         """``Y = Prx R F_N``: the Wigner transform and the SFFT, whose M-point FFTs cancel."""
@@ -150,8 +160,20 @@ class OtfsGrid:
 
     def separate(self, blocks: RealOrComplex) -> tuple[Complex, Complex]:
         """The SFFT's independent bins, times D and times P."""
-        columns = self.sfft(blocks)[..., 1 : self.n_blocks // 2] @ self.unitary
+        if np.iscomplexobj(blocks):
+            columns = self.sfft(blocks)[..., 1 : self.n_blocks // 2] @ self.unitary
+        else:
+            parts = blocks.reshape(-1, self.n_blocks) @ self.to_columns
+            columns = parts.view(complex).reshape(*blocks.shape[:-1], -1)
+            if np.any(self.rx_window != 1):
+                columns *= self.rx_window[:, None]
         return columns[..., : self.n_data], columns[..., self.n_data :]
+
+    @cached_property
+    def to_columns(self) -> Real:
+        """``F_N U``, for real blocks: ``(block, real and imaginary part of each column)``."""
+        bins = fft.fft(np.eye(self.n_blocks), norm="ortho")[:, 1 : self.n_blocks // 2]
+        return np.asarray(bins @ self.unitary).view(np.float64)
 
 
 class OtfsDemodulator(BlockDemodulator):
@@ -181,8 +203,8 @@ class OtfsDemodulator(BlockDemodulator):
         window = self.grid.rx_window[:, None]  # Dividing by it is the paper's R^-1/2.
         return Observation(
             pilots=self.grid.pilots,
-            rx_pilots=rx_pilots / window,
-            rx_data=rx_data / window,
+            rx_pilots=rx_pilots * (1 / window),
+            rx_data=rx_data * (1 / window),
             noise_variance=noise_variance,
             data_power=self.grid.data_power,
             constellation=self.frame.constellation,
@@ -191,10 +213,6 @@ class OtfsDemodulator(BlockDemodulator):
             tolerance=self.receiver.tolerance,
             options=self.options,
         )
-
-    def in_order(self, symbols: SoftSymbols) -> SoftSymbols:
-        by_led = (self.model.n_leds, -1)
-        return SoftSymbols(symbols.values.reshape(by_led), symbols.variances.reshape(by_led))
 
     def channel(self, gains: Complex) -> CirculantChannel:
         is_circulant = isinstance(self.model, CirculantModel)
@@ -214,9 +232,10 @@ class OtfsDemodulator(BlockDemodulator):
         spectra = by_subcarrier(filters * gains[..., None], fft.rfft(innovation, axis=-2))
         loss = fft.irfft(losses.mean(axis=1), n_delay, axis=1)[:, 0]  # The mean over both halves.
         gain = np.clip(1 - loss, *GAIN_LIMITS)
-        chips = fft.irfft(spectra, n_delay, axis=-2) / (grid.tx_window * grid.rx_window)[:, None]
+        chips = fft.irfft(spectra, n_delay, axis=-2)
+        chips *= 1 / (grid.tx_window * grid.rx_window)[:, None]
         steps = grid.separate(chips)[0].reshape(prior.values.shape)
-        values = prior.values + steps / (gain * math.sqrt(grid.data_power))[..., None]
+        values = prior.values + steps * (1 / (gain * math.sqrt(grid.data_power)))[..., None]
         variances = variance / grid.data_power * loss / gain
         return SoftSymbols(values, np.broadcast_to(variances[..., None], values.shape))
 
@@ -232,8 +251,8 @@ class OtfsDemodulator(BlockDemodulator):
 
     def _null_spectrum(self, blocks: Real) -> Real:
         """``(frame, subcarrier, photodiode)``: the noise, in a chip's variance."""
-        columns = self.null_space(blocks).reshape(*blocks.shape[:3], -1)
-        spectrum: Real = np.sum(np.abs(fft.rfft(columns, axis=2)) ** 2, axis=-1)
+        columns = self.null_space(blocks).reshape(*blocks.shape[:2], -1, blocks.shape[2])
+        spectrum: Real = np.sum(np.abs(fft.rfft(columns)) ** 2, axis=2)
         return spectrum.swapaxes(1, 2) / self.null_dimensions
 
     def _colour(self, blocks: Real) -> Real:
@@ -249,49 +268,56 @@ class OtfsDemodulator(BlockDemodulator):
         return np.concatenate([colour[:, :1], colour], axis=1)
 
     def null_space(self, blocks: Real) -> Real:
-        columns = self._unfitted(blocks)
-        columns[..., -2] -= columns[..., -2].mean(axis=-1, keepdims=True)  # Any DC lands in bin 0.
+        columns = self._unfitted(self._data_free_columns @ blocks.swapaxes(-1, -2))
+        columns[..., -2, :] -= columns[..., -2, :].mean(axis=-1, keepdims=True)  # DC's bin.
         return columns.reshape(*columns.shape[:-2], -1)
 
     def by_frequency(self, values: Real) -> Real:
-        columns = values.reshape(*values.shape[:-1], self.model.n_delay, -1)
-        return np.reshape(fft.dct(columns, axis=-2, norm="ortho"), values.shape)
+        columns = values.reshape(*values.shape[:-1], -1, self.model.n_delay)
+        return np.reshape(fft.dct(columns, norm="ortho").swapaxes(-1, -2), values.shape)
 
-    def project(self, blocks: Real) -> Real:
+    def project(self, blocks: Real, offset_weight: float = 1.0) -> Real:
         """The empty bins stay out, since noise in one looks like a comb of tones."""
-        return self._unfitted(blocks)[..., :-2] @ self._data_free_columns[:, :-2].T
+        pilots = self._data_free_columns[:-2]
+        columns = self._unfitted(pilots @ blocks.swapaxes(-1, -2))
+        if offset_weight < 1:
+            columns -= (1 - offset_weight**2) * columns.mean(axis=-1, keepdims=True)
+            columns = self._unfitted(columns)
+        return (pilots.T @ columns).swapaxes(-1, -2)
 
     @property
     def null_dimensions(self) -> int:
-        n_pilots, n_fitted = self._pilot_span.shape
-        return 2 * int(n_pilots - n_fitted) + 2 * self.model.n_delay - 1
+        n_values, n_fitted = self._pilot_span.shape
+        return int(n_values - n_fitted) + 2 * self.model.n_delay - 1
 
-    def _unfitted(self, blocks: Real) -> Real:
-        """``(..., delay, column)`` along ``_data_free_columns``, less the pilots' best fit."""
-        by_block = self._data_free_columns.T @ blocks.swapaxes(-1, -2)  # Chips are neighbours.
-        columns: Real = np.ascontiguousarray(by_block.swapaxes(-1, -2))
-        pilots = columns[..., :-2].view(np.complex128)
-        flat = pilots.reshape(-1, len(self._pilot_span))
-        pilots -= ((flat @ self._pilot_span.conj()) @ self._pilot_span.T).reshape(pilots.shape)
+    def _unfitted(self, columns: Real) -> Real:
+        """``(..., column, delay)`` along ``_data_free_columns``, less the pilots' best fit."""
+        columns = np.ascontiguousarray(columns)
+        span = self._pilot_span
+        pilots = columns.reshape(-1, columns.shape[-2] * columns.shape[-1])[:, : len(span)]
+        pilots -= (pilots @ span) @ span.T
         return columns
 
     @cached_property
     def _data_free_columns(self) -> Real:
-        """Orthonormal ``(block, column)``: each pilot's real and imaginary part, bins 0 and N/2."""
+        """Orthonormal ``(column, block)``: the pilots' real, then imaginary parts, bins 0, N/2."""
         n_blocks = self.grid.n_blocks
-        blocks = np.arange(n_blocks)[:, None]
-        active_bins = np.exp(-2j * np.pi * blocks * np.arange(1, n_blocks // 2) / n_blocks)
-        pilots = math.sqrt(2) * active_bins @ self.grid.unitary[:, self.grid.n_data :]
-        columns = [pilots.view(np.float64), np.ones_like(blocks), (-1) ** blocks]
-        joined: Real = np.hstack(columns)
+        blocks = np.arange(n_blocks)
+        pilots = (
+            math.sqrt(2 * n_blocks) * self.grid.to_columns.view(complex)[:, self.grid.n_data :].T
+        )
+        joined: Real = np.vstack([pilots.real, pilots.imag, np.ones(n_blocks), (-1) ** blocks])
         return joined / math.sqrt(n_blocks)
 
     @cached_property
-    def _pilot_span(self) -> Complex:
-        """All that a channel can make of the pilots."""
+    def _pilot_span(self) -> Real:
+        """All that a channel can make of the pilots, along those columns."""
         identity = np.eye(self.model.n_coefficients, dtype=complex)
-        responses = [self.model.apply(unit[None], self.grid.pilots).ravel() for unit in identity]
-        return orthonormal_columns(np.transpose(responses))
+        responses = [
+            self.model.apply(unit[None], self.grid.pilots)[0].T.ravel() for unit in identity
+        ]
+        span = orthonormal_columns(np.transpose(responses))
+        return np.block([[span.real, -span.imag], [span.imag, span.real]])
 
 
 class _DopplerChannel(CirculantChannel):

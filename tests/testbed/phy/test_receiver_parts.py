@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from testbed.phy.constellations import Constellation
 from testbed.phy.estimation.contract import SoftSymbols
-from testbed.phy.receiver.baseline import without_offsets
 from testbed.phy.receiver.ep import posterior_of
+from testbed.phy.receiver.offsets import without_offsets
 
 
 def noisy_symbols(constellation, n_symbols, variance, seed):
