@@ -211,6 +211,17 @@ def spline_basis(places: Real, n_intervals: int) -> csr_array:
     return csr_array((values.ravel(), knots, starts), (len(places), n_intervals + 3)).T.tocsr()
 
 
+def coarser_splines(n_intervals: int) -> Real:
+    """Those on so many intervals, as sums of those on twice as many: the two-scale relation.
+
+    >>> coarse, fine = (spline_basis(np.linspace(0, 1, 9), n).toarray() for n in (2, 4))
+    >>> np.allclose(coarser_splines(2) @ fine, coarse)
+    True
+    """
+    apart = np.arange(2 * n_intervals + 3) - 2 * np.arange(n_intervals + 3)[:, None] + 1
+    return np.array([6, 4, 1, 0]).take(np.abs(apart), mode="clip") / 8
+
+
 @lru_cache(maxsize=2)
 def polynomials(n_samples: int, degree: int) -> Real:
     """``(degree, sample)``: orthonormal over those samples, by Gram's recurrence.

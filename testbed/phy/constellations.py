@@ -140,15 +140,21 @@ class Constellation:
         width = min(2 * reach, n_levels)  # Levels beyond those have no say.
         place = values / self.spacing + (n_levels - 1) / 2
         lowest = np.clip(np.floor(place) - reach + 1, 0, n_levels - width)
-        steps = np.arange(width, dtype=float)
-        distances = np.square(place - lowest - steps.reshape(-1, *[1] * values.ndim))
-        distances -= distances.min(axis=0)
-        distances *= self.spacing**2 / (-2 * variances)
-        likelihoods = np.exp(np.maximum(distances, -60, out=distances), out=distances)
-        total, first, second = np.tensordot(np.vander(steps, 3, True).T, likelihoods, 1)
+        # Single precision serves, since all is counted from the nearest level.
+        nearest = np.clip(np.rint(place), 0, n_levels - 1)
+        beside = (place - nearest).astype(np.float32)
+        sharpness = np.asarray(self.spacing**2 / (-2 * variances), np.float32)
+        step = (lowest - nearest).astype(np.float32)
+        total, first, second = np.zeros((3, *values.shape), np.float32)
+        for _ in range(width):
+            likelihood = np.exp(np.maximum((step - 2 * beside) * step * sharpness, -60))
+            total += likelihood
+            first += (likelihood := likelihood * step)
+            second += likelihood * step
+            step += 1
         means = first / total
-        spread = np.maximum(second / total - means**2, 0)
-        return (lowest + means - (n_levels - 1) / 2) * self.spacing, spread * self.spacing**2
+        spread = np.maximum(second / total - means**2, 0).astype(float)
+        return (nearest + means - (n_levels - 1) / 2) * self.spacing, spread * self.spacing**2
 
     def _nearest(self, symbols: Complex) -> list[Integers]:
         return [

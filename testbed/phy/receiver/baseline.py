@@ -16,7 +16,15 @@ import numpy as np
 from calibration.dsp.spectrum import cosines_of, from_cosines, slow_shares
 from calibration.dsp.sysid import polynomials
 from drivers.base.arrays import Integers, Real
-from testbed.phy.receiver.removers import TINY, Branch, Residual, Round, SlowCanceller, wander_top
+from testbed.phy.receiver.removers import (
+    TINY,
+    Branch,
+    Coupling,
+    Residual,
+    Round,
+    SlowCanceller,
+    wander_top,
+)
 from testbed.phy.settings import FrameSettings
 
 _N_POLES = 3  # The player's coupling, the photodiode's and the recorder's.
@@ -26,6 +34,7 @@ _FALSE_ALARMS = 1e-6  # For each width of band.
 _WORTH_CUTTING = 0.85  # Pilots and data alone can reach a few times the floor.
 _SHORT_CHIPS = 1 << 16  # Over more, a cubic takes less than -42 dB of the signal.
 _WORTH_A_CUT = 0.998  # Of what is left. Once a cut leaves more, a higher one only eats signal.
+_AS_BEFORE = 1.2  # A ratio of powers. A coupling that had changed would leave far more.
 _WEIGHTING_ROUNDS = 4  # Of reweighted least squares.
 
 
@@ -43,41 +52,63 @@ class _Fit:
 
 
 def undo_coupling(branch: Branch[Residual]) -> None:
-    branch.chips = _uncoupled(branch.recorded - branch.lines, branch.null_space)
-    branch.coupling_left = branch.null_space.energy(branch.chips)
+    """The first frames' fit stands for as long as it leaves what it left there."""
+    chips, view, earlier = (
+        branch.recorded - branch.lines,
+        branch.null_space,
+        branch.earlier_coupling,
+    )
+    is_short = _is_short(chips, view)
+    if earlier and not is_short:
+        terms = _with_integrals(chips, int(np.flatnonzero(earlier.weights)[-1]))
+        uncoupled = _without_cubic(earlier.weights[: len(terms)] @ terms)
+        branch.chips = _without_wander(uncoupled, view.frame)[0]
+        values = view.values(branch.chips)
+        branch.coupling, branch.coupling_left = earlier, float(values @ values)
+        if 1 / _AS_BEFORE < branch.coupling_left / len(values) / earlier.left < _AS_BEFORE:
+            return
+    branch.chips, weights = _uncoupled(chips, view)
+    values = view.values(branch.chips)
+    branch.coupling_left = float(values @ values)
+    branch.coupling = (
+        None if is_short else Coupling(weights, branch.coupling_left / len(values) + TINY)
+    )
 
 
-def _uncoupled(chips: Real, view: Residual) -> Real:
+def _uncoupled(chips: Real, view: Residual) -> tuple[Real, Real]:
     """The inverse that leaves the least, cut where it brings more wander than signal."""
-    whole = _with_integrals(chips)
-    cubics = polynomials(len(chips), _N_POLES)
-    terms = whole - (whole @ cubics.T) @ cubics
+    whole = _with_integrals(chips, _N_POLES)
+    terms = _without_cubic(whole)
     fit = _fit(terms, view)
     uncoupled, cut = _without_wander(fit.weights @ terms, view.frame)
     if cut.any():
-        better = _despite_wander(terms, view, fit, int(np.flatnonzero(cut)[-1]))
-        return (
-            uncoupled if better is fit else _without_wander(better.weights @ terms, view.frame)[0]
-        )
-
-    if _is_short(chips, view):
+        if (better := _despite_wander(terms, view, fit, int(np.flatnonzero(cut)[-1]))) is not fit:
+            return _without_wander(better.weights @ terms, view.frame)[0], better.weights
+    elif _is_short(chips, view):
         # A cubic takes a little of the signal too, which tells over a short segment. There the
         # null space can fit the unknown state instead.
-        with_state = np.vstack([whole, cubics[1:]])
+        with_state = np.vstack([whole, polynomials(len(chips), _N_POLES)[1:]])
         other = _fit(with_state, view)
         if other.left < fit.left:
             settled, cut = _without_wander(other.weights @ with_state, view.frame)
-            return uncoupled if cut.any() else settled
-    return uncoupled
+            uncoupled = uncoupled if cut.any() else settled
+    return uncoupled, fit.weights
+
+
+def _without_cubic(signals: Real) -> Real:
+    cubics, left = polynomials(signals.shape[-1], _N_POLES), signals.copy()
+    for row in np.atleast_2d(left):
+        row -= (cubics @ row) @ cubics
+    return left
 
 
 def _is_short(chips: Real, view: Residual) -> bool:
     return len(chips) // view.frame.frame_chips <= max(_SHORT_CHIPS // view.frame.frame_chips, 2)
 
 
-def _with_integrals(chips: Real) -> Real:
+def _with_integrals(chips: Real, n_integrals: int) -> Real:
     """``(term, chip)``: the chips and their repeated integrals, each about its mean."""
-    terms = np.empty((_N_POLES + 1, len(chips)))
+    terms = np.empty((n_integrals + 1, len(chips)))
     terms[0] = chips - chips.mean()
     for earlier, integral in pairwise(terms):
         np.cumsum(earlier, out=integral)

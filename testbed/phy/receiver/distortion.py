@@ -7,12 +7,9 @@ multicarrier symbols by iterative decoding".
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add
 
 import numpy as np
 from scipy import fft
-from scipy.interpolate import CubicSpline
 from scipy.ndimage import uniform_filter1d
 
 from calibration.dsp.spectrum import median
@@ -20,18 +17,16 @@ from calibration.dsp.sysid import NormalEquations
 from drivers.base.arrays import Complex, Real
 from testbed.phy.header import Header
 from testbed.phy.receiver.distortion_terms import Fine, Sender, terms_for
+from testbed.phy.receiver.led_memory import POLES, FrameFit, LedMemory
 from testbed.phy.receiver.removers import TINY, Canceller, Channel, Round
-from testbed.phy.schemes.blocks import BlockDemodulator, by_subcarrier, orthonormal_columns
+from testbed.phy.schemes.blocks import BlockDemodulator, by_subcarrier
 
 _SENSITIVITY = 20.0  # An error in the guess moves the distortion by at most this times its share.
 _NEGLIGIBLE = 0.02  # Of the noise: 0.1 dB.
-_POLES = 2.0 ** np.arange(-6, 0)  # In cycles a chip.
-_MEMORY_TERMS = 6
 _SMOOTHED_VALUES = 64
-_SEARCHES = 4
-_SIGNIFICANT = 14.0  # In noise variances. Chance gives that one time in fifty, and costs only time.
-_ENOUGH_VALUES = 2000  # Weights from so many cost the other frames 0.03 dB.
 _SIGMAS = 3.0
+_ROUGH = 1.5  # A guess with so much more noise than those that the shared weights came from.
+_STILL_GAINING = 0.9  # Of the noise a round before.
 _TOGETHER = 4  # Frames. So many fill a transform's vector registers, and stay in the cache.
 _USABLE_GUESS = 0.15  # With more noise, a fit to the whole error would only confirm wrong guesses.
 
@@ -41,75 +36,6 @@ class RectifierCanceller(Canceller):
 
     def estimate(self, error: Real, now: Round) -> Real:
         return (error + np.roll(error, self.frame.n_delay // 2, axis=-2)) / 2
-
-
-class LedMemory:
-    """The pole behind which each LED's curve acts. A recording's first frames find it for all.
-
-    Attributes:
-        poles: In cycles a chip. ``None`` while a curve without memory explains as much.
-    """
-
-    def __init__(self, is_wanted: bool) -> None:
-        self.poles: Real | None = None
-        self._n_searches = _SEARCHES if is_wanted else 0
-        self._searched: set[Header] = set()
-        self._evidence: Real | float = 0.0
-
-    def takes(self, header: Header) -> bool:
-        """Whether this frame is to be searched now. That takes about as long as its own fit."""
-        if is_new := len(self._searched) < self._n_searches and header not in self._searched:
-            self._searched.add(header)
-        return is_new
-
-    def seek(self, design: Real, squares: Real, target: Real, n_values: int) -> None:
-        """From ``Terms.build`` and ``Terms.squares``, as they are seen."""
-        plain = design if self.poles is None else design[: -_MEMORY_TERMS * len(self.poles)]
-        basis = orthonormal_columns(plain.T)
-        squares, target = (each - each @ basis @ basis.T for each in (squares, target))
-        pairs = squares.reshape(2, len(_POLES), -1, len(target)).transpose(2, 1, 3, 0)
-        explained = np.array(
-            [[np.sum((target @ orthonormal_columns(pair)) ** 2) for pair in led] for led in pairs]
-        )
-        by_chance = pairs.shape[-1]
-        self._evidence += explained * n_values / (target @ target + TINY) - by_chance
-        if np.max(self._evidence) > _SIGNIFICANT:
-            between = np.geomspace(_POLES[0], _POLES[-1], 65)
-            courses = CubicSpline(np.log(_POLES), self._evidence, axis=1)(np.log(between))
-            self.poles = between[np.argmax(courses, axis=1)]
-
-
-class SharedWeights:
-    """An LED's curve is the same in neighbouring frames, so the first few are fitted for all.
-
-    Attributes:
-        left: What those fits leave in a value.
-    """
-
-    def __init__(self) -> None:
-        self.weights: Real | None = None
-        self.left = 0.0
-        self._fits: dict[Header, tuple[NormalEquations, float]] = {}
-        self._poles: Real | None = None
-
-    def serves(self, header: Header, poles: Real | None) -> bool:
-        return self._is_full and header not in self._fits and poles is self._poles
-
-    @property
-    def _is_full(self) -> bool:
-        return sum(each.n_dimensions for each, _ in self._fits.values()) >= _ENOUGH_VALUES
-
-    def add(
-        self, header: Header, poles: Real | None, equations: NormalEquations, left: float
-    ) -> None:
-        """It replaces the same frame's earlier fit, whose guess was worse."""
-        if poles is not self._poles:
-            self._fits, self._poles = {}, poles
-        if not self.serves(header, poles):
-            self._fits[header] = equations, left
-            if self._is_full:
-                each, lefts = zip(*self._fits.values(), strict=True)
-                self.weights, self.left = reduce(add, each).sparse_fit(), float(np.mean(lefts))
 
 
 class DistortionCanceller(Canceller):
@@ -126,7 +52,6 @@ class DistortionCanceller(Canceller):
         sender: Sender,
         headers: Sequence[Header],
         memory: LedMemory,
-        shared: SharedWeights,
         *,
         is_moving: bool,
     ) -> None:
@@ -134,31 +59,30 @@ class DistortionCanceller(Canceller):
         self._headers, self._fits_all = headers, is_moving or bool(demodulator.pilot_blocks)
         receiver = demodulator.receiver
         self._terms = terms_for(self.frame, sender, receiver.cancel_clipping, receiver.cancel_curve)
-        self._memory, self._shared, self._shares = (
-            memory,
-            shared,
-            not (is_moving or sender.is_emulated),
-        )
+        self._memory = memory
+        self._shares = not (is_moving or sender.is_emulated)
         self._fits: dict[int, _Fit] = {}
 
     def estimate(self, error: Real, now: Round) -> Real | None:
         means, noises, frames = now.posterior.means, now.posterior.noise, now.frames.tolist()
-        usable = [
-            r for r, noise in enumerate(noises) if not self._fits_all or noise <= _USABLE_GUESS
-        ]
+        usable = np.flatnonzero((noises <= _USABLE_GUESS) | (not self._fits_all)).tolist()
         followers = []
         for row in usable:
             fit, header = self._fits.get(frames[row]), self._headers[frames[row]]
             if fit and not fit.is_stale(means[row], noises[row]):
                 continue
-            if self._shares and self._shared.serves(header, self._memory.poles):
+            has_stalled = fit and fit.falls_short and noises[row] > _STILL_GAINING * fit.noise
+            if self._shares and self._memory.shared.serves(header) and not has_stalled:
                 followers.append(row)
             else:
                 self._fits[frames[row]] = self._fit(error[row], now, row)
         for first in range(0, len(followers), _TOGETHER):
             rows = followers[first : first + _TOGETHER]
             for row, fit in zip(rows, self._follow(error[rows], now, rows), strict=True):
-                self._fits[frames[row]] = fit or self._fit(error[row], now, row)
+                # A rough guess leaves more too, and gets another round before it is blamed on those.
+                is_final = noises[row] < _ROUGH * self._memory.shared.noise or now.is_certain[row]
+                is_unfit = fit.falls_short and is_final
+                self._fits[frames[row]] = self._fit(error[row], now, row) if is_unfit else fit
 
         fits = {row: self._fits[frames[row]] for row in usable}
         as_sent = np.zeros((len(error), self.frame.n_leds, *error.shape[2:]))
@@ -171,23 +95,23 @@ class DistortionCanceller(Canceller):
             distortion[row] = fit.path(as_sent[row][None])[0] if fit.path else 0
         return distortion
 
-    def _follow(self, error: Real, now: Round, rows: list[int]) -> list["_Fit | None"]:
-        """By the shared weights. ``None`` for a frame in which they leave more than in the rest."""
+    def _follow(self, error: Real, now: Round, rows: list[int]) -> list["_Fit"]:
+        """By the shared weights, where those take out more than they put in."""
         means, noises = now.posterior.means[rows], now.posterior.noise[rows]
-        shared, channel, as_sent = self._shared, now.channel[rows], [None] * len(rows)
-        if shared.weights is not None:
+        memory, channel, (values, n_each) = self._memory, now.channel[rows], self._view(error)
+        lefts = np.mean(values**2, axis=(1, 2))
+        fits = [_Fit(own, noise) for own, noise in zip(means, noises, strict=True)]
+        if memory.shared.weights is not None:
             drive = self._demodulator.scheme.to_blocks(means) / math.sqrt(self._chip_power)
             guess = self._terms.drive(drive, [self._headers[now.frames[row]] for row in rows])
-            weights = shared.weights.reshape(-1, self.frame.n_leds)
-            as_sent = self._terms.weighted(guess, _main_tap(channel), self._memory.poles, weights)
-            error = error - channel.through(as_sent)
-        values, n_each = self._view(error)
-        most = shared.left * (1 + _SIGMAS * math.sqrt(2 / n_each / values.shape[1]))
+            weights = memory.shared.weights.reshape(-1, self.frame.n_leds)
+            as_sent = self._terms.weighted(guess, _main_tap(channel), memory.poles, weights)
+            after = np.mean((values - self._view(channel.through(as_sent))[0]) ** 2, axis=(1, 2))
+            for i in np.flatnonzero(after < lefts):
+                fits[i], lefts[i] = self._fitted(means[i], noises[i], as_sent[i]), after[i]
+        most = memory.shared.left * (1 + _SIGMAS * math.sqrt(2 / n_each / values.shape[1]))
         return [
-            self._fitted(means[i], noises[i], as_sent[i])
-            if np.mean(values[i] ** 2) < most
-            else None
-            for i in range(len(rows))
+            replace(fit, falls_short=left > most) for fit, left in zip(fits, lefts, strict=True)
         ]
 
     def _fit(self, error: Real, now: Round, row: int) -> "_Fit":
@@ -218,16 +142,14 @@ class DistortionCanceller(Canceller):
         terms = self._terms.build(guess, main_tap, memory.poles)[:, 0]
         design = seen(terms)
         if memory.takes(header):
-            memory.seek(
-                design, seen(self._terms.squares(guess, main_tap, _POLES)), target, n_values
-            )
+            memory.seek(design, seen(self._terms.squares(guess, main_tap, POLES)), target, n_values)
             if memory.poles is not None:
                 design = seen(terms := self._terms.build(guess, main_tap, memory.poles)[:, 0])
         equations = NormalEquations.of(design, target, n_values)
         fitted = equations.sparse_fit()
         if self._shares:
             left = (target if fitted is None else target - fitted @ design) / weights.ravel()
-            self._shared.add(header, memory.poles, equations, float(np.mean(left**2)))
+            memory.shared.add(header, FrameFit(equations, float(np.mean(left**2)), noise))
         if fitted is None:
             return _Fit(means, noise)
         as_sent = np.einsum(
@@ -235,9 +157,8 @@ class DistortionCanceller(Canceller):
         )
         return replace(self._fitted(means, noise, as_sent), path=path)
 
-    def _fitted(self, means: Complex, noise: float, as_sent: Real | None) -> "_Fit":
-        share = 0.0 if as_sent is None else float(np.mean(as_sent**2)) / self._chip_power
-        return _Fit(means, noise, as_sent, share)
+    def _fitted(self, means: Complex, noise: float, as_sent: Real) -> "_Fit":
+        return _Fit(means, noise, as_sent, float(np.mean(as_sent**2)) / self._chip_power)
 
     @property
     def _chip_power(self) -> float:
@@ -265,6 +186,7 @@ class _Fit:
     Attributes:
         share: Its power over the signal's.
         path: From the LEDs to the photodiodes, if that is not the whole channel.
+        falls_short: It has the shared weights, and they leave more than in their own frames.
     """
 
     means: Complex
@@ -272,8 +194,11 @@ class _Fit:
     as_sent: Real | None = None
     share: float = 0.0
     path: Callable[[Real], Real] | None = None
+    falls_short: bool = False
 
     def is_stale(self, means: Complex, noise: float) -> bool:
+        if self.falls_short:
+            return True
         moved = float(np.mean(np.abs(means - self.means) ** 2))
         fall = 4 if self.path is None else 1.2  # An emulated drive depends on the channel too.
         return noise < self.noise / fall or moved * self.share * _SENSITIVITY > _NEGLIGIBLE * noise

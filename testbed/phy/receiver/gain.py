@@ -7,19 +7,22 @@ needs no decisions. The loop then follows what is left, in the decision-directed
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 from scipy.special import chdtri
 
-from calibration.dsp.sysid import spline_basis
-from drivers.base.arrays import Real
-from testbed.phy.receiver.removers import TINY, Branch, NullSpace, Round, SlowCanceller
+from calibration.dsp.sysid import coarser_splines, spline_basis
+from drivers.base.arrays import Integers, Real
+from testbed.phy.receiver.removers import TINY, Branch, NullSpace, Round, SlowCanceller, payloads_of
+from testbed.phy.schemes.blocks import drop_prefixes
+from testbed.phy.settings import FrameSettings
 
 _VALUES_FOR_EACH_KNOT = 16  # Of the null space. The fit then takes a sixteenth of its noise.
 _MOST_INTERVALS = 256  # In a frame. The fit's time grows with their square.
 _SPLINE_DEGREE = 3  # A spline has so many more weights than intervals.
-_CHUNK_VALUES = 1 << 21
 _FALSE_ALARMS = 1e-5  # For each frame and length of span. A slight change is left to the loop.
 _NOT_QUITE_WHITE = 1.6  # A path's roll-off makes neighbouring chips' evidence alike.
 _PLAUSIBLE = 6.0  # A slow change shows in few of those dimensions, and so varies by chance.
@@ -73,37 +76,68 @@ def _is_moving(payload: Real) -> NDArray[np.bool_]:
 
 
 def _fit(chips: Real, view: NullSpace) -> Real:
-    """Of ever closer knots, the spacing that pays best.
+    """Of ever wider knots, the spacing that pays best.
 
     A gain of variance v leaves v of the signal's power in each of the null space's dimensions. A
     curve that swings much more than that explains nothing, and only hides from the noise. Wander
     and a slow LED's distortion lie low in the band, so a gain must pay in the chips' steps too.
     """
 
-    def in_the_steps(curve: Real) -> float:
+    def in_the_steps(curve: Real | float) -> float:
         return math.log(view.energy(np.diff(chips * curve, prepend=0)) + TINY) * len(left)
 
     frame, left = view.frame, view.values(chips)
-    place = (np.arange(len(chips)) - frame.sync_chips) / (frame.frame_chips - frame.sync_chips)
-    place = np.clip(place, 0, 1)
-    best, least, n_intervals = np.ones_like(chips), math.log(left @ left + TINY) * len(left), 1
-    widest = _PLAUSIBLE * float(left @ left) / view.demodulator.null_dimensions / np.var(chips)
-    when_still = in_the_steps(best)
     most = min(len(left) // _VALUES_FOR_EACH_KNOT, _MOST_INTERVALS)
     if n_soundings := view.demodulator.pilot_blocks:
         most = min(most, n_soundings - _SPLINE_DEGREE)
-    while n_intervals <= most:
-        basis = spline_basis(place, n_intervals)
-        step = max(_CHUNK_VALUES // len(chips), 1)
-        parts = (basis[first : first + step].toarray() for first in range(0, basis.shape[0], step))
-        seen = np.vstack([view.values(part * chips) for part in parts])
-        gram = seen @ seen.T
-        gram += 1e-9 * np.trace(gram) / len(gram) * np.eye(len(gram))
-        weights = np.linalg.solve(gram, basis @ chips**2)
-        weights *= (chips @ chips) / (weights @ (basis @ chips**2))
-        knots, curve = _COST_OF_A_KNOT * (len(gram) - 1), weights @ basis
-        cost = math.log(weights @ gram @ weights) * len(left) + knots
-        if cost < least and np.var(curve) < widest and in_the_steps(curve) + knots < when_still:
-            best, least = curve, cost
-        n_intervals *= 2
-    return best
+    if most < 1:
+        return np.ones_like(chips)
+    n_intervals = 1 << (most.bit_length() - 1)
+    basis, windows, first_blocks = _splines(frame, view.first_tap, n_intervals)
+    seen = view.through_windows(chips, windows, first_blocks)
+    gram, powers = seen @ seen.T, basis @ chips**2
+
+    fits, finest = [], np.eye(len(gram))
+    while n_intervals:
+        own, held = finest @ gram @ finest.T, finest @ powers
+        own += 1e-9 * np.trace(own) / len(own) * np.eye(len(own))
+        weights = np.linalg.solve(own, held)
+        weights *= powers.sum() / (weights @ held)
+        knots = _COST_OF_A_KNOT * (len(own) - 1)
+        fits.append(
+            (math.log(weights @ own @ weights) * len(left) + knots, knots, weights @ finest)
+        )
+        n_intervals //= 2
+        finest = coarser_splines(n_intervals) @ finest if n_intervals else finest
+
+    widest = _PLAUSIBLE * float(left @ left) / view.demodulator.null_dimensions / np.var(chips)
+    plain, when_still = math.log(left @ left + TINY) * len(left), in_the_steps(1.0)
+    for cost, knots, weights in sorted(fits, key=lambda fit: fit[0]):
+        if cost >= plain:
+            break
+        curve: Real = weights @ basis
+        if np.var(curve) < widest and in_the_steps(curve) + knots < when_still:
+            return curve
+    return np.ones_like(chips)
+
+
+@lru_cache(maxsize=2)
+def _splines(
+    frame: FrameSettings, first_tap: int, n_intervals: int
+) -> tuple[csr_array, Real, Integers]:
+    """Over a frame and the next preamble. Then each over its few blocks, and the first of those."""
+    chips = np.arange(frame.frame_chips + frame.preamble_length)
+    places = np.clip((chips - frame.sync_chips) / (frame.frame_chips - frame.sync_chips), 0, 1)
+    basis = spline_basis(places, n_intervals)
+    in_blocks = drop_prefixes(payloads_of(chips.astype(float), frame, first_tap)[0], frame)
+    in_blocks = in_blocks.astype(np.intp)
+    width = min(
+        math.ceil((_SPLINE_DEGREE + 1) * frame.n_doppler / n_intervals) + 2, frame.n_doppler
+    )
+    first_chips = basis.indices[basis.indptr[:-1]]
+    first_blocks = np.minimum(np.searchsorted(in_blocks[-1], first_chips), frame.n_doppler - width)
+    windows = [
+        basis[[knot]].toarray()[0, in_blocks[:, first : first + width]]
+        for knot, first in enumerate(first_blocks)
+    ]
+    return basis, np.array(windows), first_blocks

@@ -21,13 +21,12 @@ from testbed.phy.header import Header
 from testbed.phy.receiver.baseline import WanderCanceller
 from testbed.phy.receiver.distortion import (
     DistortionCanceller,
-    LedMemory,
     RectifierCanceller,
-    SharedWeights,
 )
 from testbed.phy.receiver.distortion_terms import Sender
 from testbed.phy.receiver.ep import SymbolPosterior, damped, decoded_posterior, posterior_of
 from testbed.phy.receiver.gain import GainCanceller
+from testbed.phy.receiver.led_memory import LedMemory
 from testbed.phy.receiver.lines import LineCanceller
 from testbed.phy.receiver.offsets import without_offsets
 from testbed.phy.receiver.removers import TINY, Canceller, Channel, Round, SlowCanceller
@@ -124,7 +123,13 @@ class _Rounds:
         # Cancel.
         guess = scheme.to_blocks(prior.values if scheme.is_spread else posterior.means)
         channel = estimation.channel(frames)
-        now = Round(frames, posterior, channel, channel.through(guess))
+        now = Round(
+            frames,
+            posterior,
+            channel,
+            channel.through(guess),
+            posterior.is_certain(scheme.constellation),
+        )
         error = self._blocks[frames] - now.expected
         for part in self._removed.values():
             error -= part[frames]
@@ -162,7 +167,6 @@ class Loop:
         self._scheme, self._settings = demodulator.scheme, demodulator.receiver
         self._frame = demodulator.frame
         self._memory, self._is_bypassed = memory, False
-        self._shared = SharedWeights()
 
     def detect(
         self, blocks: Real, gain: Real, headers: Sequence[Header], has_changed: NDArray[np.bool_]
@@ -319,7 +323,6 @@ class Loop:
                     self._sender,
                     headers,
                     self._memory,
-                    self._shared,
                     is_moving=is_tracking,
                 )
             )

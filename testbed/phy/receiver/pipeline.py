@@ -17,15 +17,16 @@ from testbed.phy.estimation.contract import Estimator, SoftSymbols
 from testbed.phy.framing import Sounding, coding_for, sound
 from testbed.phy.header import Header
 from testbed.phy.receiver.baseline import undo_coupling
-from testbed.phy.receiver.distortion import LedMemory
 from testbed.phy.receiver.distortion_terms import Sender
 from testbed.phy.receiver.ep import tempered_soft_bits, with_variances
 from testbed.phy.receiver.gain import acquire_gain
+from testbed.phy.receiver.led_memory import LedMemory
 from testbed.phy.receiver.lines import Interferer, acquire_lines, interferers, refit_lines
 from testbed.phy.receiver.loop import Loop
 from testbed.phy.receiver.removers import (
     TINY,
     Branch,
+    Coupling,
     NullSpace,
     PreambleResidual,
     Residual,
@@ -58,8 +59,7 @@ class DecodedFrame:
 
     Attributes:
         bits: The payload. ``is_intact`` is its CRC's verdict, and ``None`` without one.
-        soft_bits: ``log(P(0) / P(1))`` of each bit on the air.
-        turbo_rounds: Taken for the payload. The soft bits and the detection are from before them.
+        soft_bits: ``log(P(0) / P(1))`` of each bit on the air, before any turbo rounds.
         detection: The symbols, their channel, and which method gave them.
         clock_ppm: How much faster the recorder's clock ran than the player's.
         kurtosis: Of each photodiode's chips, behind the front end.
@@ -71,7 +71,6 @@ class DecodedFrame:
     bits: Bits
     is_intact: bool | None
     soft_bits: Samples
-    turbo_rounds: int
     detection: Detection
     clock_ppm: float
     kurtosis: Real
@@ -107,6 +106,19 @@ class Cleaned:
     interferers: list[Interferer]
 
 
+@dataclass(eq=False)
+class Learnt:
+    """What a recording's first frames have shown of the path. The later ones start from it.
+
+    Attributes:
+        channels: The recording's that serve as photodiodes, from 0. At first, the clearest do.
+    """
+
+    distortion: LedMemory
+    channels: tuple[int, ...] = ()
+    couplings: Sequence[Coupling | None] = ()
+
+
 class Receiver:
     """It keeps nothing of a recording. ``stream.Stream`` takes one through it piece by piece."""
 
@@ -135,9 +147,9 @@ class Receiver:
     def block_demodulator(self) -> BlockDemodulator | None:
         return self._demodulator
 
-    def clean(self, segment: Segment, channels: tuple[int, ...] = ()) -> Cleaned:
-        """The front end. Unless ``channels`` are given, the clearest serve."""
-        recorded = segment.chips()
+    def clean(self, segment: Segment, learnt: Learnt) -> Cleaned:
+        """The front end. It adds to ``learnt``, as ``decode`` does."""
+        recorded, channels = segment.chips(), learnt.channels
         if not channels:
             by_snr = np.argsort(-self._sound(recorded).snr, kind="stable")
             channels = tuple(sorted(by_snr[: self.frame.n_photodiodes].tolist()))
@@ -151,6 +163,8 @@ class Receiver:
                 Branch(each.between(), partial(np.roll, each.recorded, -1), self._residual)
                 for each in branches
             ]
+        for branch, coupling in zip(branches, learnt.couplings, strict=False):
+            branch.earlier_coupling = coupling
         sounding = self._sound(self._through(_BEFORE_THE_WINDOW, branches)[:n_channels])
         n_taps = self.settings.taps_for(self.frame)
         first_tap = sounding.first_tap(n_taps, is_cut=self.frame.modem.is_unipolar)
@@ -161,6 +175,7 @@ class Receiver:
         if is_still and (later := _for_a_tail(branches, n_taps)) is not None:
             first_tap, again = later, _with_window(branches, later)
         self._through(self._stages, again)
+        learnt.channels, learnt.couplings = channels, [branch.coupling for branch in branches]
         chips = np.array([branch.chips for branch in branches])
         return Cleaned(
             segment=segment,
@@ -175,12 +190,12 @@ class Receiver:
         )
 
     def decode(
-        self, cleaned: Cleaned, indices: Sequence[int], memory: LedMemory
+        self, cleaned: Cleaned, indices: Sequence[int], learnt: Learnt
     ) -> Iterator[DecodedFrame]:
         """These of the segment's frames. The others have only helped the front end."""
         frame, segment, loop = self.frame, cleaned.segment, None
         if self._demodulator and self.settings.refine:
-            loop = Loop(self._demodulator, self._sender, self.estimator, memory)
+            loop = Loop(self._demodulator, self._sender, self.estimator, learnt.distortion)
         clocks_ppm = (np.diff(segment.times) / frame.frame_chips - 1) * 1e6
         size = max(_BATCH_CHIPS // (frame.frame_chips * len(cleaned.channels)), 1)
         for batch in (
@@ -201,7 +216,7 @@ class Receiver:
             kurtoses = _kurtosis(payloads * gain)
             for row, (header, detection) in enumerate(zip(headers, detections, strict=True)):
                 soft = tempered_soft_bits(detection.symbols, detection.linear, frame.constellation)
-                coding, n_rounds = coding_for(frame, header.kind), 0
+                coding = coding_for(frame, header.kind)
                 payload = coding.decode(soft, header.number)
                 if loop and coding.words and not payload.is_intact:
                     better, n_rounds = loop.turbo(
@@ -213,7 +228,6 @@ class Receiver:
                     bits=payload.bits,
                     is_intact=payload.is_intact,
                     soft_bits=soft,
-                    turbo_rounds=n_rounds,
                     detection=detection,
                     clock_ppm=float(clocks_ppm[batch[row]]),
                     kurtosis=kurtoses[row],

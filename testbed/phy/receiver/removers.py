@@ -11,6 +11,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from calibration.dsp.spectrum import cosines_of, from_cosines, slow_shares
@@ -63,7 +64,9 @@ class Residual(ABC):
 
     def values(self, chips: Real) -> Real:
         """All of it, as ``(..., value)``."""
-        offsets, rest = self.split(chips)
+        return self._joined(*self.split(chips))
+
+    def _joined(self, offsets: Real, rest: Real) -> Real:
         return np.concatenate([offsets * self.offset_weight, rest], axis=-1)
 
     def energy(self, chips: Real) -> float:
@@ -92,10 +95,19 @@ class NullSpace(Residual):
 
     def split(self, chips: Real) -> tuple[Real, Real]:
         scaled = chips if self.gain is None else chips * self.gain
-        by_frame = self.demodulator.null_space(self._blocks(scaled))
-        offsets = by_frame @ self.demodulator.offset_span.T
-        by_frame -= offsets @ self.demodulator.offset_span
-        return offsets.reshape(*chips.shape[:-1], -1), by_frame.reshape(*chips.shape[:-1], -1)
+        offsets, rest = self._offsets_apart(self.demodulator.null_space(self._blocks(scaled)))
+        return offsets.reshape(*chips.shape[:-1], -1), rest.reshape(*chips.shape[:-1], -1)
+
+    def through_windows(self, chips: Real, windows: Real, first_blocks: Integers) -> Real:
+        """``values`` of one frame times each ``(window, chip, block)``, which is 0 elsewhere."""
+        own = first_blocks[:, None] + np.arange(windows.shape[-1])
+        parts = self._blocks(chips)[0].T[own].swapaxes(1, 2) * windows
+        return self._joined(*self._offsets_apart(self.demodulator.null_space_of(parts, own)))
+
+    def _offsets_apart(self, values: Real) -> tuple[Real, Real]:
+        offsets = values @ self.demodulator.offset_span.T
+        values -= offsets @ self.demodulator.offset_span
+        return offsets, values
 
     def project(self, chips: Real) -> Real:
         """The pilots' part of it, in its place among the chips. The operator is symmetric."""
@@ -115,6 +127,14 @@ class NullSpace(Residual):
         return drop_prefixes(payloads_of(chips, self.frame, self.first_tap), self.frame)
 
 
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """The weights of the chips and their integrals, and the power that they left in a value."""
+
+    weights: Real
+    left: float
+
+
 View = TypeVar("View", bound=Residual, covariant=True)
 
 
@@ -126,10 +146,13 @@ class Branch(Generic[View]):
         frequencies, amplitudes: Of the steady lines, in cycles a chip and as ``(line, term)``.
         lines: Their sum.
         chips: Without those, and with the coupling undone. ``null_space.gain`` steadies them.
-        coupling_left: The null space's energy right after the coupling's fit.
+        coupling: Its fit. ``earlier_coupling`` is that of the recording's first frames.
+        coupling_left: The null space's energy right after that.
     """
 
     def __init__(self, recorded: Real, between: Callable[[], Real], null_space: View) -> None:
+        self.coupling: Coupling | None = None
+        self.earlier_coupling: Coupling | None = None
         self.recorded, self.between, self.null_space = recorded, between, null_space
         self.frequencies: Real = np.zeros(0)
         self.amplitudes: Complex = np.zeros((0, 1), complex)
@@ -165,12 +188,14 @@ class Round:
     Attributes:
         frames: Their indices in the batch.
         expected: The extrinsic guess through the channel. The posterior has absorbed some error.
+        is_certain: For each: whether no decision can be wrong.
     """
 
     frames: Integers
     posterior: SymbolPosterior
     channel: Channel
     expected: Real
+    is_certain: NDArray[np.bool_]
 
 
 class Canceller(ABC):

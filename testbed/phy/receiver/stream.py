@@ -1,9 +1,13 @@
 """A recording that arrives in parts of any size. Memory does not grow with its length."""
 
+import copy
 import math
+from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
 
@@ -11,10 +15,10 @@ from drivers.base.arrays import Complex, Real, Samples
 from testbed.phy.drive import pulse_reach_chips
 from testbed.phy.framing import is_reference_frame
 from testbed.phy.header import HEADER_CHIPS, Header
-from testbed.phy.receiver.distortion import LedMemory
+from testbed.phy.receiver.led_memory import LedMemory
 from testbed.phy.receiver.lines import Interferer, strongest
-from testbed.phy.receiver.pipeline import Cleaned, DecodedFrame, Receiver
-from testbed.phy.receiver.segments import SyncField, Timeline, find_frames
+from testbed.phy.receiver.pipeline import Cleaned, DecodedFrame, Learnt, Receiver
+from testbed.phy.receiver.segments import Segment, SyncField, Timeline, find_frames
 from testbed.phy.settings import FrameSettings
 from testbed.phy.sync import MAX_CLOCK_OFFSET
 
@@ -24,7 +28,8 @@ _PIECE_SAMPLES = 1 << 23  # For all channels together.
 _CONTEXT_CHIPS = 1 << 14  # Before the frames of a ``flush``, unless ...
 _CONTEXT_FRAMES = 2  # ... these are more. With one, a long frame may lose 3 dB.
 _DOUBTED_FRAMES = 3.5  # By then two more sync fields have told a clock's step from a slip.
-_OVERLAP_SHARE = 12  # Of a piece's frames, at each end. The clock needs neighbours on both sides.
+_TEACHING_FRAMES = 4  # At least so many add to what is learnt. Later ones each get a copy of it.
+_OVERLAP_SHARE = 20  # Of a piece's frames, at each end. The clock needs neighbours on both sides.
 
 ReferenceTap = Callable[[Cleaned, float, dict[int, Complex]], None]
 """Is shown a segment, the chip at which its times begin, and its decoded frames' first gains."""
@@ -48,6 +53,33 @@ class Observed:
     interferers: list[Interferer] = field(default_factory=list)
 
 
+Decoded = tuple[list[DecodedFrame], list[Interferer]]
+
+
+@dataclass(frozen=True, eq=False)
+class SegmentTask:
+    """Some of a segment's frames. It depends on no other task, so any process can do it."""
+
+    segment: Segment
+    indices: list[int]
+    learnt: Learnt
+
+    def __call__(self, receiver: Receiver) -> Decoded:
+        cleaned = receiver.clean(self.segment, self.learnt)
+        return list(receiver.decode(cleaned, self.indices, self.learnt)), cleaned.interferers
+
+
+class Workers(Protocol):
+    """Attributes:
+    most_ahead: How many tasks may be under way. With 0, the stream does the next one itself.
+    """
+
+    @property
+    def most_ahead(self) -> int: ...
+
+    def submit(self, task: SegmentTask) -> Future[Decoded]: ...
+
+
 def piece_samples(frame: FrameSettings, samples_per_chip: float, n_channels: int) -> int:
     """How much of each channel is synchronised and cleaned at once."""
     wanted = min(_PIECE_CHIPS * samples_per_chip, _PIECE_SAMPLES / n_channels)
@@ -65,6 +97,7 @@ class Stream:
 
     Args:
         on_references: If given, reference frames are not decoded, and this is shown each segment.
+        workers: They change no result, but hold frames back until a later call.
     """
 
     def __init__(
@@ -73,12 +106,15 @@ class Stream:
         sample_rate_hz: float,
         n_channels: int,
         on_references: ReferenceTap | None = None,
+        workers: Workers | None = None,
     ) -> None:
         self.observed, self.done_samples = Observed(), 0.0
         self._receiver, self._on_references = receiver, on_references
         self._samples_per_chip = sample_rate_hz / receiver.frame.chip_rate_hz
         self._length = piece_samples(receiver.frame, self._samples_per_chip, n_channels)
-        self._memory = LedMemory(receiver.settings.cancel_curve)
+        self._learnt, self._n_taught = Learnt(LedMemory(receiver.settings.cancel_curve)), 0
+        self._workers = None if on_references else workers
+        self._under_way: deque[tuple[Real, Future[Decoded]]] = deque()
         self._held: list[Samples | Real] = []
         self._held_from = self._held_to = self._start = 0  # In samples.
         self._last: SyncField | None = None  # Where the frames end that are done.
@@ -109,6 +145,7 @@ class Stream:
         if self._held_to:
             start = max(self._held_to - self._length, self._held_from)
             yield from self._piece(start, is_last=True)
+        yield from self._collected(0)
 
     def _whole_pieces(self) -> Iterator[DecodedFrame]:
         while self._start + self._length < self._held_to:
@@ -164,20 +201,35 @@ class Stream:
             new = np.flatnonzero((since <= segment.times[:-1]) & (segment.times[:-1] < until))
             if not len(new):
                 continue
-            cleaned = self._receiver.clean(segment, seen.channels)
+            ends = (origin + segment.times[1:]) * self._samples_per_chip
+            teaches, indices = self._n_taught < _TEACHING_FRAMES, new.tolist()
+            learnt = self._learnt if teaches else copy.deepcopy(self._learnt)
+            if self._workers and not teaches and (most := self._workers.most_ahead):
+                future = self._workers.submit(SegmentTask(segment, indices, learnt))
+                self._under_way.append((ends[new], future))
+                yield from self._collected(most)
+                continue
+            cleaned, gains = self._receiver.clean(segment, learnt), {}
             seen.channels = cleaned.channels
             seen.interferers = strongest([*seen.interferers, *cleaned.interferers])
-            indices, gains = new.tolist(), {}
             if self._on_references:
                 indices = [i for i in indices if not is_reference_frame(segment.headers[i])]
+            self._n_taught += len(indices)
             for index, decoded in zip(
-                indices, self._receiver.decode(cleaned, indices, self._memory), strict=True
+                indices, self._receiver.decode(cleaned, indices, learnt), strict=True
             ):
-                gains[index] = decoded.detection.first_gains
-                self.done_samples = (origin + segment.times[index + 1]) * self._samples_per_chip
+                gains[index], self.done_samples = decoded.detection.first_gains, ends[index]
                 yield decoded
             if self._on_references:
                 self._on_references(cleaned, origin, gains)
+
+    def _collected(self, most_left: int) -> Iterator[DecodedFrame]:
+        while len(self._under_way) > most_left:
+            ends, future = self._under_way.popleft()
+            frames, interferers = future.result()
+            self.observed.interferers = strongest([*self.observed.interferers, *interferers])
+            for self.done_samples, decoded in zip(ends.tolist(), frames, strict=True):
+                yield decoded
 
 
 def _first_doubt(timeline: Timeline, end: float, frame: FrameSettings) -> float:

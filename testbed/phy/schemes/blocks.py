@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from drivers.base.arrays import Complex, Real, RealOrComplex
+from drivers.base.arrays import Complex, Integers, Real, RealOrComplex
 from testbed.phy.constellations import MODULATIONS, Constellation
 from testbed.phy.estimation.contract import (
     Estimator,
@@ -140,6 +140,10 @@ class BlockDemodulator(ABC):
     @abstractmethod
     def null_space(self, blocks: Real) -> Real:
         """``(..., chip, block)`` as ``(..., value)`` there. It is linear, and keeps energy."""
+
+    @abstractmethod
+    def null_space_of(self, parts: Real, blocks: Integers) -> Real:
+        """The same for frames that are 0 outside a run of ``(frame, block)``, which ``parts`` has."""
 
     def by_frequency(self, values: Real) -> Real:
         """Those of the null space, turned so that neighbours lie at nearly one frequency."""

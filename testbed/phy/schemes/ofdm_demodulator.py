@@ -10,7 +10,7 @@ from scipy import fft
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import chdtri
 
-from drivers.base.arrays import Complex, Real, RealOrComplex
+from drivers.base.arrays import Complex, Integers, Real, RealOrComplex
 from testbed.phy.constellations import LoadedConstellation
 from testbed.phy.estimation.contract import Observation, SoftSymbols
 from testbed.phy.estimation.models import SubcarrierModel
@@ -136,14 +136,28 @@ class OfdmDemodulator(BlockDemodulator):
 
     def null_space(self, blocks: Real) -> Real:
         spectra = spectra_of(blocks)
-        edges = [spectra[..., edge, :].real for edge in self._edges]
-        edges[-1] = edges[-1] - edges[-1].mean(axis=-1, keepdims=True)
-        return np.concatenate([self._unfitted(spectra), *edges], axis=-1)
+        return self._values(self._scheme.pilot_cells.of(spectra), spectra[..., self._edges, :].real)
+
+    def null_space_of(self, parts: Real, blocks: Integers) -> Real:
+        spectra, cells = spectra_of(parts), self._scheme.pilot_cells
+        frames, inside = np.arange(len(parts))[:, None], cells.blocks - blocks[:, :1]
+        held = np.clip(inside, 0, blocks.shape[1] - 1)
+        edges = np.zeros((len(parts), self.frame.n_doppler, len(self._edges)))
+        edges[frames, blocks] = spectra[:, self._edges].real.swapaxes(1, 2)
+        pilots = spectra[frames, cells.subcarriers, held] * (held == inside)
+        return self._values(pilots, edges.swapaxes(1, 2))
+
+    def _values(self, pilots: Complex, edges: Real) -> Real:
+        edges[..., -1, :] -= edges[..., -1, :].mean(axis=-1, keepdims=True)
+        return np.concatenate([self._unfitted(pilots), edges.reshape(*edges.shape[:-2], -1)], -1)
 
     def project(self, blocks: Real, offset_weight: float = 1.0) -> Real:
         """No pilot lies at DC, so no offset reaches them."""
         cells, spectra = self._scheme.pilot_cells, spectra_of(blocks)
-        projected, unfitted = np.zeros_like(spectra), self._unfitted(spectra) / math.sqrt(2)
+        projected, unfitted = (
+            np.zeros_like(spectra),
+            self._unfitted(cells.of(spectra)) / math.sqrt(2),
+        )
         projected[..., cells.subcarriers, cells.blocks] = unfitted.view(np.complex128)
         chips: Real = fft.irfft(projected, self.frame.n_delay, axis=-2, norm="ortho")
         return chips
@@ -163,7 +177,8 @@ class OfdmDemodulator(BlockDemodulator):
 
     def _colour(self, spectra: Complex, noise_variance: Real) -> Real:
         """``(..., subcarrier)``: the noise over its mean. A smooth floor, and what stands out."""
-        squares = np.mean(self._unfitted(spectra) ** 2 / noise_variance[..., None], axis=-2)
+        unfitted = self._unfitted(self._scheme.pilot_cells.of(spectra))
+        squares = np.mean(unfitted**2 / noise_variance[..., None], axis=-2)
         energies, (counts, by_chance) = self._by_subcarrier(squares), self._evidence
         own = (energies + _TRACE) / (counts + _TRACE)
         width = _SMOOTHED_VALUES / max(float(counts.mean()), _SMOOTHED_VALUES / len(counts))
@@ -187,9 +202,9 @@ class OfdmDemodulator(BlockDemodulator):
         sums[..., subcarriers] = np.add.reduceat(values, 2 * starts, axis=-1)
         return sums
 
-    def _unfitted(self, spectra: Complex) -> Real:
+    def _unfitted(self, pilots: Complex) -> Real:
         """The pilots' real and imaginary parts, scaled so that noise has a chip's variance."""
-        pilots = np.ascontiguousarray(self._scheme.pilot_cells.of(spectra), np.complex128)
+        pilots = np.ascontiguousarray(pilots, np.complex128)
         values = pilots.view(np.float64).reshape(-1, len(self._pilot_span)) * math.sqrt(2)
         values -= (values @ self._pilot_span) @ self._pilot_span.T
         return values.reshape(*pilots.shape[:-1], -1)

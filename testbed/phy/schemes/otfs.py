@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
-from drivers.base.arrays import Complex, Real, RealOrComplex
+from drivers.base.arrays import Complex, Integers, Real, RealOrComplex
 from testbed.phy.constellations import Constellation
 from testbed.phy.estimation.contract import Observation, SoftSymbols
 from testbed.phy.estimation.models import (
@@ -268,7 +268,14 @@ class OtfsDemodulator(BlockDemodulator):
         return np.concatenate([colour[:, :1], colour], axis=1)
 
     def null_space(self, blocks: Real) -> Real:
-        columns = self._unfitted(self._data_free_columns @ blocks.swapaxes(-1, -2))
+        return self._values(self._data_free_columns @ blocks.swapaxes(-1, -2))
+
+    def null_space_of(self, parts: Real, blocks: Integers) -> Real:
+        own = self._data_free_columns[:, blocks].swapaxes(0, 1)
+        return self._values(own @ parts.swapaxes(-1, -2))
+
+    def _values(self, columns: Real) -> Real:
+        columns = self._unfitted(columns)
         columns[..., -2, :] -= columns[..., -2, :].mean(axis=-1, keepdims=True)  # DC's bin.
         return columns.reshape(*columns.shape[:-2], -1)
 

@@ -1,0 +1,98 @@
+"""What some frames show of the LEDs' distortion, kept for the others."""
+
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from calibration.dsp.sysid import NormalEquations
+from drivers.base.arrays import Real
+from testbed.phy.header import Header
+from testbed.phy.receiver.removers import TINY
+from testbed.phy.schemes.blocks import orthonormal_columns
+
+POLES = 2.0 ** np.arange(-6, 0)  # In cycles a chip.
+_MEMORY_TERMS = 6
+_SEARCHES = 4
+_SIGNIFICANT = 14.0  # In noise variances. Chance gives that one time in fifty, and costs only time.
+_ENOUGH_VALUES = 2000  # Weights from so many cost the other frames 0.03 dB.
+
+
+@dataclass(frozen=True, eq=False)
+class FrameFit:
+    """One frame's equations, the power that their fit left in a value, and its symbols' noise."""
+
+    equations: NormalEquations
+    left: float
+    noise: float
+
+
+class SharedWeights:
+    """An LED's curve is the same from frame to frame, so the fits of the latest few serve all.
+
+    Attributes:
+        weights: ``None`` if they found no distortion.
+        left, noise: The means of theirs.
+    """
+
+    def __init__(self) -> None:
+        self.weights: Real | None = None
+        self.left = self.noise = 0.0
+        self._fits: dict[Header, FrameFit] = {}
+
+    def serves(self, header: Header) -> bool:
+        return header not in self._fits and self._n_values >= _ENOUGH_VALUES
+
+    def add(self, header: Header, fit: FrameFit) -> None:
+        """It replaces the same frame's earlier fit, whose guess was worse, or else the oldest."""
+        if self.serves(header):
+            del self._fits[next(iter(self._fits))]
+        self._fits[header] = fit
+        if self._n_values >= _ENOUGH_VALUES:
+            fits = self._fits.values()
+            self.weights = reduce(add, (each.equations for each in fits)).sparse_fit()
+            self.left, self.noise = np.mean([(each.left, each.noise) for each in fits], axis=0)
+
+    @property
+    def _n_values(self) -> int:
+        return sum(each.equations.n_dimensions for each in self._fits.values())
+
+
+class LedMemory:
+    """The pole behind which each LED's curve acts. A recording's first frames find it for all.
+
+    Attributes:
+        poles: In cycles a chip. ``None`` while a curve without memory explains as much.
+        shared: For the terms that go with those.
+    """
+
+    def __init__(self, is_wanted: bool) -> None:
+        self.poles: Real | None = None
+        self.shared = SharedWeights()
+        self._n_searches = _SEARCHES if is_wanted else 0
+        self._searched: set[Header] = set()
+        self._evidence: Real | float = 0.0
+
+    def takes(self, header: Header) -> bool:
+        """Whether this frame is to be searched now. That takes about as long as its own fit."""
+        if is_new := len(self._searched) < self._n_searches and header not in self._searched:
+            self._searched.add(header)
+        return is_new
+
+    def seek(self, design: Real, squares: Real, target: Real, n_values: int) -> None:
+        """From ``Terms.build`` and ``Terms.squares``, as they are seen."""
+        plain = design if self.poles is None else design[: -_MEMORY_TERMS * len(self.poles)]
+        basis = orthonormal_columns(plain.T)
+        squares, target = (each - each @ basis @ basis.T for each in (squares, target))
+        pairs = squares.reshape(2, len(POLES), -1, len(target)).transpose(2, 1, 3, 0)
+        explained = np.array(
+            [[np.sum((target @ orthonormal_columns(pair)) ** 2) for pair in led] for led in pairs]
+        )
+        by_chance = pairs.shape[-1]
+        self._evidence += explained * n_values / (target @ target + TINY) - by_chance
+        if np.max(self._evidence) > _SIGNIFICANT:
+            between = np.geomspace(POLES[0], POLES[-1], 65)
+            courses = CubicSpline(np.log(POLES), self._evidence, axis=1)(np.log(between))
+            self.poles, self.shared = between[np.argmax(courses, axis=1)], SharedWeights()
