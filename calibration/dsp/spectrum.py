@@ -189,7 +189,11 @@ class LineModel:
         return correlations * self.is_used
 
     def fit(
-        self, record: Real, weigh: Callable[[Real], Real] = np.asarray, tolerance: float = 1e-12
+        self,
+        record: Real,
+        weigh: Callable[[Real], Real] = np.asarray,
+        tolerance: float = 1e-12,
+        gains: Real | float = 1.0,
     ) -> Complex:
         """Least squares, by conjugate gradients. Lines are all but orthogonal, so few steps do.
 
@@ -198,18 +202,19 @@ class LineModel:
         Args:
             weigh: A symmetric operator, such as a mask. The misfit e counts as ``e @ weigh(e)``.
             tolerance: The share of the lines' energy that may be left.
+            gains: ``(line, 1)``: roughly what ``weigh`` does to each. They spare steps.
         """
         gradient = self.correlate(weigh(record))
-        coefficients, direction = np.zeros_like(gradient), gradient
-        size = at_start = np.vdot(gradient, gradient).real
+        coefficients, direction = np.zeros_like(gradient), gradient / gains
+        size = at_start = np.vdot(gradient, direction).real
         for _ in range(_CG_STEPS):
             if size <= tolerance * at_start:
                 break
             curved = self.correlate(weigh(self.synthesise(direction)))
             step = size / np.vdot(direction, curved).real
             coefficients, gradient = coefficients + step * direction, gradient - step * curved
-            earlier, size = size, np.vdot(gradient, gradient).real
-            direction = gradient + size / earlier * direction
+            earlier, size = size, np.vdot(gradient, gradient / gains).real
+            direction = gradient / gains + size / earlier * direction
         return coefficients
 
 

@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 from scipy.special import betaincinv, erfc, stdtrit
 
 from drivers.base.arrays import Bits, Complex, Integers, Real, Samples
-from testbed.phy.constellations import Constellation, soft_bits
+from testbed.phy.constellations import SUREST, Constellation, soft_bits
 from testbed.phy.estimation.contract import SoftSymbols
 from testbed.phy.receiver.ep import pooled_variance
 from testbed.phy.settings import FrameSettings
@@ -52,7 +52,8 @@ class Counts:
     def of(cls, frame: FrameSettings, symbols: SoftSymbols, soft: Samples, bits: Bits) -> Self:
         """One frame's, from its soft bits and the bits that were on the air."""
         groups, sent = frame.modem.groups, frame.modem.symbols_of(bits)
-        bit_counts, errors, wrong = groups.bit_counts, symbols.values - sent, (soft < 0) != bits
+        bit_counts, errors = groups.bit_counts, symbols.values - sent
+        mistakes = np.flatnonzero((soft < 0) != bits)
         harmful = np.where((bit_counts == 1) | frame.constellation.is_real, errors.real, errors)
         products = np.stack([np.abs(sent) ** 2, np.abs(harmful) ** 2, (harmful * sent.conj()).real])
         if groups.subcarriers is not None:  # One that fades for a moment is pooled over time too.
@@ -62,10 +63,10 @@ class Counts:
         return cls(
             frame=frame,
             n_frames=1,
-            bit_errors=np.add.reduceat(wrong, _starts(groups.bits_per_led), dtype=int),
-            symbol_errors=int(
-                np.logical_or.reduceat(wrong, _starts(bit_counts[bit_counts > 0])).sum()
+            bit_errors=np.diff(
+                np.searchsorted(mistakes, np.cumsum(groups.bits_per_led)), prepend=0
             ),
+            symbol_errors=len(np.unique(np.searchsorted(_symbol_ends(frame), mistakes, "right"))),
             error_energy=float(np.vdot(errors, errors).real),
             sent_energy=float(np.vdot(sent, sent).real),
             information_loss=_information_loss(soft, bits),
@@ -196,6 +197,12 @@ def _shares_of_bits(frame: FrameSettings) -> list[tuple[Constellation, float]]:
     ]
 
 
+@lru_cache(maxsize=4)
+def _symbol_ends(frame: FrameSettings) -> Integers:
+    return np.cumsum(frame.modem.groups.bit_counts)
+
+
+@lru_cache(maxsize=4)
 def _doubling(frame: FrameSettings) -> Integers:
     """``(led, group)``: 2 for BPSK, whose error is counted on one of its two axes."""
     return np.where(
@@ -253,7 +260,9 @@ def _information_loss(soft: Samples, bits: Bits) -> float:
     These are the very soft bits that the decoder gets, so a wrong variance raises it too.
     """
     towards = soft * (1 - 2 * bits.view(np.int8))
-    return float(np.sum(np.log1p(np.exp(-towards)), dtype=float)) / math.log(2)
+    doubted = towards[towards < SUREST]  # In a clean frame, few are.
+    loss = np.sum(np.log1p(np.exp(-doubted)), dtype=float)
+    return float(loss + (len(soft) - len(doubted)) * math.exp(-SUREST)) / math.log(2)
 
 
 @dataclass(frozen=True)

@@ -76,6 +76,11 @@ class Constellation:
         """The distance between neighbouring points."""
         return math.sqrt(12 / sum(4**n_bits - 1 for n_bits in self.axis_bits))
 
+    @property
+    def spacings(self) -> Real | float:
+        """That of each symbol. Infinite for one without bits."""
+        return self.spacing
+
     def levels(self, n_bits: int) -> Real:
         """The values, ascending, of an axis that carries ``n_bits``."""
         n_levels = 1 << n_bits
@@ -190,6 +195,13 @@ class LoadedConstellation(Constellation):
     def parts(self) -> Sequence[tuple[Integers, Constellation]]:
         return self._parts
 
+    @cached_property
+    def spacings(self) -> Real:
+        spacings = np.full(self.n_symbols, np.inf)
+        for places, part in self.parts:
+            spacings[places] = part.spacing
+        return spacings
+
     @property
     def n_symbols(self) -> int:
         return len(self._counts)
@@ -273,8 +285,10 @@ def soft_bits(constellation: Constellation, symbols: Complex, variances: Real) -
             n_positive, distance = 1 << (bits_left - 1), np.abs(place)
             nearest = np.minimum(np.floor(distance / 2), n_positive - 1)
             magnitudes = (nearest + 1) * (distance - nearest) * weights
-            np.copysign(np.fmin(np.fmax(magnitudes, _LEAST_SOFT), SUREST), -place, out=next(levels))
+            magnitudes = np.minimum(np.maximum(magnitudes, _LEAST_SOFT), SUREST)
+            np.copysign(magnitudes, -place, out=next(levels))
             place = n_positive - distance
+    soft[np.isnan(soft)] = 0
     return soft.T.ravel()
 
 

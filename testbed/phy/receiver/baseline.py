@@ -33,7 +33,7 @@ _BAND_SHARE = 1 / 32  # Wander lies below this.
 _FALSE_ALARMS = 1e-6  # For each width of band.
 _WORTH_CUTTING = 0.85  # Pilots and data alone can reach a few times the floor.
 _SHORT_CHIPS = 1 << 16  # Over more, a cubic takes less than -42 dB of the signal.
-_WORTH_A_CUT = 0.998  # Of what is left. Once a cut leaves more, a higher one only eats signal.
+_PAST_THE_BEST = 1.05  # Once what is left has grown by this, a higher cut only eats more signal.
 _AS_BEFORE = 1.2  # A ratio of powers. A coupling that had changed would leave far more.
 _WEIGHTING_ROUNDS = 4  # Of reweighted least squares.
 
@@ -82,7 +82,7 @@ def _uncoupled(chips: Real, view: Residual) -> tuple[Real, Real]:
     fit = _fit(terms, view)
     uncoupled, cut = _without_wander(fit.weights @ terms, view.frame)
     if cut.any():
-        if (better := _despite_wander(terms, view, fit, int(np.flatnonzero(cut)[-1]))) is not fit:
+        if (better := _despite_wander(terms, view, fit)) is not fit:
             return _without_wander(better.weights @ terms, view.frame)[0], better.weights
     elif _is_short(chips, view):
         # A cubic takes a little of the signal too, which tells over a short segment. There the
@@ -116,18 +116,19 @@ def _with_integrals(chips: Real, n_integrals: int) -> Real:
     return terms
 
 
-def _despite_wander(terms: Real, view: Residual, best: _Fit, highest_cut: int) -> _Fit:
+def _despite_wander(terms: Real, view: Residual, best: _Fit) -> _Fit:
     """Strong wander misleads the fit, so it is tried above ever higher cuts.
 
     A third pole would show only below them.
     """
     cosines = cosines_of(terms)[:, : max(int(_BAND_SHARE * terms.shape[1]), 2)]
-    for doublings in range(highest_cut.bit_length() + 1, cosines.shape[1].bit_length()):
+    n_doublings = cosines.shape[1].bit_length()
+    for doublings in range(min(3, n_doublings - 1), n_doublings):
         slow = from_cosines(cosines[:, : 1 << doublings], terms.shape[1])
         fit = _fit(terms - slow, view, most_poles=2)
-        if fit.within_blocks > _WORTH_A_CUT * best.within_blocks:
+        if fit.within_blocks > _PAST_THE_BEST * best.within_blocks:
             break
-        best = fit
+        best = min(best, fit, key=lambda each: each.within_blocks)
     return best
 
 

@@ -99,17 +99,17 @@ class DistortionCanceller(Canceller):
         """By the shared weights, where those take out more than they put in."""
         means, noises = now.posterior.means[rows], now.posterior.noise[rows]
         memory, channel, (values, n_each) = self._memory, now.channel[rows], self._view(error)
-        lefts = np.mean(values**2, axis=(1, 2))
+        lefts = _typical_power(values)
         fits = [_Fit(own, noise) for own, noise in zip(means, noises, strict=True)]
         if memory.shared.weights is not None:
             drive = self._demodulator.scheme.to_blocks(means) / math.sqrt(self._chip_power)
             guess = self._terms.drive(drive, [self._headers[now.frames[row]] for row in rows])
             weights = memory.shared.weights.reshape(-1, self.frame.n_leds)
             as_sent = self._terms.weighted(guess, _main_tap(channel), memory.poles, weights)
-            after = np.mean((values - self._view(channel.through(as_sent))[0]) ** 2, axis=(1, 2))
+            after = _typical_power(values - self._view(channel.through(as_sent))[0])
             for i in np.flatnonzero(after < lefts):
                 fits[i], lefts[i] = self._fitted(means[i], noises[i], as_sent[i]), after[i]
-        most = memory.shared.left * (1 + _SIGMAS * math.sqrt(2 / n_each / values.shape[1]))
+        most = memory.shared.left * (1 + _SIGMAS * math.sqrt(3 / n_each / values.shape[1]))
         return [
             replace(fit, falls_short=left > most) for fit, left in zip(fits, lefts, strict=True)
         ]
@@ -149,7 +149,10 @@ class DistortionCanceller(Canceller):
         fitted = equations.sparse_fit()
         if self._shares:
             left = (target if fitted is None else target - fitted @ design) / weights.ravel()
-            memory.shared.add(header, FrameFit(equations, float(np.mean(left**2)), noise))
+            memory.shared.add(
+                header,
+                FrameFit(equations, float(_typical_power(left.reshape(weights.shape))), noise),
+            )
         if fitted is None:
             return _Fit(means, noise)
         as_sent = np.einsum(
@@ -202,6 +205,13 @@ class _Fit:
         moved = float(np.mean(np.abs(means - self.means) ** 2))
         fall = 4 if self.path is None else 1.2  # An emulated drive depends on the channel too.
         return noise < self.noise / fall or moved * self.share * _SENSITIVITY > _NEGLIGIBLE * noise
+
+
+def _typical_power(values: Real) -> Real:
+    """Of ``(..., photodiode, value)``: the geometric mean over bands, so that none outweighs."""
+    starts = np.arange(max(values.shape[-1] // _SMOOTHED_VALUES, 1)) * _SMOOTHED_VALUES
+    bands = np.add.reduceat(values**2, starts, axis=-1)
+    return np.asarray(np.exp(np.mean(np.log(bands + TINY), axis=(-2, -1))))
 
 
 def _main_tap(channel: Channel) -> int:

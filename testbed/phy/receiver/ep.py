@@ -60,20 +60,16 @@ class SymbolPosterior:
     def is_certain(self, constellation: Constellation) -> NDArray[np.bool_]:
         """For each frame: whether no decision can be wrong."""
         variances = self.equalised.variances.reshape(len(self.means), -1)
-        worst = [
-            variances.take(places, axis=1).max(axis=1) / part.spacing**2
-            for places, part in parts_of(constellation, variances.shape[1])
-        ]
-        return np.asarray(_CERTAIN * np.max(worst, axis=0) < 1)
+        return np.asarray(_CERTAIN * np.max(variances / constellation.spacings**2, axis=1) < 1)
 
     @cached_property
     def noise(self) -> Real:
         """The variance at which equal symbols would carry as much, so weak ones hide no others."""
         variances = self.equalised.variances
         is_sent = variances > _LEAST_VARIANCE  # Loading leaves some silent.
-        bits = np.log1p(1 / np.maximum(variances, _LEAST_VARIANCE))
-        weights = np.where(is_sent, 1, _LEAST_VARIANCE)
-        return np.asarray(1 / np.expm1(np.average(bits, (-2, -1), weights)))
+        bits = np.log1p((1 / np.maximum(variances, _LEAST_VARIANCE)).astype(np.float32))
+        is_sent |= ~is_sent.any(axis=(-2, -1), keepdims=True)
+        return np.asarray(1 / np.expm1(bits.mean(axis=(-2, -1), dtype=float, where=is_sent)))
 
 
 def pooled_variance(variances: Real, weights: Real | Integers | None = None) -> Real:
@@ -84,8 +80,8 @@ def pooled_variance(variances: Real, weights: Real | Integers | None = None) -> 
     >>> pooled_variance(np.array([[0.1, 0.1], [0, 1e9]])).round(3)
     array([0.1, 1. ])
     """
-    kept = 1 / (1 + variances)
-    pooled: Real = np.average(variances * kept, -1, weights) / np.average(kept, -1, weights)
+    kept = (1 if weights is None else weights) / (1 + variances)
+    pooled: Real = (variances * kept).sum(axis=-1) / kept.sum(axis=-1)
     return pooled
 
 
@@ -195,8 +191,10 @@ def _as_scattered(symbols: SoftSymbols, constellation: Constellation) -> Real:
         return variances
     axes = zip((values.real, values.imag), constellation.axis_bits, strict=True)
     levels = np.concatenate([axis for axis, n_bits in axes if n_bits], -1) / constellation.spacing
-    peaks = -np.cos((2 * np.pi * (levels - np.floor(levels))).astype(np.float32)).astype(float)
-    mean, reach = peaks.mean(axis=-1), _SIGMAS * peaks.std(axis=-1) / math.sqrt(peaks.shape[-1])
+    # One less the cosine, as a squared cosine of half the angle, which keeps a clean path's digits.
+    misses = np.cos((levels - np.floor(levels)).astype(np.float32) * np.float32(np.pi)) ** 2
+    mean = 1 - 2 * misses.mean(axis=-1).astype(float)
+    reach = 2 * _SIGMAS * misses.std(axis=-1).astype(float) / math.sqrt(misses.shape[-1])
     lowest, highest = (
         -np.log(np.clip(np.maximum(mean, 0) + side * reach, _LEAST_VARIANCE, 1))
         * (constellation.spacing / np.pi) ** 2

@@ -17,12 +17,13 @@ POLES = 2.0 ** np.arange(-6, 0)  # In cycles a chip.
 _MEMORY_TERMS = 6
 _SEARCHES = 4
 _SIGNIFICANT = 14.0  # In noise variances. Chance gives that one time in fifty, and costs only time.
+_SAME_POLE = 0.1  # As a logarithm. The weights make up for so little.
 _ENOUGH_VALUES = 2000  # Weights from so many cost the other frames 0.03 dB.
 
 
 @dataclass(frozen=True, eq=False)
 class FrameFit:
-    """One frame's equations, the power that their fit left in a value, and its symbols' noise."""
+    """One frame's equations, the power that their fit left, and its symbols' noise."""
 
     equations: NormalEquations
     left: float
@@ -95,4 +96,6 @@ class LedMemory:
         if np.max(self._evidence) > _SIGNIFICANT:
             between = np.geomspace(POLES[0], POLES[-1], 65)
             courses = CubicSpline(np.log(POLES), self._evidence, axis=1)(np.log(between))
-            self.poles, self.shared = between[np.argmax(courses, axis=1)], SharedWeights()
+            poles = between[np.argmax(courses, axis=1)]
+            if self.poles is None or np.abs(np.log(poles / self.poles)).max() > _SAME_POLE:
+                self.poles, self.shared = poles, SharedWeights()

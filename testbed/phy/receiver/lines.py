@@ -40,6 +40,7 @@ _PLACED_BINS = 0.25  # How far a weak peak may lie from its line.
 _LAMPS_HZ = (100.0, 120.0)  # Twice the mains, to within ...
 _MAINS_SPREAD = 0.015  # ... this share.
 _FIT_TOLERANCE = 1e-4  # Of what is left to fit. The next pass takes that too.
+_REFIT_TOLERANCE = 1e-3  # That is 30 dB below what the first fit took of the data.
 _NAMED_DB = -30.0  # Of the signal.
 _MOST_NAMED = 4
 
@@ -78,11 +79,17 @@ def refit_lines(branch: Branch[NullSpace]) -> None:
     model = _model(_folded(frequencies), len(chips), view.frame)
     earlier = np.zeros(model.is_used.shape, complex)
     earlier[: len(branch.amplitudes), : branch.amplitudes.shape[1]] = branch.amplitudes
-    step = model.fit(chips, lambda x: view.project(x) + weight * x, _FIT_TOLERANCE)
-    left = chips - model.synthesise(step)
-    noise = float(left @ view.project(left)) / (share * len(chips))
     as_offsets = np.sinc(model.frequencies * view.frame.n_delay)[:, None] ** 2
     seen = share * (1 - (1 - view.offset_weight**2) * as_offsets) + weight
+
+    def weigh(record: Real) -> Real:
+        weighed = projected.copy() if record is chips else view.project(record)
+        weighed += weight * record
+        return weighed
+
+    step = model.fit(chips, weigh, _REFIT_TOLERANCE, seen)
+    left = chips - model.synthesise(step)
+    noise = float(left @ view.project(left)) / (share * len(chips))
     variance = 4 * noise / (seen * len(chips))
     branch.frequencies, branch.amplitudes = frequencies, _shrunk(earlier + step, variance)
     change = model.synthesise(branch.amplitudes - earlier)

@@ -36,7 +36,8 @@ from testbed.phy.schemes.contract import Detection
 
 _SETTLED = 0.01  # Guesses that move by this share of the noise are final.
 _STILL_GAINING = 0.8  # A round that leaves less of the noise than this earns another.
-_SLOW_SHARE = 0.05  # Of the noise: what slow cancellers must find to earn a second round.
+_SLOW_CHIPS = 8  # Every so many show a slow part.
+_SLOW_SHARE = 0.1  # Of the noise: what slow cancellers must find to earn a second round.
 _PROGRESS = 0.98  # Of the least noise so far.
 _PATIENCE = 3  # Rounds without progress, after which a frame is left.
 _CLEARLY_WORSE = 1.05  # A frame's noise is known to about this.
@@ -102,13 +103,12 @@ class _Rounds:
         self._removed: dict[Canceller, Real] = {}
 
     def has_slow_parts(self, frames: Integers, error: Real) -> NDArray[np.bool_]:
-        """Whether wander or a moving gain matters. Those take rounds to bridge the prefixes."""
-        parts = [
-            part[frames] for by, part in self._removed.items() if isinstance(by, SlowCanceller)
-        ]
-        removed, left = (
-            sum(np.einsum("fpmn,fpmn->f", x, x) for x in xs) for xs in (parts, [error])
-        )
+        """Whether wander or gain moves within blocks. That takes rounds to bridge the prefixes."""
+        removed = np.zeros(len(frames))
+        for canceller, part in self._removed.items():
+            if isinstance(canceller, SlowCanceller):
+                removed += np.var(part[frames, :, ::_SLOW_CHIPS], axis=2).mean(axis=(1, 2))
+        left = np.einsum("fpmn,fpmn->f", error, error) / error[0].size
         return np.asarray(removed > _SLOW_SHARE * left)
 
     def take(
@@ -270,9 +270,8 @@ class Loop:
         best = [_Outcome(posterior[i], least[i], blocks[i], blocks[i]) for i in range(len(blocks))]
         n_rounds = settings.refine_rounds * (_TRACKING_ROUNDS if is_tracking else 1)
         n_left, n_idle = np.full(len(blocks), n_rounds), np.zeros(len(blocks), int)
-        feeds_back = (is_tracking | posterior.is_certain(self._scheme.constellation)) & (
-            settings.detector == "ep"
-        )
+        is_sure = is_tracking | posterior.is_certain(self._scheme.constellation)
+        feeds_back = is_sure & (settings.detector == "ep")
 
         while len(frames):
             fed, earlier = feeds_back[frames], posterior
@@ -290,16 +289,18 @@ class Loop:
                     noise[row],
                     cleaned[row],
                     error[row],
-                    linear if fed[row] and not is_tracking else None,
+                    linear if fed[row] and not is_sure[frames[row]] else None,
                 )
             n_idle[frames] = np.where(noise < _PROGRESS * least[frames], 0, n_idle[frames] + 1)
             least[frames], n_left[frames] = np.minimum(least[frames], noise), n_left[frames] - 1
             is_done = (n_left[frames] == 0) | (n_idle[frames] >= _PATIENCE)
             if not is_tracking:
                 moved = np.mean(np.abs(posterior.means - earlier.means) ** 2, axis=(1, 2))
-                is_done |= (moved < _SETTLED * noise) & (noise > _STILL_GAINING * earlier.noise)
-                if earlier is start and n_rounds > 1:
-                    is_done &= ~(fed & rounds.has_slow_parts(frames, error))
+                is_gaining = noise < _STILL_GAINING * earlier.noise
+                if earlier is start:  # It gains most, and a second is wanted only to refine that.
+                    is_gaining = noise < earlier.noise / _WORTH_ESTIMATING_AGAIN
+                    is_gaining = fed & (is_gaining | rounds.has_slow_parts(frames, error))
+                is_done |= (moved < _SETTLED * noise) & ~is_gaining
             begins = is_done & ~fed & (settings.detector == "ep")
             for state, value in ((feeds_back, True), (n_left, n_rounds), (n_idle, 0)):
                 state[frames[begins]] = value
