@@ -52,23 +52,24 @@ class Periodogram:
     Args:
         record: ``(..., sample)``, in the precision that is wanted. Of several, index one.
         mask: 1 where the record has samples, and 0 in its gaps.
+        padding: With 1, it takes half the time, and a line between two bins is 1.4 dB weaker.
 
     >>> noise = np.random.default_rng(0).normal(size=4000)
     >>> Periodogram(noise + np.sin(0.2 * np.pi * np.arange(4000))).lines(1e-3).round(4)
     array([0.1])
     """
 
-    def __init__(self, record: Real, mask: Real | float = 1.0) -> None:
+    def __init__(self, record: Real, mask: Real | float = 1.0, padding: int = _PADDING) -> None:
         self.n_samples = record.shape[-1]
         window = np.asarray(_hann(self.n_samples) * mask, record.dtype)
-        n_fft = fft.next_fast_len(_PADDING * self.n_samples, real=True)
+        n_fft = fft.next_fast_len(padding * self.n_samples, real=True)
         centred = record - (record @ window / window.sum())[..., None]
         centred *= window / np.linalg.norm(window)
         sizes = np.abs(fft.rfft(centred, n_fft))
         self.power: Real = np.square(sizes, dtype=float)
         self.bin_width = 1 / n_fft
         # The floor is the noise's mean power, from the medians of narrow bands.
-        self._width = width = min(_PADDING * _FLOOR_BINS, self.power.shape[-1])
+        self._width = width = min(padding * _FLOOR_BINS, self.power.shape[-1])
         bands = sizes[..., : sizes.shape[-1] // width * width]
         medians = np.square(median(bands.reshape(*record.shape[:-1], -1, width)), dtype=float)
         # The highest of three, or the edge of a band of signal would stand out.
@@ -90,6 +91,13 @@ class Periodogram:
             self.power[below + 1] - self.power[below]
         )
         return power
+
+    def excess_at(self, frequencies: Real) -> Real:
+        """The nearest bin's power over its band's floor."""
+        bins = (frequencies * (1 / self.bin_width) + 0.5).astype(np.intp)
+        floors = self._floors.take(bins // self._width, mode="clip")
+        excess: Real = self.power.take(bins, mode="clip") / floors
+        return excess
 
     def may_have_lines(self, false_alarms: float) -> NDArray[np.bool_]:
         """For each record: ``False`` where ``lines`` would surely find none."""
@@ -117,7 +125,7 @@ class Periodogram:
         above = above[power[above] > factor * self.floor_at(places) * allowance(places)]
         mirrored = np.append(power, power[-2]) + _TINY
         peaks = above[(power[above] > mirrored[above - 1]) & (power[above] >= mirrored[above + 1])]
-        reach = _PADDING * _SIDELOBE_BINS
+        reach = round(_SIDELOBE_BINS / self.n_samples / self.bin_width)
         nearby = power.take(peaks[:, None] + np.arange(-reach, reach + 1), mode="clip")
         peaks = peaks[power[peaks] > 2 * _SIDELOBES * nearby.max(axis=1)]
         peaks = peaks[np.argsort(-power[peaks])]

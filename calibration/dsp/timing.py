@@ -129,6 +129,12 @@ def straight_runs(
     """
     best: list[tuple[float, list[tuple[slice, float]]]] = [(0.0, [])]
     excess = (times - counts * period) / jitter
+    if len(times) > 2:  # As a rule one line serves, so well that no second run could pay.
+        x, y = counts - counts.mean(), excess - excess.mean()
+        slope = float(x @ y / (x @ x))
+        gain = max(slope * float(x @ y) - _SLOPE_COST, 0) * (abs(slope) * jitter <= widest_step)
+        if y @ y - gain < _RUN_COST:
+            return [(slice(0, len(times)), period + round(slope * jitter, 12) * bool(gain))]
     for stop in range(1, len(times) + 1):
         # The sums over each run that ends here, about its last point.
         x, y = (values[stop - 1 :: -1] - values[stop - 1] for values in (counts, excess))

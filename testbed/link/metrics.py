@@ -20,6 +20,7 @@ from testbed.phy.receiver.ep import pooled_variance
 from testbed.phy.settings import FrameSettings
 
 _EXTREME_DB = 200  # Keeps a dark or a noiseless link's figures finite.
+_SCALE_POWERS = np.array([0, 1, 0.5])[:, None, None]  # An error's scale, in each of the moments.
 _RULE_OF_THREE = 3.0  # At a rate of 3 / n, n trials all succeed one time in twenty.
 
 
@@ -54,7 +55,9 @@ class Counts:
         groups, sent = frame.modem.groups, frame.modem.symbols_of(bits)
         bit_counts, errors = groups.bit_counts, symbols.values - sent
         mistakes = np.flatnonzero((soft < 0) != bits)
-        harmful = np.where((bit_counts == 1) | frame.constellation.is_real, errors.real, errors)
+        wrong_symbols = _symbol_ends(frame).searchsorted(mistakes, "right")
+        is_real = (bit_counts == 1) | frame.constellation.is_real
+        harmful = np.where(is_real, errors.real, errors) if is_real.any() else errors
         products = np.stack([np.abs(sent) ** 2, np.abs(harmful) ** 2, (harmful * sent.conj()).real])
         if groups.subcarriers is not None:  # One that fades for a moment is pooled over time too.
             kept = 1 / (1 + np.maximum(symbols.variances, 0))
@@ -63,10 +66,9 @@ class Counts:
         return cls(
             frame=frame,
             n_frames=1,
-            bit_errors=np.diff(
-                np.searchsorted(mistakes, np.cumsum(groups.bits_per_led)), prepend=0
-            ),
-            symbol_errors=len(np.unique(np.searchsorted(_symbol_ends(frame), mistakes, "right"))),
+            bit_errors=np.bincount(wrong_symbols // sent.shape[1], minlength=len(sent)),
+            symbol_errors=int(np.count_nonzero(wrong_symbols[1:] != wrong_symbols[:-1]))
+            + bool(len(mistakes)),
             error_energy=float(np.vdot(errors, errors).real),
             sent_energy=float(np.vdot(sent, sent).real),
             information_loss=_information_loss(soft, bits),
@@ -127,9 +129,10 @@ class Counts:
     @property
     def frame_snr_db(self) -> float:
         """As the store keeps it for each frame: the plain error, so that frames can be pooled."""
-        groups, noise = self.frame.modem.groups, self.group_noise * _to_nominal(self.frame)
-        lengths = groups.lengths * (groups.bits_per_symbol > 0)
-        return -decibels(float(pooled_variance(np.nan_to_num(noise), lengths).mean()))
+        groups, scale = self.frame.modem.groups, _doubling(self.frame) * _to_nominal(self.frame)
+        noise = self.moments[1] * scale / (groups.lengths * self.n_frames)
+        pooled = pooled_variance(noise, groups.lengths * (groups.bits_per_symbol > 0))
+        return -decibels(float(pooled.sum()) / len(pooled))
 
     def ber_at(self, snr_db: float) -> float:
         """The textbook BER of these symbols in white Gaussian noise."""
@@ -163,15 +166,13 @@ class Counts:
         ``pooled_variance``.
         """
         sent, errors, along = self.moments
-        doubling = _doubling(self.frame)
-        weights = 1 / (
-            1 + errors / np.where(sent > 0, sent, 1) * _to_nominal(self.frame) * doubling
+        own, most = (
+            _to_nominal(self.frame) * _doubling(self.frame),
+            _doubling(self.frame).max(axis=1),
         )
-        most = doubling.max(axis=1)
-        scale = _to_nominal(self.frame) * doubling / most[:, None]
-        total = np.sum(weights * sent, axis=1)
-        plain = np.sum(weights * errors * scale, axis=1) / total
-        shortfall = np.sum(weights * along * np.sqrt(scale), axis=1) / total
+        weights, scale = 1 / (1 + errors / (sent + (sent == 0)) * own), own / most[:, None]
+        total, plain, shortfall = (self.moments * weights * scale**_SCALE_POWERS).sum(axis=-1)
+        plain, shortfall = plain / total, shortfall / total
         rescaled = (plain - shortfall**2) / np.maximum((1 + shortfall) ** 2, 1e-20)
         shares: Real = np.maximum(plain, rescaled) * most
         return shares

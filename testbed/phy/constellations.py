@@ -124,10 +124,9 @@ class Constellation:
         margins: Real = np.full(symbols.shape, np.inf)
         for values, n_bits in zip((symbols.real, symbols.imag), self.axis_bits, strict=True):
             if n_bits:
-                steps, outermost = values / self.spacing, 2 ** (n_bits - 1) - 1
-                margins = np.minimum(
-                    margins, np.abs(steps - np.clip(steps.round(), -outermost, outermost))
-                )
+                steps = np.abs(values * (1 / self.spacing))
+                steps -= np.minimum(np.rint(steps), 2 ** (n_bits - 1) - 1)
+                np.minimum(margins, np.abs(steps, out=steps), out=margins)
         return margins * self.spacing
 
     def posterior(self, symbols: Complex, variances: Real) -> tuple[Complex, Real]:

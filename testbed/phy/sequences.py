@@ -5,6 +5,7 @@ recording must stay readable. Each is a prefix of every longer one with the same
 """
 
 import hashlib
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,9 +18,12 @@ def fixed_bits(label: str, n_bits: int) -> Bits:
     return np.unpackbits(np.frombuffer(digest, dtype=np.uint8), count=n_bits)
 
 
+@lru_cache(maxsize=16)
 def fixed_chips(label: str, n_leds: int, n_chips: int) -> Real:
     """``(led, chip)`` of ±1, different for each LED. A 0 bit is +1."""
-    return 1.0 - 2.0 * np.stack([fixed_bits(f"{label} {led}", n_chips) for led in range(n_leds)])
+    chips = 1.0 - 2.0 * np.stack([fixed_bits(f"{label} {led}", n_chips) for led in range(n_leds)])
+    chips.flags.writeable = False
+    return chips
 
 
 def known_bits(seed: int, frame_number: int, n_bits: int) -> Bits:

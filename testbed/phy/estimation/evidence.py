@@ -94,7 +94,7 @@ class Evidence:
             root = self._factor @ root
         if self._is_plain:  # Each gain is a coefficient, as on a still bench.
             parts = np.ascontiguousarray(root).view(np.float64)
-            stiffness = np.einsum("...j,...j", parts, parts).reshape(gamma.shape)
+            stiffness = (np.square(parts) @ np.ones(parts.shape[-1])).reshape(gamma.shape)
             return Posterior(gamma, (root @ whitened).reshape(gamma.shape), stiffness, prior, root)
         rows = root.reshape(*gamma.shape[:-1], self._rank, -1)
         blocks = rows.conj() @ rows.swapaxes(-1, -2)

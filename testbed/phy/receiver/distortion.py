@@ -76,16 +76,15 @@ class DistortionCanceller(Canceller):
                 followers.append(row)
             else:
                 self._fits[frames[row]] = self._fit(error[row], now, row)
-        for first in range(0, len(followers), _TOGETHER):
-            rows = followers[first : first + _TOGETHER]
-            for row, fit in zip(rows, self._follow(error[rows], now, rows), strict=True):
+        if followers:
+            for row, fit in zip(followers, self._follow(error, now, followers), strict=True):
                 # A rough guess leaves more too, and gets another round before it is blamed on those.
                 is_final = noises[row] < _ROUGH * self._memory.shared.noise or now.is_certain[row]
                 is_unfit = fit.falls_short and is_final
                 self._fits[frames[row]] = self._fit(error[row], now, row) if is_unfit else fit
 
         fits = {row: self._fits[frames[row]] for row in usable}
-        as_sent = np.zeros((len(error), self.frame.n_leds, *error.shape[2:]))
+        as_sent = np.zeros((len(error), self.frame.n_leds, *error.shape[2:]), np.float32)
         for row, fit in fits.items():
             as_sent[row] = 0 if fit.as_sent is None else fit.as_sent
         if not self._sender.is_emulated:
@@ -98,14 +97,18 @@ class DistortionCanceller(Canceller):
     def _follow(self, error: Real, now: Round, rows: list[int]) -> list["_Fit"]:
         """By the shared weights, where those take out more than they put in."""
         means, noises = now.posterior.means[rows], now.posterior.noise[rows]
-        memory, channel, (values, n_each) = self._memory, now.channel[rows], self._view(error)
+        memory, channel, (values, n_each) = self._memory, now.channel[rows], self._view(error[rows])
         lefts = _typical_power(values)
         fits = [_Fit(own, noise) for own, noise in zip(means, noises, strict=True)]
         if memory.shared.weights is not None:
             drive = self._demodulator.scheme.to_blocks(means) / math.sqrt(self._chip_power)
-            guess = self._terms.drive(drive, [self._headers[now.frames[row]] for row in rows])
-            weights = memory.shared.weights.reshape(-1, self.frame.n_leds)
-            as_sent = self._terms.weighted(guess, _main_tap(channel), memory.poles, weights)
+            headers = [self._headers[index] for index in now.frames[rows]]
+            weights, tap = memory.shared.weights.reshape(-1, self.frame.n_leds), _main_tap(channel)
+            as_sent = np.empty(drive.shape, np.float32)
+            for first in range(0, len(rows), _TOGETHER):
+                some = slice(first, first + _TOGETHER)
+                guess = self._terms.drive(drive[some], headers[some])
+                as_sent[some] = self._terms.weighted(guess, tap, memory.poles, weights)
             after = _typical_power(values - self._view(channel.through(as_sent))[0])
             for i in np.flatnonzero(after < lefts):
                 fits[i], lefts[i] = self._fitted(means[i], noises[i], as_sent[i]), after[i]
@@ -161,7 +164,12 @@ class DistortionCanceller(Canceller):
         return replace(self._fitted(means, noise, as_sent), path=path)
 
     def _fitted(self, means: Complex, noise: float, as_sent: Real) -> "_Fit":
-        return _Fit(means, noise, as_sent, float(np.mean(as_sent**2)) / self._chip_power)
+        return _Fit(
+            means,
+            noise,
+            as_sent,
+            float(np.vdot(as_sent, as_sent)) / as_sent.size / self._chip_power,
+        )
 
     @property
     def _chip_power(self) -> float:

@@ -56,7 +56,7 @@ class Interferer:
 def acquire_lines(branch: Branch[Residual]) -> None:
     """Subtract the lines that stand above the signal's own spectrum."""
     chips, frame = branch.chips - branch.chips.mean(), branch.null_space.frame
-    spectrum = _spectrum_of(chips)
+    spectrum = _spectrum_of(chips, padding=1)  # What this misses is left to the next stage.
     found = spectrum.lines(_FALSE_ALARMS, _comb(spectrum, frame))[:_MOST_LINES]
     if len(found):
         model = _model(found, len(chips), frame)
@@ -155,8 +155,8 @@ def lines_in(records: Real, mask: Real, lowest: float = _ABOVE_WANDER) -> Real:
     return lines
 
 
-def _spectrum_of(records: Real, mask: Real | float = 1.0) -> Periodogram:
-    return Periodogram(records.astype(np.float32, copy=False), mask)
+def _spectrum_of(records: Real, mask: Real | float = 1.0, padding: int = 2) -> Periodogram:
+    return Periodogram(records.astype(np.float32, copy=False), mask, padding)
 
 
 def _model(frequencies: Real, n_chips: int, frame: FrameSettings) -> LineModel:
@@ -213,17 +213,14 @@ def _with_hidden(branch: Branch[Residual], projected: Real) -> Real:
     """
     frame, n_chips, spectrum = branch.null_space.frame, len(projected), _spectrum_of(projected)
 
-    def excess(frequencies: Real) -> Real:
-        return spectrum.power_at(_folded(frequencies)) / spectrum.floor_at(_folded(frequencies))
-
     lamps, peaks = np.array(_LAMPS_HZ) / frame.chip_rate_hz, spectrum.lines(_FALSE_ALARMS)
     is_lamp = np.abs(peaks[:, None] - lamps) < _MAINS_SPREAD * lamps + _PLACED_BINS / n_chips
     found = _joined(branch.frequencies, peaks[is_lamp.any(axis=1)][:1], n_chips)
     for line in found[found * frame.frame_chips > FEWEST_CYCLES][:_MOST_FUNDAMENTALS].tolist():
         orders = np.arange(2, min((1 + frame.rolloff) / 2 / line, _HIGHEST_ORDER))
         tried = line + np.linspace(-1, 1, 2 * len(orders) + 1) * _PLACED_BINS / n_chips
-        excesses = excess(np.outer(tried, orders))
-        best = np.argmax(np.log1p(excesses).sum(axis=1))
+        excesses = spectrum.excess_at(_folded(np.outer(tried, orders)))
+        best = np.argmax(np.log1p(excesses.astype(np.float32)).sum(axis=1))
         is_there = excesses[best] > _HARMONIC
         is_dense = np.cumsum(is_there) >= _LEAST_DENSITY * (orders - 2)
         is_there &= np.logical_or.accumulate(is_dense[::-1])[::-1]

@@ -50,7 +50,7 @@ _IN_THE_NULL_SPACE: dict[Stage, list[str]] = {
 }
 _PRECURSOR_PARTS = (4, 8, 16)  # Of the taps, one of which lies before the strongest path.
 _CLEARLY_LESS = 0.015  # Of the energy, as a logarithm.
-_BATCH_CHIPS = 1 << 16  # Of all photodiodes. The loop's arrays then stay in the cache.
+_BATCH_CHIPS = 1 << 17  # Of all photodiodes. Fewer cost more calls, and more leave the cache.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -324,6 +324,6 @@ def _kurtosis(chips: Real) -> Real:
     """A channel that holds nothing counts as Gaussian."""
     squares = np.square(chips - chips.mean(axis=-1, keepdims=True))
     power = squares.mean(axis=-1, keepdims=True)
-    ratios = np.divide(squares, power, out=np.full_like(squares, 3**0.5), where=power > 0)
-    kurtosis: Real = np.square(ratios).mean(axis=-1)
-    return kurtosis
+    squares *= 1 / (power + TINY)
+    fourth = np.einsum("...n,...n", squares, squares) / chips.shape[-1]
+    return np.where(power[..., 0] > 0, fourth, 3)

@@ -11,6 +11,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
@@ -35,10 +36,10 @@ def payloads_of(chips: Real, frame: FrameSettings, first_tap: int) -> Real:
         first_tap: The delay, often negative, that becomes tap 0.
     """
     n_frames, start = chips.shape[-1] // frame.frame_chips, frame.sync_chips + first_tap
-    windows = np.lib.stride_tricks.sliding_window_view(
-        chips[..., start:], frame.modem.payload_chips, axis=-1, writeable=True
-    )
-    return windows[..., : n_frames * frame.frame_chips : frame.frame_chips, :]
+    shape = (*chips.shape[:-1], n_frames, frame.frame_chips - frame.sync_chips)
+    assert 0 <= start <= chips.shape[-1] - n_frames * frame.frame_chips + frame.sync_chips
+    strides = (*chips.strides[:-1], frame.frame_chips * chips.strides[-1], chips.strides[-1])
+    return as_strided(chips[..., start:], shape, strides)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,8 @@ class Residual(ABC):
         return np.concatenate([offsets * self.offset_weight, rest], axis=-1)
 
     def energy(self, chips: Real) -> float:
-        return float(np.sum(self.values(chips) ** 2))
+        values = self.values(chips)
+        return float(np.vdot(values, values))
 
 
 class PreambleResidual(Residual):

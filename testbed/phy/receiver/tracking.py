@@ -16,7 +16,7 @@ from drivers.base.arrays import Integers, Real
 from testbed.phy.estimation.bem import BasisExpansion, n_shapes_for, slow_shapes
 from testbed.phy.estimation.contract import SoftSymbols
 from testbed.phy.receiver.removers import TINY
-from testbed.phy.schemes.blocks import BlockDemodulator
+from testbed.phy.schemes.blocks import BlockDemodulator, power_of
 from testbed.phy.settings import FrameSettings
 from testbed.phy.small_matrices import row_products, small_product, small_solve
 
@@ -74,7 +74,7 @@ def is_moving(demodulator: BlockDemodulator, blocks: Real, sent: Real) -> NDArra
     seen = np.mean(weights * guessed, axis=1) + TINY
     moving = np.sum(excess / seen**2, axis=-1) / frame.n_doppler * demodulator.chip_power
     least = np.maximum(
-        _WORTH_TRACKING * powers.mean(axis=(1, 3)), _LEAST_MOVEMENT * blocks.var(axis=(2, 3))
+        _WORTH_TRACKING * powers.mean(axis=(1, 3)), _LEAST_MOVEMENT * power_of(blocks)
     )
     return np.asarray(np.any(moving > least, axis=1))
 

@@ -212,7 +212,7 @@ class BlockDemodulator(ABC):
 
     def noise_variance(self, blocks: Real) -> Real:
         """Of a chip in each of ``(..., chip, block)``."""
-        power = np.var(blocks, axis=(-2, -1))
+        power = power_of(blocks)
         least = LEAST_NOISE * np.where(power > 0, power, 1) / self.chip_power
         floored: Real = np.maximum(self._null_power(self.null_space(blocks)), least)
         return floored
@@ -259,7 +259,7 @@ class BlockDemodulator(ABC):
         self, blocks: RealOrComplex, estimator: Estimator, noise_variance: float | None = None
     ) -> tuple[Detection, bool]:
         """One frame through the estimator, and whether that detected the symbols itself."""
-        power = np.var(blocks, axis=(-2, -1))
+        power = power_of(blocks)
         observation, level, noise = self.levelled(blocks, noise_variance)
         estimate, symbols = run_estimator(estimator, observation)
         symbols, power_of_data = self.in_order(symbols), observation.data_power
@@ -285,7 +285,7 @@ class BlockDemodulator(ABC):
         that each photodiode's squared gains add up to about 1.
         """
         if noise_variance is None:
-            power = np.var(blocks, axis=(-2, -1))
+            power = power_of(blocks)
             level = np.sqrt(np.where(power > 0, power, 1) / self.chip_power)
             noise = self.noise_variance(blocks)
         else:
@@ -309,12 +309,21 @@ class CirculantChannel:
 
     def through(self, sent: Real) -> Real:
         """What the photodiodes would make of the LEDs' blocks. One frame's serves for many."""
-        spectra = by_subcarrier(self.response, fft.rfft(sent, axis=-2))
+        spectra = fft.rfft(sent, axis=-2)
+        spectra = by_subcarrier(self.response.astype(spectra.dtype, copy=False), spectra)
         received: Real = fft.irfft(spectra, sent.shape[-2], axis=-2)
         return received
 
     def detect(self, innovation: Real, noise_variance: Real, prior: SoftSymbols) -> SoftSymbols:
         return self._demodulator.detect(self.response, innovation, noise_variance, prior)
+
+
+def power_of(blocks: RealOrComplex) -> Real:
+    """The variance of each of ``(..., chip, block)``, in a third of ``np.var``'s time."""
+    chips = blocks.reshape(*blocks.shape[:-2], 1, -1)
+    chips = chips - chips.mean(axis=-1, keepdims=True)
+    power: Real = (chips @ chips.conj().swapaxes(-1, -2))[..., 0, 0].real / chips.shape[-1]
+    return power
 
 
 def by_subcarrier(matrices: Complex, spectra: Complex) -> Complex:
