@@ -127,7 +127,9 @@ def deinterleaved(
         data, width = np.pad(data.reshape(-1, 3), ((0, 0), low_end)), 4
     rows = data.view(f"{order}{kind}{width}").reshape(-1, n_channels).T[list(kept)]
     if kind != "f":
-        rows = rows * np.float32(2.0 ** (1 - 8 * width)) - np.float32(kind == "u")
+        rows = np.multiply(rows, 2.0 ** (1 - 8 * width), dtype=np.float32)
+    if kind == "u":
+        rows -= 1
     with np.errstate(all="ignore"):  # The capture names a value that is not finite.
         return np.ascontiguousarray(rows, np.float32)
 

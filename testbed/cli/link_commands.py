@@ -189,6 +189,7 @@ def receive(
     part: options.Part = None,
     pcm: options.PcmFormat = None,
     channel_count: options.ChannelCount = None,
+    workers: options.Workers = None,
     plot: options.PlotPath = None,
     max_ber: options.MaxBer = None,
     max_lost_frames: options.MaxLostFrames = None,
@@ -204,8 +205,10 @@ def receive(
         from testbed.cli import live_commands
         from testbed.jobs.live import Listener
 
-        if variable or part:
-            raise InputError("--variable and --part are for files. Leave them out to listen.")
+        if variable or part or workers:
+            raise InputError(
+                "--variable, --part and --workers are for files. Leave them out to listen."
+            )
         options.note_idle(call.via if captures else None, "A pipe")
         listener = Listener(
             resolve(loaded, seed=call.seed),
@@ -234,6 +237,7 @@ def receive(
             progress=report_progress,
             save=save,
             force=force,
+            workers=workers,
             **asdict(choices),
         )
     verdict.deliver(result, call)

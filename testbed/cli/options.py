@@ -53,6 +53,7 @@ Trace = Annotated[Path | None, option("--trace", "FILE", "Log all traffic with t
 PlotPath = Annotated[
     Path | None, option("--plot", "FILE", "Draw constellation, channel and spectrum.")
 ]
+Workers = Annotated[int | None, option("--workers", "N", "Processes. Default: one a core.")]
 MaxBer = Annotated[float | None, option("--max-ber", "X", "Exit with 1 if the BER is higher.")]
 MaxLostFrames = Annotated[
     int | None, option("--max-lost-frames", "N", "Exit with 1 if more frames are lost.")

@@ -21,7 +21,6 @@ _Vary = Annotated[
     list[str] | None,
     option("--vary", "KEY=V1,V2,...", "Also START:STEP:STOP, or START:xFACTOR:STOP. May repeat."),
 ]
-_Workers = Annotated[int | None, option("--workers", "N", "Processes. Default: one a core.")]
 _Scheduler = Annotated[
     str | None, option("--scheduler", "ADDRESS", "Use a Dask cluster, as tcp://host:8786.")
 ]
@@ -51,7 +50,7 @@ def sweep(
     settle: Annotated[
         str | None, option("--settle", "SECONDS", "Wait at each point's bias before measuring.")
     ] = None,
-    workers: _Workers = None,
+    workers: options.Workers = None,
     scheduler: _Scheduler = None,
     play: Annotated[
         Path | None, option("--play", "WAVEFORM", "Play your own samples in place of frames.")
@@ -112,7 +111,7 @@ def replay(
         list[str] | None, option("--set", "KEY=VALUE", "Change receiver.* or plugins.*.")
     ] = None,
     vary: _Vary = None,
-    workers: _Workers = None,
+    workers: options.Workers = None,
     scheduler: _Scheduler = None,
 ) -> None:
     """Decode a run folder's captures again, with other receiver settings."""

@@ -4,11 +4,6 @@ Every worker keeps to one BLAS thread: more would compete, and could round diffe
 """
 
 import logging
-import multiprocessing
-import os
-import signal
-import sys
-import threading
 import time
 import warnings
 from abc import ABC, abstractmethod
@@ -27,10 +22,10 @@ from threadpoolctl import threadpool_limits
 from drivers.base.errors import InputError, VlcError
 from drivers.base.plugins import import_extra, is_object
 from drivers.files.atomic import durably, sync_folder
-from drivers.interrupts import interrupts_held
 from testbed.jobs.events import current_job
 from testbed.jobs.points import PointTask, cause_of
 from testbed.jobs.staging import StagedTask, check_versions
+from testbed.link.workers import checked_count, default_count, start_worker
 from testbed.store.files import versions
 from testbed.store.schema import explained
 
@@ -39,9 +34,7 @@ _log = logging.getLogger(__name__)
 Item = TypeVar("Item")
 Done = TypeVar("Done")
 
-MAX_WORKERS = 61  # Windows' limit for a process pool.
 DASK_TIMEOUT_S = 10.0
-_MOST_BY_DEFAULT = 16  # Each takes some 150 MB.
 _MOST_ON_A_CLUSTER = 128
 _POLL_S = 0.25
 
@@ -75,9 +68,7 @@ class WorkerPool(ABC):
     _n_attempts = 1
 
     def __init__(self, size: int | None) -> None:
-        if size is not None and not 1 <= size <= MAX_WORKERS:
-            raise InputError(f"--workers {size} is out of range. Give 1 to {MAX_WORKERS}.")
-        self._size = size
+        self._size = checked_count(size)
 
     def run(
         self,
@@ -209,7 +200,7 @@ class ProcessPool(WorkerPool):
         self._n_false_starts = 0
 
     def start(self, n_tasks: int) -> int:
-        size = min(self._size or min(loky.cpu_count(), _MOST_BY_DEFAULT), n_tasks)
+        size = min(self._size or default_count(), n_tasks)
         return size - self._n_kept_cores if size > 1 else 0
 
     def shutdown(self) -> None:
@@ -220,11 +211,7 @@ class ProcessPool(WorkerPool):
         with suppress(KeyError, BrokenExecutor):  # No process yet, or it has died.
             return cast(Future[Any], self._executors[slot].submit(_call, task))
         # With "spawn", a plug-in may be a function of the user's script.
-        self._executors[slot] = executor = loky.ProcessPoolExecutor(
-            1, context=multiprocessing.get_context("spawn"), initializer=_initialise_worker
-        )
-        with interrupts_held(), _ctrl_c_blocked():  # A half-started process prints a traceback.
-            self._started[slot] = executor.submit(os.getpid)
+        self._executors[slot], self._started[slot] = start_worker("spawn")
         return self._submit(slot, task)
 
     def _outcome(self, slot: int, task: Any, future: Future[Any]) -> Any:
@@ -239,31 +226,6 @@ class ProcessPool(WorkerPool):
         return WorkerLostError(
             "A worker process died, perhaps for lack of memory. Try fewer --workers."
         )
-
-
-@contextmanager
-def _ctrl_c_blocked() -> Iterator[None]:
-    """A process that starts now inherits that, so that only this one answers Ctrl-C."""
-    if sys.platform == "win32":
-        yield
-        return
-    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
-
-
-def _initialise_worker() -> None:
-    def end_with_parent() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    sys.stdout = sys.stderr  # A plug-in's print must not spoil --json.
-    threading.Thread(target=end_with_parent, daemon=True).start()
-    threadpool_limits(limits=1)
 
 
 def _call(task: Callable[[], Done]) -> Done:

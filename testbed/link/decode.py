@@ -15,7 +15,14 @@ from drivers.signals import Capture
 from testbed.phy.framing import sound
 from testbed.phy.receiver.pipeline import DecodedFrame, Receiver
 from testbed.phy.receiver.segments import find_frames, find_gaps
-from testbed.phy.receiver.stream import FEWEST_FRAMES, Observed, ReferenceTap, Stream, piece_samples
+from testbed.phy.receiver.stream import (
+    FEWEST_FRAMES,
+    Observed,
+    ReferenceTap,
+    Stream,
+    Workers,
+    piece_samples,
+)
 from testbed.phy.settings import FrameSettings
 
 _MAX_PIECE_SAMPLES = 1 << 28  # For all channels together.
@@ -49,12 +56,15 @@ class Decoding:
         receiver: Receiver,
         noise_seed: int = 0,
         on_references: ReferenceTap | None = None,
+        workers: Workers | None = None,
     ) -> None:
         frame, snr_db = receiver.frame, receiver.settings.added_noise_snr_db
         self._capture, self.receiver = capture, receiver
         self._piece = checked_piece(capture, frame)
         self._noise = None if snr_db is None else AddedNoise(capture, frame, snr_db, noise_seed)
-        self._stream = Stream(receiver, capture.sample_rate_hz, capture.shape[0], on_references)
+        self._stream = Stream(
+            receiver, capture.sample_rate_hz, capture.shape[0], on_references, workers
+        )
         self.levels, self.observed = measure_levels(capture), self._stream.observed
         self.duration_s = capture.shape[1] / capture.sample_rate_hz
         self.device_dropouts = len(capture.dropouts)

@@ -165,7 +165,7 @@ class Counts:
         axis, so the quieter one would flatter the link. Groups are weighted as in
         ``pooled_variance``.
         """
-        sent, errors, along = self.moments
+        sent, errors, _ = self.moments
         own, most = (
             _to_nominal(self.frame) * _doubling(self.frame),
             _doubling(self.frame).max(axis=1),

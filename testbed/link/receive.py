@@ -15,6 +15,7 @@ from testbed.link.jobs import Progress, one_thread, part_of
 from testbed.link.partial_file import Target
 from testbed.link.result import Result
 from testbed.link.score import Score
+from testbed.link.workers import SegmentWorkers
 from testbed.phy.header import PayloadKind
 
 
@@ -32,6 +33,7 @@ def receive(
     part: str | None = None,
     save: str | os.PathLike[str] | None = None,
     force: bool = False,
+    workers: int | None = None,
 ) -> Result:
     """Decode recordings of one transmission, and score them against the frames of ``seed``.
 
@@ -46,6 +48,8 @@ def receive(
         part: The signal in a raw GNU Radio file: ``float``, ``real``, ``imag`` or ``both``.
         save: Where the file goes once it is complete. Until then its pieces are kept beside that.
         force: Replace another file of that name.
+        workers: The processes that decode, which change no result. A long recording gets one for
+            each core. With a plug-in or reference frames there is one.
     """
     names = (variables,) if isinstance(variables, str) else tuple(variables)
     choices = Choices(rate_hz=rate_hz, channels=tuple(channels), variables=names, part=part)
@@ -60,10 +64,12 @@ def receive(
     opened = opened or open_captures(paths, bench.frame.n_photodiodes, choices)
     receiver = build_receiver(bench)
     score, file_score = Score(bench), FileScore(bench, target)
-    with one_thread():
+    n_chips = bench.frame.chip_rate_hz * sum(c.shape[1] / c.sample_rate_hz for c in opened)
+    work = 0 if bench.reference else n_chips * bench.frame.n_photodiodes
+    with one_thread(), SegmentWorkers(receiver, workers, work) as pool:
         for index, capture in enumerate(opened):
             share, noise_seed = part_of(progress, index, 1, len(opened)), bench.seed + index
-            decoding = score.decoding(capture, receiver, noise_seed)
+            decoding = score.decoding(capture, receiver, noise_seed, pool)
             for decoded in decoding.frames(share):
                 (file_score if decoded.header.kind == PayloadKind.FILE else score).add(decoded)
             score.reception.note_capture(decoding)

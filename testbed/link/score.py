@@ -28,6 +28,7 @@ from testbed.phy.framing import coding_for, scored_before, scored_of
 from testbed.phy.header import PayloadKind
 from testbed.phy.receiver.lines import Interferer, strongest
 from testbed.phy.receiver.pipeline import DecodedFrame, Receiver
+from testbed.phy.receiver.stream import Workers
 from testbed.phy.schemes.contract import Detection
 from testbed.phy.sequences import known_bits
 from testbed.phy.transmitter import papr_db
@@ -207,10 +208,12 @@ class Score:
             self.add(decoded)
         self.reception.note_capture(decoding)
 
-    def decoding(self, capture: Capture, receiver: Receiver, noise_seed: int) -> Decoding:
+    def decoding(
+        self, capture: Capture, receiver: Receiver, noise_seed: int, workers: Workers | None = None
+    ) -> Decoding:
         """One whose reference frames, if the bench has any, come here."""
         tap = partial(self._reference.add, capture) if self._reference else None
-        return Decoding(capture, receiver, noise_seed, tap)
+        return Decoding(capture, receiver, noise_seed, tap, workers)
 
     def add(self, decoded: DecodedFrame) -> None:
         header, reception = decoded.header, self.reception

@@ -14,6 +14,7 @@ from drivers.base.arrays import Bits, Complex, Integers, Real, Samples
 MODULATIONS = ("bpsk", "qpsk", *(f"{2**bits}qam" for bits in range(3, 17)))
 PAM_MODULATIONS = ("ook", "4pam", "8pam", "16pam")
 _SIGMAS = 4.0  # A level further off has under 0.04% of the nearest one's likelihood.
+_FEW = 0.25  # So small a share of the symbols is picked out, and not worked on among all.
 
 SUREST = 24.0  # Real noise has longer tails than a Gaussian, so no bit is trusted beyond this.
 _LEAST_VARIANCE = 1e-12
@@ -78,8 +79,18 @@ class Constellation:
 
     @property
     def spacings(self) -> Real | float:
-        """That of each symbol. Infinite for one without bits."""
+        """That of each symbol."""
         return self.spacing
+
+    @property
+    def bit_counts(self) -> Integers:
+        """Of each symbol."""
+        return np.array(self.bits_per_symbol)
+
+    @cached_property
+    def level_counts(self) -> Integers:
+        """On each axis, of each symbol."""
+        return 1 << np.array(self.axis_bits)
 
     def levels(self, n_bits: int) -> Real:
         """The values, ascending, of an axis that carries ``n_bits``."""
@@ -132,39 +143,58 @@ class Constellation:
     def posterior(self, symbols: Complex, variances: Real) -> tuple[Complex, Real]:
         """The mean and variance of each point, given its value in Gaussian noise."""
         (real, real_left), (imaginary, imaginary_left) = (
-            self.axis_posterior(values, variances * self.axis_share, n_bits)
-            for values, n_bits in zip((symbols.real, symbols.imag), self.axis_bits, strict=True)
+            self.axis_posterior(values, variances * self.axis_share, axis)
+            for axis, values in enumerate((symbols.real, symbols.imag))
         )
         return real + 1j * imaginary, real_left + imaginary_left
 
-    def axis_posterior(self, values: Real, variances: Real, n_bits: int) -> tuple[Real, Real]:
-        """The mean and variance of one axis's level, given its value in Gaussian noise."""
-        n_levels = 1 << n_bits
-        reach = math.ceil(_SIGMAS * math.sqrt(np.max(variances)) / self.spacing + 1e-9)
-        width = min(2 * reach, n_levels)  # Levels beyond those have no say.
-        place = values / self.spacing + (n_levels - 1) / 2
-        lowest = np.clip(np.floor(place) - reach + 1, 0, n_levels - width)
-        # Single precision serves, since all is counted from the nearest level.
-        nearest = np.clip(np.rint(place), 0, n_levels - 1)
-        beside = (place - nearest).astype(np.float32)
-        sharpness = np.asarray(self.spacing**2 / (-2 * variances), np.float32)
-        step = (lowest - nearest).astype(np.float32)
-        total, first, second = np.zeros((3, *values.shape), np.float32)
-        for _ in range(width):
-            likelihood = np.exp(np.maximum((step - 2 * beside) * step * sharpness, -60))
-            total += likelihood
-            first += (likelihood := likelihood * step)
-            second += likelihood * step
-            step += 1
-        means = first / total
-        spread = np.maximum(second / total - means**2, 0).astype(float)
-        return (nearest + means - (n_levels - 1) / 2) * self.spacing, spread * self.spacing**2
+    def axis_posterior(self, values: Real, variances: Real, axis: int) -> tuple[Real, Real]:
+        """The same for the level on the real axis, 0, or on the imaginary one."""
+        spacings, n_levels = self.spacings, self.level_counts[axis]
+        by_symbol = (-1, np.size(spacings)) if np.ndim(spacings) else (-1,)
+        middle = (n_levels - 1) / 2
+        means, left = _level_posterior(
+            values.reshape(by_symbol) / spacings + middle,
+            np.broadcast_to(variances, values.shape).reshape(by_symbol) / spacings**2,
+            n_levels,
+        )
+        return ((means - middle) * spacings).reshape(values.shape), (left * spacings**2).reshape(
+            values.shape
+        )
 
     def _nearest(self, symbols: Complex) -> list[Integers]:
         return [
             np.clip(values / self.spacing + 2**n_bits / 2, 0, 2**n_bits - 1).astype(np.intp)
             for values, n_bits in zip((symbols.real, symbols.imag), self.axis_bits, strict=True)
         ]
+
+
+def _level_posterior(places: Real, variances: Real, n_levels: Integers) -> tuple[Real, Real]:
+    """The mean and variance of the level, from 0 to ``n_levels - 1``, that was heard at a place."""
+    # Single precision serves, since all is counted from the nearest level.
+    nearest = np.minimum(np.maximum(np.rint(places), 0), n_levels - 1)
+    twice = (2 * (places - nearest)).astype(np.float32)
+    sharpness = (-0.5 / np.maximum(variances, _LEAST_VARIANCE)).astype(np.float32)
+    rooms = nearest.astype(np.float32), (n_levels - 1 - nearest).astype(np.float32)
+    reaches = np.minimum(_SIGMAS * np.sqrt(-0.5 / sharpness) + 0.5, np.maximum(*rooms))
+    sums = np.zeros(
+        (3, places.size), np.float32
+    )  # Of the likelihoods, times 1, the step, its square.
+    sums[0] = 1
+    twice, sharpness, below, above, reaches = map(np.ravel, (twice, sharpness, *rooms, reaches))
+    some: slice | Integers = slice(None)
+    for step in range(1, max(int(np.nanmax(reaches, initial=0)), 1) + 1):
+        if step > 1 and np.mean(is_reached := reaches >= step) < _FEW:
+            some = np.flatnonzero(is_reached)
+        lower, upper = (
+            np.exp(np.maximum((step + side * twice[some]).clip(0) * (step * sharpness[some]), -60))
+            * (room[some] >= step)
+            for side, room in ((1, below), (-1, above))
+        )
+        both = lower + upper
+        sums[:, some] += both, (upper - lower) * step, both * step**2
+    means, squares = (sums[1:] / sums[0]).reshape(2, *places.shape)
+    return nearest + means, np.maximum(squares - means**2, 0).astype(float)
 
 
 def _place_values(n_bits: int) -> Integers:
@@ -196,10 +226,20 @@ class LoadedConstellation(Constellation):
 
     @cached_property
     def spacings(self) -> Real:
-        spacings = np.full(self.n_symbols, np.inf)
+        """A symbol without bits has 1."""
+        spacings = np.ones(self.n_symbols)
         for places, part in self.parts:
             spacings[places] = part.spacing
         return spacings
+
+    @cached_property
+    def level_counts(self) -> Integers:
+        imaginary = self._counts // 2 * (not self.is_real)
+        return 1 << np.stack([self._counts - imaginary, imaginary])
+
+    @property
+    def bit_counts(self) -> Integers:
+        return self._counts
 
     @property
     def n_symbols(self) -> int:
@@ -238,24 +278,6 @@ class LoadedConstellation(Constellation):
         for places, part in self.parts:
             margins[:, places] = part.margins(frames.take(places, axis=1))
         return margins.reshape(symbols.shape)
-
-    def posterior(self, symbols: Complex, variances: Real) -> tuple[Complex, Real]:
-        means, left = np.zeros(symbols.shape, complex), np.zeros(symbols.shape)
-        variances = np.broadcast_to(variances, symbols.shape).ravel()
-        for places, part in self.parts:
-            own_means, own_left = part.posterior(symbols.take(places), variances[places])
-            means.put(places, own_means)
-            left.put(places, own_left)
-        return means, left
-
-
-def parts_of(
-    constellation: Constellation, n_symbols: int
-) -> Sequence[tuple[Integers, Constellation]]:
-    """Each plain constellation, with its places among the flattened symbols."""
-    if isinstance(constellation, LoadedConstellation):
-        return constellation.parts
-    return [(np.arange(n_symbols), constellation)]
 
 
 def soft_bits(constellation: Constellation, symbols: Complex, variances: Real) -> Samples:

@@ -66,8 +66,8 @@ def _posterior(values: Real, training: Training) -> tuple[Real, Real]:
     n_known, noise = training.symbols.shape[1], soft_symbols(values, training).variances
     means, variances = np.empty((2, *values.shape))
     for led, levels in enumerate(training.led_levels or [training.levels] * len(values)):
-        own = Constellation(n_bits := len(levels).bit_length() - 1, is_real=True)
-        means[led], variances[led] = own.axis_posterior(values[led], noise[led], n_bits)
+        own = Constellation(len(levels).bit_length() - 1, is_real=True)
+        means[led], variances[led] = own.axis_posterior(values[led], noise[led], 0)
     means[:, :n_known], variances[:, :n_known] = training.symbols, 0
     return means, variances
 

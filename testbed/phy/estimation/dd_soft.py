@@ -12,12 +12,14 @@ import math
 import numpy as np
 from scipy.linalg import block_diag
 
-from drivers.base.arrays import Complex, Integers, Real
-from testbed.phy.constellations import Constellation, parts_of
+from drivers.base.arrays import Complex, Real
+from testbed.phy.constellations import Constellation
 from testbed.phy.estimation.contract import Estimate, Observation, SoftSymbols
 from testbed.phy.estimation.evidence import Evidence, Posterior
+from testbed.phy.symbol_sets import SymbolSets
 
 _DATA_ROUNDS = 3
+_ALIKE = 2.0  # Variances within this ratio are pooled. A window makes several such groups.
 _PULL = 3.0  # Standard deviations by which doubtful data may pull an estimate from the pilots.
 _NEGLIGIBLE_VARIANCE = 0.05
 _RANK_TOLERANCE = 1e-6
@@ -146,41 +148,22 @@ def virtual_pilots(
     Returns:
         The stand-ins, and for each the power of the symbol that it leaves unexplained.
     """
-    groups = _groups(variances)
-    stand_ins, unexplained = np.zeros(values.shape, complex), np.zeros(values.shape)
-    for places, part in parts_of(constellation, values.size):
-        own = _of_one_kind(values.take(places), variances.take(places), groups.take(places), part)
-        stand_ins.flat[places], unexplained.flat[places] = own
-    return stand_ins, unexplained
-
-
-def _of_one_kind(
-    values: Complex, variances: Real, groups: Integers, constellation: Constellation
-) -> tuple[Complex, Real]:
-    sizes = np.maximum(np.bincount(groups), 1)
+    shape, n_leds = values.shape, len(values)
+    values, variances = values.reshape(n_leds, -1), variances.reshape(n_leds, -1) + 1e-12
+    groups = SymbolSets.of(variances, constellation, _ALIKE)
 
     def among_its_like(samples: Real) -> Real:
-        means: Real = np.bincount(groups, samples) / sizes
-        return means[groups]
+        return groups.each(groups.mean(samples))
 
-    noise = variances / 2 + 1e-12
-    if constellation.bits_per_symbol == 1:  # BPSK's echoes and crosstalk fall on the real axis.
-        noise = np.maximum(noise, variances - among_its_like(values.imag**2))
+    noise, is_bpsk = variances / 2, constellation.bit_counts == 1
+    if is_bpsk.any():  # Its echoes and crosstalk fall on the real axis.
+        along = np.maximum(noise, variances - among_its_like(values.imag**2))
+        noise = np.where(is_bpsk.reshape(values.shape) if is_bpsk.ndim else True, along, noise)
     axes, unexplained = [], np.zeros(values.shape)
-    for value, n_bits in zip((values.real, values.imag), constellation.axis_bits, strict=True):
-        mean, variance = constellation.axis_posterior(value, noise, n_bits)
+    for axis, value in enumerate((values.real, values.imag)):
+        mean, variance = constellation.axis_posterior(value, noise, axis)
         honest = mean - among_its_like(variance / noise) * value
-        honest *= np.maximum(among_its_like(mean * honest), 0) / (
-            among_its_like(honest**2) + 1e-300
-        )
-        axes.append(honest)
-        unexplained += among_its_like((mean - honest) ** 2 + variance)
-    return axes[0] + 1j * axes[1], unexplained
-
-
-def _groups(variances: Real) -> Integers:
-    """Symbols of one LED whose variances lie within 3 dB. A window makes several such groups."""
-    octaves = np.log2(variances + 1e-12)
-    octaves = (octaves - octaves.min(axis=(1, 2), keepdims=True)).astype(np.intp)
-    groups: Integers = octaves * len(variances) + np.arange(len(variances))[:, None, None]
-    return groups
+        along = np.maximum(groups.mean(mean * honest), 0) / (groups.mean(honest**2) + 1e-300)
+        axes.append(honest := honest * groups.each(along))
+        unexplained += (mean - honest) ** 2 + variance
+    return (axes[0] + 1j * axes[1]).reshape(shape), among_its_like(unexplained).reshape(shape)

@@ -78,7 +78,7 @@ class DistortionCanceller(Canceller):
                 self._fits[frames[row]] = self._fit(error[row], now, row)
         if followers:
             for row, fit in zip(followers, self._follow(error, now, followers), strict=True):
-                # A rough guess leaves more too, and gets another round before it is blamed on those.
+                # A rough guess leaves more too, so it gets another round first.
                 is_final = noises[row] < _ROUGH * self._memory.shared.noise or now.is_certain[row]
                 is_unfit = fit.falls_short and is_final
                 self._fits[frames[row]] = self._fit(error[row], now, row) if is_unfit else fit

@@ -9,8 +9,6 @@ divided out, which leaves the extrinsic message ``(m - a y) / (1 - a)`` with a v
 Symbols are ``(frame, led, symbol)``.
 """
 
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,12 +18,11 @@ from numpy.typing import NDArray
 from drivers.base.arrays import Complex, Integers, Real, Samples
 from testbed.phy.constellations import (
     Constellation,
-    LoadedConstellation,
-    parts_of,
     soft_bits,
     soft_symbols,
 )
 from testbed.phy.estimation.contract import SoftSymbols
+from testbed.phy.symbol_sets import SymbolSets
 
 _LEAST_VARIANCE = 1e-12
 _SIGMAS = 2.0  # The scatter overrules the equaliser's variance wrongly one time in twenty.
@@ -59,8 +56,7 @@ class SymbolPosterior:
 
     def is_certain(self, constellation: Constellation) -> NDArray[np.bool_]:
         """For each frame: whether no decision can be wrong."""
-        variances = self.equalised.variances.reshape(len(self.means), -1)
-        return np.asarray(_CERTAIN * np.max(variances / constellation.spacings**2, axis=1) < 1)
+        return _are_certain(self.equalised.variances, constellation)
 
     @cached_property
     def noise(self) -> Real:
@@ -114,26 +110,19 @@ def with_variances(values: Complex, constellation: Constellation) -> SoftSymbols
     """One frame's ``(led, symbol)``, with the variance that each LED's scatter shows."""
     errors = np.mean(np.abs(values - constellation.decide(values)) ** 2, axis=-1, keepdims=True)
     assumed = SoftSymbols(values, np.broadcast_to(errors + _LEAST_VARIANCE, values.shape))
-    return SoftSymbols(values, _as_scattered(assumed, constellation))
+    return SoftSymbols(values, _as_scattered(assumed, constellation, SymbolSets(values.shape)))
 
 
 def posterior_of(symbols: SoftSymbols, constellation: Constellation) -> SymbolPosterior:
-    variances = np.maximum(symbols.variances, _LEAST_VARIANCE)
-    is_even = np.all(variances.max(axis=-1) < _ALIKE * variances.min(axis=-1))
-    if is_even and not isinstance(constellation, LoadedConstellation):
-        return _of_alike(SoftSymbols(symbols.values, variances), constellation)
-    means, extrinsic = np.zeros((2, *variances.shape), complex)
-    scattered, spreads = np.full((2, *variances.shape), _LEAST_VARIANCE)
-    for frame, (values, own) in enumerate(zip(symbols.values, variances, strict=True)):
-        for places, part in _groups(own, constellation):
-            found = _of_alike(SoftSymbols(values.take(places), own.take(places)), part)
-            means[frame].put(places, found.means)
-            scattered[frame].put(places, found.equalised.variances)
-            extrinsic[frame].put(places, found.extrinsic.values)
-            spreads[frame].put(places, found.extrinsic.variances)
-    return SymbolPosterior(
-        SoftSymbols(symbols.values, scattered), means, SoftSymbols(extrinsic, spreads)
-    )
+    values, variances = symbols.values, np.maximum(symbols.variances, _LEAST_VARIANCE)
+    groups = SymbolSets.of(variances, constellation, _ALIKE)
+    variances = _as_scattered(SoftSymbols(values, variances), constellation, groups)
+    if _are_certain(variances, constellation).all():
+        means = constellation.decide(values)
+        extrinsic = SoftSymbols(means, np.broadcast_to(_LEAST_VARIANCE, means.shape))
+        return SymbolPosterior(SoftSymbols(values, variances), means, extrinsic)
+    means, left = constellation.posterior(values, variances)
+    return _divided(SoftSymbols(values, variances), means, left, groups)
 
 
 def decoded_posterior(
@@ -142,73 +131,67 @@ def decoded_posterior(
     """One frame's, from the decoder's posterior of each of its bits."""
     means, left = (each.reshape(symbols.values.shape) for each in soft_symbols(constellation, soft))
     variances = np.maximum(symbols.variances, _LEAST_VARIANCE)
-    return _divided(SoftSymbols(symbols.values, variances), means, left)
+    return _divided(SoftSymbols(symbols.values, variances), means, left, SymbolSets(means.shape))
 
 
-def _groups(
-    variances: Real, constellation: Constellation
-) -> Iterator[tuple[Integers, Constellation]]:
-    """The flat places of one frame's symbols that share LED, constellation and rough variance."""
-    capped = np.minimum(variances, 1 / _LEAST_VARIANCE)
-    steps = np.log(capped / capped.min(axis=1, keepdims=True)) / math.log(_ALIKE)
-    keys = steps.astype(np.intp) * len(variances) + np.arange(len(variances))[:, None]
-    for places, part in parts_of(constellation, variances.size):
-        own = keys.take(places)
-        yield from ((places[own == key], part) for key in np.unique(own))
+def _are_certain(variances: Real, constellation: Constellation) -> NDArray[np.bool_]:
+    relative = variances.reshape(len(variances), -1) / constellation.spacings**2
+    return np.asarray(_CERTAIN * relative.max(axis=1) < 1)
 
 
-def _of_alike(symbols: SoftSymbols, constellation: Constellation) -> SymbolPosterior:
-    values, variances = symbols.values, _as_scattered(symbols, constellation)
-    left: Real
-    if constellation.spacing**2 > _CERTAIN * variances.max():
-        means, left = constellation.decide(values), np.zeros(1)
-    else:
-        means, left = constellation.posterior(values, variances)
-    return _divided(SoftSymbols(values, variances), means, left)
-
-
-def _divided(symbols: SoftSymbols, means: Complex, left: Real) -> SymbolPosterior:
+def _divided(
+    symbols: SoftSymbols, means: Complex, left: Real, groups: SymbolSets
+) -> SymbolPosterior:
     """With the equaliser's say divided out of a posterior whose variances are ``left``."""
     values, variances = symbols.values, symbols.variances
-    mean = pooled_variance(variances)[..., None]
+    kept = 1 / (1 + variances)
+    mean = groups.mean(variances * kept) / groups.mean(kept)  # As ``pooled_variance``.
     # No constellation knows less than a Gaussian does.
-    slope = np.minimum(np.mean(left / variances, axis=-1, keepdims=True), 1 / (1 + mean))
+    slope = np.minimum(groups.mean(left / variances), 1 / (1 + mean))
     extrinsic = SoftSymbols(
-        (means - slope * values) * (1 / (1 - slope)) if slope.any() else means,
-        np.broadcast_to(np.maximum(mean * slope / (1 - slope), _LEAST_VARIANCE), means.shape),
+        means + (means - values) * groups.each(slope / (1 - slope)),
+        groups.each(np.maximum(mean * slope / (1 - slope), _LEAST_VARIANCE)),
     )
     return SymbolPosterior(SoftSymbols(values, variances), means, extrinsic)
 
 
-def _as_scattered(symbols: SoftSymbols, constellation: Constellation) -> Real:
+def _as_scattered(symbols: SoftSymbols, constellation: Constellation, groups: SymbolSets) -> Real:
     """The equaliser's variances, moved into the range that the symbols themselves allow.
 
     It knows only the noise that the null space shows. The mean of a cosine that peaks on every
     level is ``exp(-v (pi / spacing)^2)``, whichever points were sent.
     """
     values, variances = symbols.values, symbols.variances
-    if variances.shape[-1] < _FEWEST_TO_JUDGE:
-        return variances
-    axes = zip((values.real, values.imag), constellation.axis_bits, strict=True)
-    levels = np.concatenate([axis for axis, n_bits in axes if n_bits], -1) / constellation.spacing
-    # One less the cosine, as a squared cosine of half the angle, which keeps a clean path's digits.
-    misses = np.cos((levels - np.floor(levels)).astype(np.float32) * np.float32(np.pi)) ** 2
-    mean = 1 - 2 * misses.mean(axis=-1).astype(float)
-    reach = 2 * _SIGMAS * misses.std(axis=-1).astype(float) / math.sqrt(misses.shape[-1])
+    spacings, *counts = (
+        np.reshape(each, values.shape[-2:]) if np.ndim(each) else each
+        for each in (constellation.spacings, *constellation.level_counts)
+    )
+    # One less the cosine is twice a squared cosine of half the angle, which keeps its digits.
+    n_axes, misses, squares = 0, np.float32(0), np.float32(0)
+    for axis, is_used in zip((values.real, values.imag), np.greater(counts, 1), strict=True):
+        levels = axis * (1 / spacings)
+        own = np.cos((levels - np.floor(levels)).astype(np.float32) * np.float32(np.pi)) ** 2
+        own *= is_used
+        n_axes, misses, squares = n_axes + is_used, misses + own, squares + own**2
+    n_axes = np.maximum(groups.shared(n_axes), 1)
+    missed = groups.mean(misses) / n_axes
+    scatter = np.maximum(groups.mean(squares) / n_axes - missed**2, 0)
+    mean, reach = 1 - 2 * missed, 2 * _SIGMAS * np.sqrt(scatter / (n_axes * groups.sizes))
     lowest, highest = (
-        -np.log(np.clip(np.maximum(mean, 0) + side * reach, _LEAST_VARIANCE, 1))
-        * (constellation.spacing / np.pi) ** 2
+        -np.log(np.minimum(np.maximum(np.maximum(mean, 0) + side * reach, _LEAST_VARIANCE), 1))
+        * (groups.shared(spacings) / np.pi) ** 2
         / (2 * constellation.axis_share)
         for side in (1, -1)
     )
-    assumed = variances.mean(axis=-1)
+    assumed = groups.mean(variances)
     is_sharp = mean > np.maximum(2 * reach, _SHARP)
-    allowed = np.clip(assumed, lowest, np.where(is_sharp, highest, np.inf))
+    allowed = np.minimum(np.maximum(assumed, lowest), np.where(is_sharp, highest, np.inf))
     # Where the noise blurs the levels, it shows in the symbols' power instead.
     powers = np.abs(values) ** 2
-    by_chance = 2 * _SIGMAS * powers.std(axis=-1) / math.sqrt(powers.shape[-1])
-    measured = np.maximum(
-        np.maximum(allowed, powers.mean(axis=-1) - 1 - by_chance), _LEAST_VARIANCE
+    power = groups.mean(powers)
+    by_chance = (
+        2 * _SIGMAS * np.sqrt(np.maximum(groups.mean(powers**2) - power**2, 0) / groups.sizes)
     )
-    scaled: Real = variances * (measured / assumed)[..., None]
-    return scaled
+    measured = np.maximum(np.maximum(allowed, power - 1 - by_chance), _LEAST_VARIANCE)
+    is_judged = (groups.sizes >= _FEWEST_TO_JUDGE) & groups.shared(counts[0] > 1)
+    return variances * groups.each(np.where(is_judged, measured / assumed, 1))

@@ -152,7 +152,9 @@ class _Rounds:
 
         # Detect.
         given, innovation = damped(prior, _unknown(prior), fed), error
-        if not (scheme.is_spread and fed.all()):
+        if not scheme.has_interference:
+            given = SoftSymbols(posterior.means, given.variances)
+        elif not (scheme.is_spread and fed.all()):
             innovation = cleaned - channel.through(scheme.to_blocks(given.values))
         return channel.detect(innovation, noise_variance, given), cleaned, error, channel
 
@@ -166,6 +168,7 @@ class Loop:
         self._demodulator, self._sender, self._estimator = demodulator, sender, estimator
         self._scheme, self._settings = demodulator.scheme, demodulator.receiver
         self._frame = demodulator.frame
+        self._uses_ep = self._settings.detector == "ep" and self._scheme.has_interference
         self._memory, self._is_bypassed = memory, False
 
     def detect(
@@ -229,7 +232,7 @@ class Loop:
         symbols, doubts = detection.symbols[None], [math.inf] * _PATIENCE
         prior = _unknown(symbols)
         steps: Real = np.ones(1)
-        fed = np.full(1, float(self._settings.detector == "ep"))
+        fed = np.full(1, float(self._uses_ep))
         for n_taken in range(self._settings.turbo_rounds):
             extrinsic, is_valid = coding.extrinsic(soft, header.number, _DECODER_ROUNDS)
             posterior = decoded_posterior(symbols, constellation, soft + extrinsic)
@@ -271,7 +274,7 @@ class Loop:
         n_rounds = settings.refine_rounds * (_TRACKING_ROUNDS if is_tracking else 1)
         n_left, n_idle = np.full(len(blocks), n_rounds), np.zeros(len(blocks), int)
         is_sure = is_tracking | posterior.is_certain(self._scheme.constellation)
-        feeds_back = is_sure & (settings.detector == "ep")
+        feeds_back = is_sure & self._uses_ep
 
         while len(frames):
             fed, earlier = feeds_back[frames], posterior
@@ -299,9 +302,10 @@ class Loop:
                 is_gaining = noise < _STILL_GAINING * earlier.noise
                 if earlier is start:  # It gains most, and a second is wanted only to refine that.
                     is_gaining = noise < earlier.noise / _WORTH_ESTIMATING_AGAIN
-                    is_gaining = fed & (is_gaining | rounds.has_slow_parts(frames, error))
+                    is_gaining |= rounds.has_slow_parts(frames, error)
+                    is_gaining &= fed | (not self._uses_ep)
                 is_done |= (moved < _SETTLED * noise) & ~is_gaining
-            begins = is_done & ~fed & (settings.detector == "ep")
+            begins = is_done & ~fed & self._uses_ep
             for state, value in ((feeds_back, True), (n_left, n_rounds), (n_idle, 0)):
                 state[frames[begins]] = value
             going = np.flatnonzero(~is_done | begins)

@@ -35,6 +35,7 @@ from testbed.phy.receiver.removers import (
 from testbed.phy.receiver.segments import Segment
 from testbed.phy.schemes.blocks import BlockDemodulator, BlockScheme, drop_prefixes
 from testbed.phy.schemes.contract import Detection, Scheme
+from testbed.phy.schemes.naming import SchemeName
 from testbed.phy.schemes.received import Received
 from testbed.phy.settings import FrameSettings, ReceiverSettings
 
@@ -146,6 +147,13 @@ class Receiver:
     @property
     def block_demodulator(self) -> BlockDemodulator | None:
         return self._demodulator
+
+    @property
+    def is_built_in(self) -> bool:
+        """A plug-in stays in its process, where it may keep what it is shown."""
+        parts = (self.estimator, self._equaliser)
+        is_ours = all(getattr(each, "__module__", "").startswith("testbed.phy.") for each in parts)
+        return is_ours and not isinstance(self.frame.scheme, SchemeName)
 
     def clean(self, segment: Segment, learnt: Learnt) -> Cleaned:
         """The front end. It adds to ``learnt``, as ``decode`` does."""

@@ -4,7 +4,6 @@ import copy
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Protocol
@@ -70,14 +69,11 @@ class SegmentTask:
 
 
 class Workers(Protocol):
-    """Attributes:
-    most_ahead: How many tasks may be under way. With 0, the stream does the next one itself.
-    """
+    """Up to ``most_ahead`` tasks may wait to be asked for their result."""
 
-    @property
-    def most_ahead(self) -> int: ...
+    most_ahead: int
 
-    def submit(self, task: SegmentTask) -> Future[Decoded]: ...
+    def submit(self, task: SegmentTask) -> Callable[[], Decoded]: ...
 
 
 def piece_samples(frame: FrameSettings, samples_per_chip: float, n_channels: int) -> int:
@@ -114,7 +110,7 @@ class Stream:
         self._length = piece_samples(receiver.frame, self._samples_per_chip, n_channels)
         self._learnt, self._n_taught = Learnt(LedMemory(receiver.settings.cancel_curve)), 0
         self._workers = None if on_references else workers
-        self._under_way: deque[tuple[Real, Future[Decoded]]] = deque()
+        self._under_way: deque[tuple[Real, Callable[[], Decoded]]] = deque()
         self._held: list[Samples | Real] = []
         self._held_from = self._held_to = self._start = 0  # In samples.
         self._last: SyncField | None = None  # Where the frames end that are done.
@@ -205,8 +201,8 @@ class Stream:
             teaches, indices = self._n_taught < _TEACHING_FRAMES, new.tolist()
             learnt = self._learnt if teaches else copy.deepcopy(self._learnt)
             if self._workers and not teaches and (most := self._workers.most_ahead):
-                future = self._workers.submit(SegmentTask(segment, indices, learnt))
-                self._under_way.append((ends[new], future))
+                result = self._workers.submit(SegmentTask(segment, indices, learnt))
+                self._under_way.append((ends[new], result))
                 yield from self._collected(most)
                 continue
             cleaned, gains = self._receiver.clean(segment, learnt), {}
@@ -225,8 +221,8 @@ class Stream:
 
     def _collected(self, most_left: int) -> Iterator[DecodedFrame]:
         while len(self._under_way) > most_left:
-            ends, future = self._under_way.popleft()
-            frames, interferers = future.result()
+            ends, result = self._under_way.popleft()
+            frames, interferers = result()
             self.observed.interferers = strongest([*self.observed.interferers, *interferers])
             for self.done_samples, decoded in zip(ends.tolist(), frames, strict=True):
                 yield decoded

@@ -70,6 +70,11 @@ class BlockScheme(Modem):
             )
         self.payload_chips = frame.n_doppler * (frame.prefix_chips + frame.n_delay)
 
+    @property
+    def has_interference(self) -> bool:
+        """Whether a symbol meets others, so that a guess at those can help it."""
+        return self.is_spread or self.frame.n_leds > 1
+
     def _data_columns(self) -> int:
         return self.frame.n_doppler // 2 - 1 - self.frame.n_pilots
 
@@ -143,7 +148,7 @@ class BlockDemodulator(ABC):
 
     @abstractmethod
     def null_space_of(self, parts: Real, blocks: Integers) -> Real:
-        """The same for frames that are 0 outside a run of ``(frame, block)``, which ``parts`` has."""
+        """The same for frames that are 0 but for ``parts``, in a run of ``(frame, block)``."""
 
     def by_frequency(self, values: Real) -> Real:
         """Those of the null space, turned so that neighbours lie at nearly one frequency."""
