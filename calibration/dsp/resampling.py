@@ -125,27 +125,30 @@ def _powers(fraction: Real) -> Real:
     return powers
 
 
-def decimated(samples: Samples, bandwidth: float) -> tuple[Samples, int]:
-    """Every so many of ``(channel, sample)``, with all below ``bandwidth`` unharmed; and how many.
+def decimated(samples: Samples | Real, bandwidth: float) -> tuple[Samples, int]:
+    """Every so many of ``(channel, sample)`` about their mean, and how many.
 
-    A scope may take thirty samples a cycle, and one matrix product is much quicker than their FFT.
+    All below ``bandwidth`` is unharmed. A scope may take thirty samples a cycle, and a matrix
+    product is much quicker than their FFT.
 
-    >>> kept, step = decimated(np.cos(0.05 * np.arange(4000, dtype=np.float32))[None], 0.02)
-    >>> step, bool(abs(kept[0, 100] - np.cos(0.05 * 1000)) < 1e-4)
+    >>> kept, step = decimated(3 + np.cos(np.pi / 40 * np.arange(4000))[None], 0.02)
+    >>> step, bool(abs(kept[0, 100] - np.cos(np.pi * 25)) < 1e-4)
     (10, True)
     """
     step, (n_channels, n_samples) = int(1 / (_KEPT_PER_CYCLE * bandwidth)), samples.shape
+    means = samples.mean(axis=1, keepdims=True)
     if step < 2 or n_samples < step:
-        return samples, 1
+        return np.asarray(samples - means, np.float32), 1
     offsets = np.arange(_FILTER_STEPS * step) - _FILTER_STEPS * step // 2
     taps = np.sinc(offsets / step) * np.kaiser(len(offsets) + 1, _KAISER_BETA)[:-1]
     phases = (taps / taps.sum()).reshape(_FILTER_STEPS, step).astype(np.float32)
     n_kept = n_samples // step
     kept = np.zeros((n_channels, n_kept + _FILTER_STEPS), np.float32)
-    for row, channel in zip(kept, samples, strict=True):
+    for row, channel, mean in zip(kept, samples, means, strict=True):
         rows = channel[: n_kept * step].reshape(n_kept, step)
         for start in range(0, n_kept, _READ_CHUNK):
-            for lag, part in enumerate(phases @ rows[start : start + _READ_CHUNK].T):
+            centred = np.asarray(rows[start : start + _READ_CHUNK] - mean, np.float32)
+            for lag, part in enumerate(phases @ centred.T):
                 row[start + _FILTER_STEPS - lag :][: len(part)] += part
     return kept[:, _FILTER_STEPS // 2 :][:, :n_kept], step
 

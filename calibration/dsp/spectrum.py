@@ -277,8 +277,7 @@ def from_cosines(lowest: Real, n_samples: int) -> Real:
     n_cosines = fft.next_fast_len(n_samples, real=True)
     used = np.flatnonzero(lowest.reshape(-1, lowest.shape[-1]).any(axis=0))
     if len(used) > _SUMMED_COSINES:
-        record: Real = fft.idct(lowest, n=n_cosines, norm="ortho")
-        return record[..., :n_samples]
+        return np.asarray(fft.idct(lowest, n=n_cosines, norm="ortho"))[..., :n_samples]
     # Each is the real part of a coarse step's phasor times a fine step's.
     frequencies, n_fine = used / (2 * n_cosines), math.isqrt(n_samples)
     first = np.sqrt(np.where(used, 2, 1) / n_cosines) * np.exp(1j * np.pi * frequencies)
@@ -287,7 +286,7 @@ def from_cosines(lowest: Real, n_samples: int) -> Real:
     ).T
     fine = phasors(frequencies, n_fine)
     record = np.concatenate([coarse.real, -coarse.imag], -1) @ np.vstack([fine.real, fine.imag])
-    return record.reshape(*lowest.shape[:-1], -1)[..., :n_samples]
+    return np.asarray(record).reshape(*lowest.shape[:-1], -1)[..., :n_samples]
 
 
 def slow_shares(

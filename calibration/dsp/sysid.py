@@ -219,7 +219,7 @@ def coarser_splines(n_intervals: int) -> Real:
     True
     """
     apart = np.arange(2 * n_intervals + 3) - 2 * np.arange(n_intervals + 3)[:, None] + 1
-    return np.array([6, 4, 1, 0]).take(np.abs(apart), mode="clip") / 8
+    return np.asarray(np.take([6 / 8, 4 / 8, 1 / 8, 0], np.abs(apart), mode="clip"))
 
 
 @lru_cache(maxsize=2)

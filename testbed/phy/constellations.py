@@ -90,7 +90,7 @@ class Constellation:
     @cached_property
     def level_counts(self) -> Integers:
         """On each axis, of each symbol."""
-        return 1 << np.array(self.axis_bits)
+        return np.array([1 << n_bits for n_bits in self.axis_bits])
 
     def levels(self, n_bits: int) -> Real:
         """The values, ascending, of an axis that carries ``n_bits``."""
@@ -100,7 +100,8 @@ class Constellation:
     def modulate(self, bits: Bits) -> Complex:
         """One symbol for each ``bits_per_symbol`` bits."""
         places = _place_values(self.bits_per_symbol).astype(np.float32)
-        return self._points[(bits.reshape(-1, self.bits_per_symbol) @ places).astype(np.intp)]
+        numbers: Integers = (bits.reshape(-1, self.bits_per_symbol) @ places).astype(np.intp)
+        return self._points[numbers]
 
     @cached_property
     def _points(self) -> Complex:

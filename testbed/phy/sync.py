@@ -44,8 +44,7 @@ class ChipReader:
     @classmethod
     def matched(cls, samples: Samples | Real, samples_per_chip: float, rolloff: float) -> Self:
         """Behind the matched filter, from ``(channel, sample)`` at any level."""
-        centred = np.asarray(samples - samples.mean(axis=1, keepdims=True), np.float32)
-        kept, step = decimated(centred, (1 + rolloff) / 2 / samples_per_chip)
+        kept, step = decimated(samples, (1 + rolloff) / 2 / samples_per_chip)
         per_chip = samples_per_chip / step
         return cls(pulse_filtered(kept, per_chip, rolloff, np.float32), per_chip)
 

@@ -73,7 +73,9 @@ def test_decimating_keeps_the_band_and_stops_its_aliases(bandwidth, share):
     wanted, alias = (np.cos(2 * np.pi * f * times) for f in share * bandwidth + np.r_[0, 1 / step])
     kept, found = decimated((wanted + alias)[None].astype(np.float32), bandwidth)
     assert found == step
-    np.testing.assert_allclose(kept[0, 10:90], wanted[::step][10:90], atol=5e-5)
+    np.testing.assert_allclose(
+        kept[0, 10:90], wanted[::step][10:90] - np.mean(wanted + alias), atol=5e-5
+    )
 
 
 def test_period_ignores_jumps_and_strays():

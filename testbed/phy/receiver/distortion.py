@@ -24,7 +24,8 @@ from testbed.phy.schemes.blocks import BlockDemodulator, by_subcarrier
 _SENSITIVITY = 20.0  # An error in the guess moves the distortion by at most this times its share.
 _NEGLIGIBLE = 0.02  # Of the noise: 0.1 dB.
 _SMOOTHED_VALUES = 64
-_SIGMAS = 3.0
+_SIGMAS = 3.0  # By which shared weights may leave more in a frame than in their own, ...
+_SIGMAS_IN_DOUBT = 1.0  # ... or this, where that could cost a bit.
 _ROUGH = 1.5  # A guess with so much more noise than those that the shared weights came from.
 _STILL_GAINING = 0.9  # Of the noise a round before.
 _TOGETHER = 4  # Frames. So many fill a transform's vector registers, and stay in the cache.
@@ -112,10 +113,9 @@ class DistortionCanceller(Canceller):
             after = _typical_power(values - self._view(channel.through(as_sent))[0])
             for i in np.flatnonzero(after < lefts):
                 fits[i], lefts[i] = self._fitted(means[i], noises[i], as_sent[i]), after[i]
-        most = memory.shared.left * (1 + _SIGMAS * math.sqrt(3 / n_each / values.shape[1]))
-        return [
-            replace(fit, falls_short=left > most) for fit, left in zip(fits, lefts, strict=True)
-        ]
+        sigmas = np.where(now.is_certain[rows], _SIGMAS, _SIGMAS_IN_DOUBT)
+        excesses = lefts / memory.shared.left - 1 - sigmas * math.sqrt(3 / n_each / values.shape[1])
+        return [replace(f, falls_short=x > 0) for f, x in zip(fits, excesses, strict=True)]
 
     def _fit(self, error: Real, now: Round, row: int) -> "_Fit":
         means, noise, channel = (

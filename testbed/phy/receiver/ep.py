@@ -168,8 +168,8 @@ def _as_scattered(symbols: SoftSymbols, constellation: Constellation, groups: Sy
     )
     # One less the cosine is twice a squared cosine of half the angle, which keeps its digits.
     n_axes, misses, squares = 0, np.float32(0), np.float32(0)
-    for axis, is_used in zip((values.real, values.imag), np.greater(counts, 1), strict=True):
-        levels = axis * (1 / spacings)
+    for axis, n_levels in zip((values.real, values.imag), counts, strict=True):
+        levels, is_used = axis * (1 / spacings), n_levels > 1
         own = np.cos((levels - np.floor(levels)).astype(np.float32) * np.float32(np.pi)) ** 2
         own *= is_used
         n_axes, misses, squares = n_axes + is_used, misses + own, squares + own**2

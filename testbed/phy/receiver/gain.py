@@ -129,8 +129,8 @@ def _splines(
     chips = np.arange(frame.frame_chips + frame.preamble_length)
     places = np.clip((chips - frame.sync_chips) / (frame.frame_chips - frame.sync_chips), 0, 1)
     basis = spline_basis(places, n_intervals)
-    in_blocks = drop_prefixes(payloads_of(chips.astype(float), frame, first_tap)[0], frame)
-    in_blocks = in_blocks.astype(np.intp)
+    payload = payloads_of(chips.astype(float), frame, first_tap)[0]
+    in_blocks = drop_prefixes(payload, frame).astype(np.intp)
     width = min(
         math.ceil((_SPLINE_DEGREE + 1) * frame.n_doppler / n_intervals) + 2, frame.n_doppler
     )

@@ -131,8 +131,8 @@ class _Rounds:
             posterior.is_certain(scheme.constellation),
         )
         error = self._blocks[frames] - now.expected
-        for part in self._removed.values():
-            error -= part[frames]
+        for removed in self._removed.values():
+            error -= removed[frames]
         for canceller in self._cancellers:
             if (part := self._removed.get(canceller)) is not None:
                 error += part[frames]

@@ -57,7 +57,7 @@ def _shifts(axes: Real, n_levels: int) -> Real | None:
         offsets[i] += _whole_steps(centred[i], fractions[i], n_levels, noise[i], spread[i])
     if not offsets.any():
         return shifts
-    return offsets[:, None] if shifts is None else shifts + offsets[:, None]
+    return np.asarray(offsets[:, None] + (0 if shifts is None else shifts))
 
 
 def _gathering(axes: Real) -> Real:

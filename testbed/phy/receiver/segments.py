@@ -27,6 +27,7 @@ _FEWEST_FOR_SCATTER = 6  # Times, which give the median of four bends.
 _SLIP_CHIPS = 1.0  # A preamble with so little missing from it is timed between its two halves.
 _PULLED_CHIPS = 0.005  # How far the data beside a preamble may move it, beyond its jitter.
 _SHORTEST_GAP_CHIPS = 4
+_GAP_SAMPLES = 4  # So many a chip are enough to look for one in.
 _SURELY_A_GAP_CHIPS = 64  # Shorter runs of zeros show how often chance gives one.
 _GAP_FALSE_ALARMS = 1e-13  # At each chip, in a signal that is only a few steps high.
 
@@ -122,7 +123,8 @@ def find_frames(
     ours = [None if header in timeline.foreign else header for header in headers]
     timeline.fields = _numbered(preambles.times, ours, timeline)
     # A recorder's gap shows in all its channels, but a spare one may be silent or dithered anyway.
-    gaps = find_gaps(samples[np.argmax(preambles.strengths)], samples_per_chip)
+    step = max(int(samples_per_chip / _GAP_SAMPLES), 1)
+    gaps = find_gaps(samples[np.argmax(preambles.strengths), ::step], samples_per_chip / step)
     for burst in _bursts(timeline, gaps):
         clock = _Clock(burst, timeline, preambles.jitter_chips, samples_per_chip, frame)
         timeline.segments += clock.segments(reader, preambles.phases)

@@ -158,7 +158,7 @@ class Stream:
         timeline = find_frames(held[:, : self._length], per_chip, frame, skipped)
 
         # It answers for the frames from the last piece's end to its own.
-        n_shared = int(self._length / per_chip / frame.frame_chips) // _OVERLAP_SHARE
+        n_shared = round(self._length / per_chip / frame.frame_chips / _OVERLAP_SHARE)
         shared_chips, half = n_shared * frame.frame_chips, frame.preamble_length / 2
         latest = self._length / per_chip - margin - shared_chips
         if is_early:

@@ -87,7 +87,7 @@ class MovingChannel:
         self.response = np.array([each.response() for each in paths])
 
     def __getitem__(self, frames: list[int]) -> "MovingChannel":
-        return MovingChannel(self._demodulator, self._paths[frames])
+        return MovingChannel(self._demodulator, [self._paths[index] for index in frames])
 
     def through(self, sent: Real) -> Real:
         """One frame's serves for many."""
