@@ -1,10 +1,11 @@
-"""How fast, and in how much memory, `vlc-testbed receive` decodes the default audio frame.
+"""How fast `receive` is. Run it on idle cores.
 
-Each length is decoded by the real command in a process of its own, start-up included. The
-recording is the simulator's: an LED's curve and roll-off, AC coupling, noise and a clock offset,
-plus flicker.
+    python benchmarks/receive_speed.py release         beside the first release, on one core
+    python benchmarks/receive_speed.py cores [SECONDS] the command on one core and on two
+    python benchmarks/receive_speed.py file PRESET BENCH.toml    a 400 kB file over light-path
+    python benchmarks/receive_speed.py start           `--help` and a first `run`
 
-    python benchmarks/receive_speed.py [SECONDS ...]    default: 60 600
+`release` needs this repository's history. Times on one core are without start-up.
 """
 
 import json
@@ -18,61 +19,109 @@ import numpy as np
 import soundfile
 
 import testbed
-from testbed.bench.assemble import choose_backend, request_for
 
-RATE_HZ = 48_000
+ROOT = Path(__file__).resolve().parents[1]
+RELEASE = "0450cb1"
+ROUNDS = 3
+ONE_BY_ONE = {"frame.n_leds": 1, "frame.n_photodiodes": 1, "frame.modulation": "16qam"}
+CASES = {
+    "500 audio frames, light-path led": ("audio", {"frames": 500}, "light-path", "led"),
+    "120 sim frames, lab-path blue": ("sim", ONE_BY_ONE | {"frames": 120}, "lab-path", "blue"),
+}
+# Its arguments: the folder to import from, the bench, its keys, and the recording.
+TIMED = """
+import json, sys, time
+sys.path.insert(0, sys.argv[1])
+import numpy, psutil, testbed
+if hasattr(process := psutil.Process(), "cpu_affinity"):
+    process.cpu_affinity(process.cpu_affinity()[:1])
+bench = testbed.load_bench(sys.argv[2], json.loads(sys.argv[3]))
+silence = testbed.Capture(samples=numpy.zeros((1, 999)), sample_rate_hz=4 * bench.frame.chip_rate_hz)
+testbed.receive(bench, silence)
+start = time.perf_counter()
+result = testbed.receive(bench, sys.argv[4])
+print(json.dumps([time.perf_counter() - start, result.snr_db, result.frames_found]))
+"""
 # The child reports its own peak memory. Linux's rusage would also count this parent's.
-CHILD = """
+COMMAND = """
 import atexit, pathlib, sys
 from testbed.cli.app import main
-status = pathlib.Path("/proc/self/status")
-def report_peak():
-    print(status.read_text().split("VmHWM:")[1].split()[0], file=sys.stderr)
-if status.exists():
-    atexit.register(report_peak)
+if (status := pathlib.Path("/proc/self/status")).exists():
+    atexit.register(lambda: print(status.read_text().split("VmHWM:")[1].split()[0], file=sys.stderr))
 main()
 """
 
 
-def record(seconds: float, path: Path) -> float:
-    """Write a recording of about that length, and return its duration."""
-    bench = testbed.load_bench("audio", {"backend": "sim", "sim.sample_rate_hz": RATE_HZ})
-    frames = round(seconds * bench.frame.net_bit_rate / bench.frame.bits_per_frame)
-    testbed.transmit("audio", path, frames=frames)
-    played = soundfile.read(path, dtype="float32")[0][None]
-    with choose_backend(bench) as backend:
-        waveform = testbed.Waveform(samples=played, sample_rate_hz=RATE_HZ)
-        capture = backend.exchange(backend.plan(request_for(bench)), waveform, seed=0)
-    volts = capture.read(0, capture.shape[1])[0]
-    flicker = 0.01 * np.sin(2 * np.pi * 100.02 / RATE_HZ * np.arange(len(volts)))
-    soundfile.write(path, 2 * (volts + flicker), RATE_HZ)
-    return len(volts) / RATE_HZ
+def python(*words: object, folder: Path | None = None) -> subprocess.CompletedProcess[str]:
+    command = [sys.executable, *map(str, words)]
+    return subprocess.run(command, capture_output=True, text=True, check=True, cwd=folder)
 
 
-def decode(path: Path) -> tuple[float, str, dict]:
-    start = time.perf_counter()
-    command = [sys.executable, "-c", CHILD, "receive", "audio", str(path), "--json"]
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
-    peak_kb = done.stderr.split()[-1:]
-    memory = f"{int(peak_kb[0]) / 1000:.0f} MB" if peak_kb else "memory not measured"
-    return time.perf_counter() - start, memory, json.loads(done.stdout)
+def record(folder: Path, bench: str, keys: dict, tool: str, preset: str, **sending) -> Path:
+    sent, recorded = folder / "sent.wav", folder / "recorded.wav"
+    testbed.transmit(testbed.load_bench(bench, keys), sent, **sending)
+    python(ROOT / "tests" / "tools" / tool, preset, sent, recorded)
+    return recorded
 
 
-def main(lengths_s: list[float]) -> None:
-    first = None
-    with tempfile.TemporaryDirectory() as folder:
-        for seconds in lengths_s:
-            path = Path(folder, "recording.wav")
-            duration_s = record(seconds, path)
-            elapsed_s, memory, result = decode(path)
-            first = first or (result["frames_sent"], elapsed_s)
-            print(
-                f"{duration_s:5.0f} s: {duration_s / elapsed_s:4.1f} times real time, {memory}; "
-                f"{result['frames_sent'] / first[0]:4.1f} times the frames in "
-                f"{elapsed_s / first[1]:4.1f} times the time; {result['frames_lost']} frames lost, "
-                f"{result['bit_errors']} bit errors, {result['snr_db']:.1f} dB"
-            )
+def timed(source: Path, bench: str, keys: dict, recording: Path) -> tuple[float, float, int]:
+    return json.loads(python("-P", "-c", TIMED, source, bench, json.dumps(keys), recording).stdout)
+
+
+def release(folder: Path) -> None:
+    archive, released = folder / "release.zip", folder / "release"
+    subprocess.run(["git", "-C", ROOT, "archive", "-o", archive, RELEASE], check=True)
+    python("-m", "pip", "install", "--quiet", "--no-deps", "--target", released, archive)
+    for name, (bench, keys, tool, preset) in CASES.items():
+        recording = record(folder, bench, keys, tool, preset)
+        rounds = [
+            [timed(source, bench, keys, recording) for source in (released, ROOT)]
+            for _ in range(ROUNDS)
+        ]
+        then, now = (min(each) for each in zip(*rounds, strict=True))
+        print(f"{name}: {then[0] / now[0]:.2f} times as fast")
+        for label, (seconds, snr_db, n_frames) in ((RELEASE, then), ("now", now)):
+            print(f"  {label:8} {seconds:5.2f} s, {snr_db:.2f} dB, {n_frames} frames")
+
+
+def cores(folder: Path, seconds: str = "600") -> None:
+    """A minute through the outside path, again and again. Each repeat is decoded."""
+    minute = record(folder, "audio", {"frames": 360}, "light-path", "led")
+    samples, rate_hz = soundfile.read(minute, dtype="int16")
+    samples = np.tile(samples, round(float(seconds) * rate_hz / len(samples)))
+    soundfile.write(minute, samples, rate_hz)
+    runs = []
+    for n_workers in (1, 2):
+        start = time.perf_counter()
+        done = python("-c", COMMAND, "receive", "audio", minute, "--json", "--workers", n_workers)
+        runs.append((elapsed_s := time.perf_counter() - start, json.loads(done.stdout)))
+        memory = "".join(
+            f", {int(kb) / 1000:.0f} MB" for kb in done.stderr.split()[-1:] if kb.isdigit()
+        )
+        print(f"{n_workers}: {len(samples) / rate_hz / elapsed_s:.1f} times real time{memory}")
+    (one_s, alone), (two_s, shared) = runs
+    print(f"Two cores: {one_s / two_s:.2f} times as fast, and the same result: {alone == shared}")
+
+
+def file(folder: Path, preset: str, bench: str) -> None:
+    (payload := folder / "payload").write_bytes(np.random.default_rng(0).bytes(400_000))
+    recording = record(folder, bench, {}, "light-path", preset, send=payload)
+    seconds, snr_db, _ = min(timed(ROOT, bench, {}, recording) for _ in range(2))
+    print(
+        f"{preset}: {soundfile.info(recording).duration / seconds:.1f} times real time, {snr_db:.1f} dB"
+    )
+
+
+def start(folder: Path) -> None:
+    for words in (["--help"], ["run"]):
+        began = time.perf_counter()
+        python("-m", "testbed", *words, folder=folder)
+        print(f"{words[0]}: {time.perf_counter() - began:.2f} s")
 
 
 if __name__ == "__main__":
-    main([float(word) for word in sys.argv[1:]] or [60, 600])
+    parts = {part.__name__: part for part in (release, cores, file, start)}
+    if not sys.argv[1:] or sys.argv[1] not in parts:
+        sys.exit(__doc__)
+    with tempfile.TemporaryDirectory() as scratch:
+        parts[sys.argv[1]](Path(scratch), *sys.argv[2:])

@@ -101,7 +101,8 @@ class Constellation:
         """One symbol for each ``bits_per_symbol`` bits."""
         places = _place_values(self.bits_per_symbol).astype(np.float32)
         numbers: Integers = (bits.reshape(-1, self.bits_per_symbol) @ places).astype(np.intp)
-        return self._points[numbers]
+        points: Complex = self._points[numbers]
+        return points
 
     @cached_property
     def _points(self) -> Complex:

@@ -11,6 +11,7 @@ Symbols are ``(frame, led, symbol)``.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,7 @@ from testbed.phy.estimation.contract import SoftSymbols
 from testbed.phy.symbol_sets import SymbolSets
 
 _LEAST_VARIANCE = 1e-12
+_UNHEARD = 1e30
 _SIGMAS = 2.0  # The scatter overrules the equaliser's variance wrongly one time in twenty.
 _CERTAIN = 72.0  # Six standard deviations to the nearest boundary.
 _MOST_GAIN = 1.0  # Of a soft bit. From 0.5 to 2, the GMI passes both detectors' own.
@@ -63,7 +65,7 @@ class SymbolPosterior:
         """The variance at which equal symbols would carry as much, so weak ones hide no others."""
         variances = self.equalised.variances
         is_sent = variances > _LEAST_VARIANCE  # Loading leaves some silent.
-        bits = np.log1p((1 / np.maximum(variances, _LEAST_VARIANCE)).astype(np.float32))
+        bits = np.log1p((1 / variances.clip(_LEAST_VARIANCE, _UNHEARD)).astype(np.float32))
         is_sent |= ~is_sent.any(axis=(-2, -1), keepdims=True)
         return np.asarray(1 / np.expm1(bits.mean(axis=(-2, -1), dtype=float, where=is_sent)))
 
@@ -167,7 +169,8 @@ def _as_scattered(symbols: SoftSymbols, constellation: Constellation, groups: Sy
         for each in (constellation.spacings, *constellation.level_counts)
     )
     # One less the cosine is twice a squared cosine of half the angle, which keeps its digits.
-    n_axes, misses, squares = 0, np.float32(0), np.float32(0)
+    n_axes: Any = 0
+    misses = squares = np.float32(0)
     for axis, n_levels in zip((values.real, values.imag), counts, strict=True):
         levels, is_used = axis * (1 / spacings), n_levels > 1
         own = np.cos((levels - np.floor(levels)).astype(np.float32) * np.float32(np.pi)) ** 2

@@ -92,7 +92,7 @@ def test_the_curve_is_cancelled_behind_the_leds_own_pole(led_hz, monkeypatch):
     bench = fast({"frame.scheme": "ofdm", "waveform.bias_db": 10})
     capture = through("blue", bench, noise_db=-140, led_hz=led_hz, scope_bits=8)
     with_memory = snr_db(bench, capture)
-    monkeypatch.setattr("testbed.phy.receiver.distortion._SEARCHES", 0)
+    monkeypatch.setattr("testbed.phy.receiver.led_memory._SEARCHES", 0)
     assert with_memory > snr_db(bench, capture) + 1.5
 
 
