@@ -36,8 +36,8 @@ import numpy, psutil, testbed
 if hasattr(process := psutil.Process(), "cpu_affinity"):
     process.cpu_affinity(process.cpu_affinity()[:1])
 bench = testbed.load_bench(sys.argv[2], json.loads(sys.argv[3]))
-silence = testbed.Capture(samples=numpy.zeros((1, 999)), sample_rate_hz=4 * bench.frame.chip_rate_hz)
-testbed.receive(bench, silence)
+rate_hz = 4 * bench.frame.chip_rate_hz
+testbed.receive(bench, testbed.Capture(samples=numpy.zeros((1, 999)), sample_rate_hz=rate_hz))
 start = time.perf_counter()
 result = testbed.receive(bench, sys.argv[4])
 print(json.dumps([time.perf_counter() - start, result.snr_db, result.frames_found]))
@@ -47,7 +47,8 @@ COMMAND = """
 import atexit, pathlib, sys
 from testbed.cli.app import main
 if (status := pathlib.Path("/proc/self/status")).exists():
-    atexit.register(lambda: print(status.read_text().split("VmHWM:")[1].split()[0], file=sys.stderr))
+    peak_kb = lambda: status.read_text().split("VmHWM:")[1].split()[0]
+    atexit.register(lambda: print(peak_kb(), file=sys.stderr))
 main()
 """
 
@@ -107,9 +108,8 @@ def file(folder: Path, preset: str, bench: str) -> None:
     (payload := folder / "payload").write_bytes(np.random.default_rng(0).bytes(400_000))
     recording = record(folder, bench, {}, "light-path", preset, send=payload)
     seconds, snr_db, _ = min(timed(ROOT, bench, {}, recording) for _ in range(2))
-    print(
-        f"{preset}: {soundfile.info(recording).duration / seconds:.1f} times real time, {snr_db:.1f} dB"
-    )
+    speed = soundfile.info(recording).duration / seconds
+    print(f"{preset}: {speed:.1f} times real time, {snr_db:.1f} dB")
 
 
 def start(folder: Path) -> None:

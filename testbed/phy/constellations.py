@@ -100,9 +100,7 @@ class Constellation:
     def modulate(self, bits: Bits) -> Complex:
         """One symbol for each ``bits_per_symbol`` bits."""
         places = _place_values(self.bits_per_symbol).astype(np.float32)
-        numbers: Integers = (bits.reshape(-1, self.bits_per_symbol) @ places).astype(np.intp)
-        points: Complex = self._points[numbers]
-        return points
+        return self._points.take((bits.reshape(-1, self.bits_per_symbol) @ places).astype(np.intp))
 
     @cached_property
     def _points(self) -> Complex:
@@ -111,7 +109,7 @@ class Constellation:
             self.levels(n_bits)[np.argsort(np.arange(1 << n_bits) ^ np.arange(1 << n_bits) >> 1)]
             for n_bits in self.axis_bits
         )
-        return np.add.outer(real, 1j * imaginary).ravel()
+        return np.ravel(np.add.outer(real, 1j * imaginary))
 
     def decide(self, symbols: Complex) -> Complex:
         """The nearest point to each unbiased symbol."""

@@ -58,7 +58,7 @@ def test_a_path_that_changes_is_fitted_again(change):
     at, after = sample_of_frame(BENCH, 12), through(**change)
     changed = testbed.receive(BENCH, captured(np.hstack([through()[:, :at], after[:, at:]])))
     always = testbed.receive(BENCH, captured(after))
-    late, wanted = (np.mean(each.frames["snr_db"][30:]) for each in (changed, always))
+    late, wanted = (np.mean(each.frames()["snr_db"][30:]) for each in (changed, always))
     assert late > wanted - 0.2
 
 
