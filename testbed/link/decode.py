@@ -26,6 +26,7 @@ from testbed.phy.receiver.stream import (
 from testbed.phy.settings import FrameSettings
 
 _MAX_PIECE_SAMPLES = 1 << 28  # For all channels together.
+_READ_SAMPLES = 1 << 18  # So many stay in the cache while they are converted and checked.
 _BLOCK_SAMPLES = 1 << 16
 _LOOK_CHIPS = 1 << 17
 _LOOK_SAMPLES = 1 << 23  # For all channels together.
@@ -78,8 +79,9 @@ class Decoding:
         progress(1)
 
     def _decoded(self) -> Iterator[DecodedFrame]:
-        for start in range(0, self._capture.shape[1], self._piece):
-            samples = self._capture.read(start, start + self._piece)
+        step = self._piece if self._noise else _READ_SAMPLES
+        for start in range(0, self._capture.shape[1], step):
+            samples = self._capture.read(start, start + step)
             yield from self._stream.push(
                 self._noise.added(samples, start) if self._noise else samples
             )

@@ -113,9 +113,10 @@ class DistortionCanceller(Canceller):
             after = _typical_power(values - self._view(channel.through(as_sent))[0])
             for i in np.flatnonzero(after < lefts):
                 fits[i], lefts[i] = self._fitted(means[i], noises[i], as_sent[i]), after[i]
-        sigmas = np.where(now.is_certain[rows], _SIGMAS, _SIGMAS_IN_DOUBT)
-        excesses = lefts / memory.shared.left - 1 - sigmas * math.sqrt(3 / n_each / values.shape[1])
-        return [replace(f, falls_short=x > 0) for f, x in zip(fits, excesses, strict=True)]
+        sigma, change = math.sqrt(3 / n_each / values.shape[1]), np.log(lefts / memory.shared.left)
+        most = np.where(now.is_certain[rows], _SIGMAS, _SIGMAS_IN_DOUBT) * sigma
+        is_short = (change > most) | (change < -_SIGMAS * sigma)
+        return [replace(f, falls_short=x) for f, x in zip(fits, is_short, strict=True)]
 
     def _fit(self, error: Real, now: Round, row: int) -> "_Fit":
         means, noise, channel = (
@@ -197,7 +198,8 @@ class _Fit:
     Attributes:
         share: Its power over the signal's.
         path: From the LEDs to the photodiodes, if that is not the whole channel.
-        falls_short: It has the shared weights, and they leave more than in their own frames.
+        falls_short: It has the shared weights, and they leave more than in their own frames. Or
+            far less, so that they come from a noisier time.
     """
 
     means: Complex

@@ -305,7 +305,8 @@ class Loop:
                     is_gaining |= rounds.has_slow_parts(frames, error)
                     is_gaining &= fed | (not self._uses_ep)
                 is_done |= (moved < _SETTLED * noise) & ~is_gaining
-            begins = is_done & ~fed & self._uses_ep
+            is_sure[frames] |= ~fed & posterior.is_certain(self._scheme.constellation)
+            begins = (is_done | is_sure[frames]) & ~fed & self._uses_ep
             for state, value in ((feeds_back, True), (n_left, n_rounds), (n_idle, 0)):
                 state[frames[begins]] = value
             going = np.flatnonzero(~is_done | begins)
