@@ -10,6 +10,8 @@ from drivers.base.arrays import Complex, Integers, Real, Samples
 
 _LEVELLING_BANDS = 160
 _ALLOWED_EXCESS = 3.0  # A band may stand this far above the median power before it is turned down.
+_HARMLESS_TO_FIND = 0.1  # Of the power. A weaker excess hides no sequence, ...
+_HARMLESS_TO_TIME = 1e-4  # ... and one with so little of the slopes' power moves none.
 _BLOCK_REFERENCES = 8  # Overlap-save: many short transforms are quicker than a long one.
 _FEWEST_FOR_A_SLOPE = 4
 _RUN_COST = 40.0  # In jitter variances. Chance splits a run of a hundred times once in 10^7.
@@ -24,13 +26,16 @@ def levelled(signal: BandLimited) -> BandLimited:
     squares = np.square(np.abs(signal.spectrum), dtype=float)
     power = np.add.reduceat(squares, edges[:-1], axis=-1) / np.diff(edges)
     ceiling = _ALLOWED_EXCESS * np.median(power, axis=-1, keepdims=True) + np.finfo(float).tiny
-    if np.all(power <= ceiling):
+    centres = (edges[:-1] + edges[1:]) / 2
+    excess, slopes = np.maximum(power - ceiling, 0), centres**2
+    if np.all(excess.sum(axis=1) <= _HARMLESS_TO_FIND * power.sum(axis=1)) and np.all(
+        excess @ slopes <= _HARMLESS_TO_TIME * power @ slopes
+    ):
         return signal
     gain_db = np.log(ceiling / np.maximum(power, ceiling)) / 2
     # A line may lie anywhere in its band, so the cut reaches the centres of both neighbours.
     padded = np.pad(gain_db, ((0, 0), (1, 1)), mode="edge")
     gain_db = np.minimum(gain_db, np.minimum(padded[:, :-2], padded[:, 2:]))
-    centres = (edges[:-1] + edges[1:]) / 2
     bins = np.arange(n_bins, dtype=float)
     logs = np.array([np.interp(bins, centres, row) for row in gain_db], signal.spectrum.real.dtype)
     return signal.filtered(np.exp(logs))
@@ -63,15 +68,16 @@ def explained_share(signal: Real, references: Real) -> Real:
     """
     length = references.shape[-1]
     unit = (references / np.linalg.norm(references, axis=-1, keepdims=True)).astype(np.float32)
-    total = np.zeros(signal.shape[-1] - length + 1)
+    total = np.zeros(signal.shape[-1] - length + 1, np.float32)
     for channel in signal:
-        peak = np.abs(channel).max()
+        peak = max(channel.max(), -channel.min())
         if not peak:
             continue
         scaled = (channel / peak).astype(np.float32, copy=False)
         energy = uniform_filter1d(scaled * scaled, length, origin=-(length // 2))[: len(total)]
-        matched = np.sum(np.square(sliding_dot(scaled, unit)), axis=0)
-        total += matched / (length * np.maximum(energy, _SILENCE * energy.mean()))
+        np.maximum(energy, _SILENCE * energy.mean(), out=energy)
+        for sums in sliding_dot(scaled, unit / np.float32(length**0.5)):
+            total += np.square(sums) / energy
     return total
 
 

@@ -21,22 +21,38 @@ class Rounds:
 
     def next_gamma(self, posterior: Posterior) -> Real:
         """A frame that has stopped keeps its own, and so its posterior."""
-        gamma, seen = posterior.next_gamma(), self._observation
-        steps = np.sqrt(np.square(gamma - posterior.gamma).sum(axis=(-4, -3, -2, -1)))
-        self.steps.append(np.where(self.is_going, steps, np.nan).tolist())
-        self.is_going &= (steps > seen.tolerance) & (len(self.steps) < seen.max_iterations)
+        gamma = posterior.next_gamma()
+        self.note(np.where(self.is_going, step_size(posterior.gamma, gamma), np.nan))
         return np.where(self.is_going[..., None, None, None, None], gamma, posterior.gamma)
+
+    def note(self, steps: Real) -> None:
+        seen = self._observation
+        self.steps.append(steps.tolist())
+        self.is_going &= (steps > seen.tolerance) & (len(self.steps) < seen.max_iterations)
+
+
+def step_size(gamma: Real, next_gamma: Real) -> Real:
+    return np.asarray(np.sqrt(np.square(next_gamma - gamma).sum(axis=(-4, -3, -2, -1))))
 
 
 def learn_from_pilots(observation: Observation) -> tuple[Posterior, list[float]]:
     """The last posterior, and how far the hyperparameters moved in each round."""
     evidence, rounds = observation.evidence(), Rounds(observation)
     gamma: Real = np.ones(observation.gains_shape)
-    while True:
+    while rounds.is_going.all():
         posterior = evidence.posterior(gamma)
         gamma = rounds.next_gamma(posterior)
-        if not rounds.is_going.any():
-            return posterior, rounds.steps
+    if not rounds.is_going.any():
+        return posterior, rounds.steps
+    while (going := rounds.is_going.copy()).any():  # Some of a batch need many more than most.
+        steps, later = (
+            np.full(len(going), np.nan),
+            evidence[going].posterior(gamma[going]).next_gamma(),
+        )
+        steps[going] = step_size(gamma[going], later)
+        rounds.note(steps)
+        gamma[rounds.is_going] = later[rounds.is_going[going]]
+    return evidence.posterior(gamma), rounds.steps
 
 
 @for_batches

@@ -6,9 +6,11 @@ for each tap), everything follows from ``W = (sigma^2 G^-1 + K)^-1``. That form 
 All of them may lead with an axis of frames.
 """
 
-from typing import Any, NamedTuple
+import copy
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import blas, lapack
 
 from drivers.base.arrays import Complex, Real
@@ -85,6 +87,13 @@ class Evidence:
             self._noise_covariance = noise * np.eye(roots.shape[-1])
             self._target = correlation @ vectors.conj() / roots
         self._is_plain = atoms[0].size == 1 and bool(np.all(atoms == 1))
+
+    def __getitem__(self, frames: NDArray[np.bool_]) -> Self:
+        some = copy.copy(self)
+        some._noise_covariance, some._target = self._noise_covariance[frames], self._target[frames]
+        if self._factor is not None and self._factor.ndim > 3:
+            some._factor = self._factor[frames]
+        return some
 
     def posterior(self, gamma: Real) -> Posterior:
         prior = self._prior(gamma)

@@ -26,6 +26,7 @@ _SPLINE_DEGREE = 3  # A spline has so many more weights than intervals.
 _FALSE_ALARMS = 1e-5  # For each frame and length of span. A slight change is left to the loop.
 _NOT_QUITE_WHITE = 1.6  # A path's roll-off makes neighbouring chips' evidence alike.
 _PLAUSIBLE = 6.0  # A slow change shows in few of those dimensions, and so varies by chance.
+_FAINTEST = 1e-9  # Of the signal, once it is whitened.
 _COST_OF_A_KNOT = 3.0  # In noise variances: what a knot must explain to be kept.
 
 
@@ -48,15 +49,18 @@ class GainCanceller(SlowCanceller):
 
     def estimate(self, error: Real, now: Round) -> Real | None:
         def power(one: Real, other: Real) -> Real:
-            return np.asarray(np.einsum("fpmn,fpmn->fp", one, other))[..., None, None]
+            return np.asarray(one.reshape(*flat, 1, -1) @ other.reshape(*flat, -1, 1))
 
         # Whitened, since behind a slow LED both are slow, and so would their product be.
-        signal, earlier = now.expected, np.roll(now.expected, 1, axis=2)
-        alike = power(signal, earlier) / (power(signal, signal) + TINY)
-        signal, error = signal - alike * earlier, error - alike * np.roll(error, 1, axis=2)
-        n_chips = signal[0, 0].size
+        flat, n_chips = error.shape[:2], error[0, 0].size
+        scale = 1 / np.sqrt(power(now.expected, now.expected) + TINY)
+        signal, error = ((each * scale).astype(np.float32) for each in (now.expected, error))
+        earlier = np.roll(signal, 1, axis=2)
+        alike = power(signal, earlier)
+        signal -= alike * earlier
+        error -= alike * np.roll(error, 1, axis=2)
         shares = error * signal - power(error, signal) / n_chips
-        shares *= n_chips / (power(signal, signal) + TINY)
+        shares *= n_chips / (power(signal, signal) + _FAINTEST)
         slow = self.slow_part(shares, now.frames)
         return None if slow is None else now.expected * slow
 
