@@ -3,11 +3,14 @@
 import subprocess
 import sys
 
+import pytest
+
 import testbed
 from tests.virtual_benches import ONE_LINK, SMALL
 
 TINY = SMALL | ONE_LINK | {"receiver.estimator": "lmmse", "sim.max_delay_s": 1e-6}
 SET_TINY = [f"--set={key}={value}" for key, value in TINY.items()]
+WITH_PROCESSES = pytest.mark.sampled(every=5, pool="sweeps that start processes")
 
 
 def tiny(**changes):

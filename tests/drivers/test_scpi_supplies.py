@@ -194,7 +194,6 @@ def test_two_leds_share_an_e36312a_whose_outputs_were_left_coupled_and_tracking(
 
 
 @needs_terminal
-@pytest.mark.sampled(every=3)
 def test_a_keithley_on_rs232_that_wants_carriage_returns():
     instrument, heard = build(supplies=["2400"]).instruments["supply1"], bytearray()
 

@@ -13,7 +13,7 @@ import pytest
 import testbed
 from testbed.report.layout import choose_layout
 from testbed.report.table import build_table
-from tests.sweeps import SET_TINY, contents, start, tiny
+from tests.sweeps import SET_TINY, WITH_PROCESSES, contents, start, tiny
 from tests.virtual_benches import SMALL, assert_safe_and_dark, one_led, watched
 
 EXAMPLE = Path(__file__).parents[3] / "examples/rail_sweep.toml"  # It names own_rail.py.
@@ -175,7 +175,7 @@ def test_the_meter_sees_the_bias_of_each_point(keys):
 
 
 @posix
-@pytest.mark.sampled(every=3)
+@WITH_PROCESSES
 def test_sigterm_stops_a_move_and_closes_the_axis():
     Path("slow.py").write_text(
         "import sys, time, testbed\n"
@@ -193,7 +193,7 @@ def test_sigterm_stops_a_move_and_closes_the_axis():
     assert said.index("halted") < said.index("released")
 
 
-@pytest.mark.sampled(every=4)
+@WITH_PROCESSES
 def test_workers_change_nothing_though_the_devices_are_objects(caplog):
     two, one = (sweep(f"run{n}", [], workers=n) for n in (2, 1))
     assert contents(two) == contents(one)

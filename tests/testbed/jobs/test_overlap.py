@@ -15,7 +15,7 @@ from sim_backend.instruments.instrument import Fault
 from testbed.jobs.events import BenchClosed, FrameScored, Job, Planned
 from testbed.jobs.executor import Finished, WorkerPool
 from testbed.jobs.points import PointStored
-from tests.sweeps import SET_TINY, contents, start
+from tests.sweeps import SET_TINY, WITH_PROCESSES, contents, start
 from tests.virtual_benches import assert_safe_and_dark, one_led, watched
 
 LEVELS = {"waveform.bias_db": [8, 9, 10]}
@@ -114,7 +114,7 @@ def test_one_process_too_decodes_the_last_capture_in_the_dark(keys):
     assert lit == [True, False]
 
 
-@pytest.mark.sampled(every=4)
+@WITH_PROCESSES
 def test_points_that_were_captured_are_stored_when_an_instrument_is_lost(tmp_path):
     plans, bench = [], gated(tmp_path)
     backend = watched(bench, lambda name, _: Fault.DROP if name == "scope" and plans[2:] else None)
@@ -133,7 +133,7 @@ def test_points_that_were_captured_are_stored_when_an_instrument_is_lost(tmp_pat
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-@pytest.mark.sampled(every=6)
+@WITH_PROCESSES
 @pytest.mark.parametrize("ending", ["SIGINT", "SIGKILL"])
 def test_an_ending_loses_no_stored_point(cli, ending):
     Path("wire.py").write_text("import shutil, sys\nshutil.copy(*sys.argv[1:])\n")
