@@ -29,7 +29,7 @@ from testbed.link.transmit import Sending, Transmission, operating_points, read_
 
 _log = logging.getLogger(__name__)
 
-_TICK_S = 0.25  # Between two looks at what has come. Each costs a pass of the front end.
+_PROGRESS_S = 0.25
 _CHUNK_S = 0.2
 _CHUNK_SAMPLES = (1 << 13, 1 << 16)  # The least and the most.
 
@@ -281,9 +281,10 @@ def _stream(
         next_s, is_last = 0.0, False
         while not (is_last or (listening and listening.is_done)):
             backlog = pump.take(max(next_s - time.monotonic(), 0))
-            next_s, is_last = time.monotonic() + _TICK_S, backlog.is_last
+            taken_s, is_last = time.monotonic(), backlog.is_last
             if listening:
                 _tell(job, listening, backlog)
+            next_s = taken_s + (listening.pause_s if listening else _PROGRESS_S)
             if (done := share()) is not None:
                 job.on_event(Progressed(done))
             if until() or job.is_cancelled:

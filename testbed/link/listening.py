@@ -28,6 +28,8 @@ from testbed.phy.receiver.pipeline import DecodedFrame
 _log = logging.getLogger(__name__)
 
 _KEPT_FRAMES = 100
+_SEARCH_S = 0.25  # Between two searches, since each costs a pass of the front end.
+_WAIT_S = 0.05  # Between two looks at whether a long frame has ended.
 _BACKLOG_S = 5.0
 _BACKLOG_SAMPLES = 1 << 24  # For all channels together.
 _SPEED_UP = "Close other programs, lower frame.chip_rate_hz, or set receiver.refine = false."
@@ -103,6 +105,11 @@ class Listening:
         self._n_found = self._n_failed = self._n_other_files = 0
         self._said: set[str] = set()
         self.is_done = False
+
+    @property
+    def pause_s(self) -> float:
+        """From the start of the last ``take`` to the next."""
+        return _SEARCH_S if self._decoding and self._decoding.has_searched else _WAIT_S
 
     def room(self, first: Capture) -> int:
         """The samples that may wait to be decoded."""

@@ -30,6 +30,7 @@ class LiveDecoding:
 
     Attributes:
         duration_s: So far, with ``dropped_s``.
+        has_searched: The last ``flush`` had work to do.
         levels: Up to the last ``measure_levels``.
     """
 
@@ -40,6 +41,7 @@ class LiveDecoding:
         self.levels = measure_levels(replace(first, samples=first.read(0, 0)))
         self.duration_s = self.dropped_s = 0.0
         self.device_dropouts = self._n_pushed = self._n_flushed = self._n_measured = 0
+        self.has_searched = False
         self._unmeasured: list[Samples] = []
         self._splices = deque([(0, 0.0)], _MOST_SPLICES)  # Each place, and ``dropped_s`` behind it.
 
@@ -59,7 +61,8 @@ class LiveDecoding:
 
     def flush(self) -> Iterator[tuple[DecodedFrame, float]]:
         is_new, self._n_flushed = self._n_pushed > self._n_flushed, self._n_pushed
-        return self._timed(self._stream.flush() if is_new else iter(()))
+        self.has_searched = is_new and self._stream.is_due
+        return self._timed(self._stream.flush() if self.has_searched else iter(()))
 
     def close(self) -> Iterator[tuple[DecodedFrame, float]]:
         return self._timed(self._stream.close())

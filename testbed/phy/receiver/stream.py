@@ -121,12 +121,19 @@ class Stream:
         self._held_to += samples.shape[1]
         return self._whole_pieces()
 
+    @property
+    def is_due(self) -> bool:
+        """Whether another frame may be whole. Until then ``flush`` costs nothing."""
+        least_chips = self._receiver.frame.frame_chips + HEADER_CHIPS
+        since = self._last.time if self._last else 0
+        return self._held_to / self._samples_per_chip >= since + least_chips
+
     def flush(self) -> Iterator[DecodedFrame]:
         """Every frame that is whole by now. Its piece is short, which costs more time."""
         yield from self._whole_pieces()
         frame, per_chip = self._receiver.frame, self._samples_per_chip
         end = self._held_to / per_chip
-        if end < (self._last.time if self._last else 0) + frame.frame_chips + HEADER_CHIPS:
+        if not self.is_due:
             return
         yield from self._piece(self._start, is_last=False, is_early=True)
         if self._last and end - self._last.time < (_DOUBTED_FRAMES + 1) * frame.frame_chips:
