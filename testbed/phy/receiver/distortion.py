@@ -21,7 +21,9 @@ from testbed.phy.receiver.led_memory import POLES, FrameFit, LedMemory
 from testbed.phy.receiver.removers import TINY, Canceller, Channel, Round
 from testbed.phy.schemes.blocks import BlockDemodulator, by_subcarrier
 
-_SENSITIVITY = 20.0  # An error in the guess moves the distortion by at most this times its share.
+# An error in the guess moves the distortion by at most this times its share. A rare clip has hardly
+# any share, and the first guess misses most of its depth.
+_SENSITIVITY = 2000.0
 _NEGLIGIBLE = 0.02  # Of the noise: 0.1 dB.
 _SMOOTHED_VALUES = 64
 _SIGMAS = 3.0  # By which shared weights may leave more in a frame than in their own, ...

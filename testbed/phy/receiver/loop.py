@@ -42,6 +42,8 @@ _PROGRESS = 0.98  # Of the least noise so far.
 _PATIENCE = 3  # Rounds without progress, after which a frame is left.
 _CLEARLY_WORSE = 1.05  # A frame's noise is known to about this.
 _WORTH_ESTIMATING_AGAIN = 3.0  # The fall of the noise since the channel was last estimated.
+# A variance, in squared spacings, at which many decisions are wrong. Any less noise mends some.
+_BLURRED, _WORTH_IF_BLURRED = 0.1, 1.3
 _TRACKING_ROUNDS = 5  # For each of receiver.refine_rounds, since it starts from the pilots alone.
 _IN_DOUBT = 0.01  # Guesses with less error than this show any movement by themselves.
 _DECODER_ROUNDS = 20  # In each turbo round.
@@ -67,7 +69,10 @@ class _ChosenEstimator:
         """Whether any channel has changed."""
         then = np.array([self.last[index].noise_variance for index in frames])
         falls = np.max(then / self._demodulator.noise_variance(cleaned), axis=1)
-        if len(rows := np.flatnonzero(falls > _WORTH_ESTIMATING_AGAIN)):
+        spacings = self._demodulator.scheme.constellation.spacings
+        blurs = [np.mean(self.last[i].symbols.variances.ravel() / spacings**2) for i in frames]
+        worth = np.where(np.greater(blurs, _BLURRED), _WORTH_IF_BLURRED, _WORTH_ESTIMATING_AGAIN)
+        if len(rows := np.flatnonzero(falls > worth)):
             again = self._demodulator.estimate_each(cleaned[rows], self._estimator)[0]
             for index, detection in zip(frames[rows], again, strict=True):
                 self.last[index] = detection
