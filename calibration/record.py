@@ -28,7 +28,7 @@ from drivers.files.atomic import check_free, replacing
 from drivers.files.source import read_text
 
 KIND = "vlc-testbed calibration"
-FORMAT = 1
+FORMAT = 2
 MAX_CHANNELS = 16
 
 _MAX_FILE_BYTES = 16 << 20
@@ -70,6 +70,24 @@ class Curve(Settings):
         return light
 
 
+class Liv(Settings):
+    """An LED's light and voltage at steady currents, as its supply measured those."""
+
+    current_a: _Values
+    voltage_v: _Values
+    """The supply's, less the drop across ``bias_ohm``."""
+    light: _Values | None = None
+    """Above the dark reading, in ``light_unit``. Unset: none was seen."""
+    light_unit: str = ""
+    light_from: str = ""
+
+    @model_validator(mode="after")
+    def _is_a_table(self) -> Self:
+        if {len(self.voltage_v), len(self.light or self.current_a)} != {len(self.current_a)}:
+            raise ValueError("An LED's liv needs lists of one length.")
+        return self
+
+
 class Led(Settings):
     """One LED with all that drives it."""
 
@@ -82,6 +100,11 @@ class Led(Settings):
     distortion_db: _Value | None = None
     """What the curve adds to a signal at the bench's level, over it. Unset: none was seen."""
     curve: Curve = Curve()
+    swing_vpp: _Size | None = None
+    """The swing at the generator, if the bench has volts, into the load of ``drive.vpp_into``."""
+    liv: Liv | None = None
+    liv_note: str = ""
+    """Why ``liv`` is missing, lacks its light, or ends early."""
 
 
 class Link(Settings):
@@ -176,7 +199,7 @@ class Calibration(Settings):
     """What ``calibrate`` measured. ``photodiodes[p].links[l]`` leads from LED l to photodiode p."""
 
     kind: Literal["vlc-testbed calibration"] = "vlc-testbed calibration"
-    format: Literal[1] = 1
+    format: Literal[2] = 2
     measured_at: str = ""
     description: str = ""
     """The devices, as the backend's plan named them."""
@@ -285,7 +308,8 @@ class Calibration(Settings):
                 f"{FORMAT}. Install a newer vlc-testbed."
             )
         try:
-            return cls.parse(values)
+            is_first = type(values["format"]) is int and values["format"] == 1  # It has fewer keys.
+            return cls.parse(values | {"format": FORMAT} if is_first else values)
         except InputError as error:
             problem = str(error).splitlines()[0].removesuffix(" Add it to the bench file.")
             raise InputError(f"The calibration {path} is damaged. {problem} {again}") from error

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from itertools import zip_longest
 
 import numpy as np
 from scipy import fft
@@ -260,8 +261,10 @@ def _with_origin(calibration: Calibration, plan: Plan, capture: Capture) -> Cali
     leds, drive = calibration.leds, plan.request.drive
     if drive:
         leds = tuple(
-            led.model_copy(update={"bias_a": bias_a, "swing_a": swing_a or None})
-            for led, bias_a, swing_a in zip(leds, drive.bias_a, drive.swing_a, strict=True)
+            led.model_copy(update={"bias_a": bias_a, "swing_a": swing_a or None, "swing_vpp": vpp})
+            for led, bias_a, swing_a, vpp in zip_longest(
+                leds, drive.bias_a, drive.swing_a, drive.swing_vpp
+            )
         )
     return calibration.model_copy(
         update={

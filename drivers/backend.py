@@ -2,9 +2,9 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import TracebackType
 from typing import ClassVar, Self, final
@@ -49,10 +49,21 @@ def check_currents(
 
 @dataclass(frozen=True, kw_only=True)
 class Drive:
-    """Each LED's current at a waveform value of 0 (bias), and its change at ±1 (swing)."""
+    """Each LED's current at a waveform value of 0 (bias), and its change at ±1 (swing).
+
+    Attributes:
+        swing_vpp: That swing at the generator, where the bench says how it is wired. It is only
+            passed on into the results.
+    """
 
     bias_a: tuple[float, ...]
     swing_a: tuple[float, ...]
+    swing_vpp: tuple[float, ...] = field(default=(), compare=False)
+
+
+def swings_vpp_in(readback: Mapping[str, str | float]) -> tuple[float, ...]:
+    """Those that ``Backend.exchange`` noted, in the LEDs' order."""
+    return tuple(float(vpp) for key, vpp in readback.items() if key.endswith("_swing_vpp"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -228,7 +239,10 @@ class Backend(ABC):
         """Play a waveform that fits the plan, and return what the photodiodes saw."""
         self._check_ready(plan)
         capture = self.play_and_record(plan, self._checked(plan, waveform), seed)
-        return self._checked_capture(plan, capture, "play_and_record must return")
+        capture = self._checked_capture(plan, capture, "play_and_record must return")
+        swings_vpp = plan.request.drive.swing_vpp if plan.request.drive else ()
+        noted = {f"led{n}_swing_vpp": vpp for n, vpp in enumerate(swings_vpp, 1)}
+        return replace(capture, readback={**capture.readback, **noted}) if noted else capture
 
     @final
     def stream(

@@ -38,6 +38,7 @@ def parse_quantity(value: object, unit: str, *, prefixes: bool = True) -> object
 
 def _prefix_of(suffix: str, unit: str) -> str | None:
     suffix = suffix.replace("\N{GREEK CAPITAL LETTER OMEGA}", "ohm").replace("\N{OHM SIGN}", "ohm")
+    suffix += "pp" * (unit == "Vpp" and suffix.upper().endswith("V"))
     if unit and suffix.lower().endswith(unit.lower()):
         suffix = suffix[: -len(unit)]
     prefix = _PREFIX_SPELLINGS.get(suffix, suffix)
@@ -62,6 +63,7 @@ _plain = partial(parse_quantity, prefixes=False)
 Hertz = Annotated[float, BeforeValidator(partial(parse_quantity, unit="Hz"))]
 Seconds = Annotated[float, BeforeValidator(partial(parse_quantity, unit="s"))]
 Volts = Annotated[float, BeforeValidator(partial(parse_quantity, unit="V"))]
+VoltsPeakToPeak = Annotated[float, BeforeValidator(partial(parse_quantity, unit="Vpp"))]
 Amperes = Annotated[float, BeforeValidator(partial(parse_quantity, unit="A"))]
 Ohms = Annotated[float, BeforeValidator(partial(parse_quantity, unit="ohm"))]
 Decibels = Annotated[float, BeforeValidator(partial(_plain, unit="dB"))]

@@ -1,5 +1,6 @@
 """From an address to a connected driver."""
 
+import logging
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -16,6 +17,8 @@ from drivers.serial.connection import SerialConnection, port_of
 from drivers.serial.korad import KoradSupply
 from drivers.visa.connection import VisaConnection, VisaLibrary
 from drivers.visa.vicp import VicpConnection, is_vicp
+
+_log = logging.getLogger(__name__)
 
 Kind = TypeVar("Kind", bound=Instrument)
 
@@ -99,7 +102,13 @@ def _identify(connection: Connection, is_expected: Callable[[str], bool]) -> str
 
 
 def _drivers(kind: type[Kind]) -> dict[str, type[Kind]]:
-    loaded = {name: load_plugin("instrument", name) for name in plugin_names("instrument")}
+    """One that is broken is left out, or it would keep ``off`` from every other instrument."""
+    loaded = {}
+    for name in plugin_names("instrument"):
+        try:
+            loaded[name] = load_plugin("instrument", name)
+        except InputError as error:
+            _log.warning("%s", error)
     return {name: driver for name, driver in loaded.items() if issubclass(driver, kind)}
 
 

@@ -4,6 +4,7 @@ import atexit
 import logging
 import math
 import threading
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
@@ -19,6 +20,7 @@ from drivers.lab.planning import Layout, Timing, check_sources, lay_out, plan_ti
 from drivers.lab.recorder import Recorder
 from drivers.lab.settings import LabSettings, generator_table
 from drivers.lab.skew import WARNING, judged, measure_skews
+from drivers.lab.steady import ReadLight, SteadyReadings, step_through
 from drivers.safety.generators import Generators
 from drivers.safety.hold import DeviceHeldError, Hold, address_keys, current_hold, identity_keys
 from drivers.safety.led import generator_name, output_name
@@ -168,6 +170,30 @@ class LabBackend(Backend):
             else:
                 _log.info("%s", found)
         return readback
+
+    def steady_readings(
+        self, request: Request, ceilings_a: Sequence[float], lights: Sequence[ReadLight | int]
+    ) -> list[SteadyReadings]:
+        """Of each LED in turn, up to its ceiling, lighting a meter or a photodiode by number."""
+        layout = lay_out(self.settings, request)
+        supplies, found = self._supplies(layout), []
+        for point, ceiling_a, light in zip(layout.points, ceilings_a, lights, strict=True):
+            if point.number not in supplies:
+                source = "is set by hand" if point.led.bias_source == "hand" else "is a generator's"
+                note = f"its bias {source}, so nothing reads its current and voltage back"
+                found.append(SteadyReadings(note=note))
+                continue
+            if self._hold:
+                self._hold.check()
+            self.off()
+            self._recorder, self._is_in_order = None, False
+            self._outputs = Outputs(self._generators(layout), self.settings.ramp_s)
+            if isinstance(light, int):
+                light = Recorder(self._scope, [layout.detectors[light - 1]], None).level_v
+            supply = supplies[point.number]
+            found.append(step_through(self._outputs, point, supply, ceiling_a, light))
+            self._is_in_order = True
+        return found
 
     def off(self) -> None:
         """Every LED in the bench file, in use or not: all signals first, and then the supplies."""

@@ -25,6 +25,8 @@ _ATTEMPTS = 3
 _RANGING_ROUNDS = 12  # Four find a range, and a burst that clips it may start them again.
 _SYNC_LEVEL_V = 1.0
 _GLANCE = (1e7, 1e-4)  # The rate and the length of a record that only reads the DC level.
+_STEADY = (1e5, 0.1)  # The same, but over five cycles at 50 Hz and six at 60.
+_LEVEL_ROOM = 3.5  # To each side, over the span of the levels so far.
 _SATURATED = 0.95
 _HEADROOM = 1.25  # The screen's height over the signal's, for the next record's peaks.
 _ROUNDING = 1 / 128  # Of the screen: more than an 8-bit step, within which a peak may hide.
@@ -83,6 +85,7 @@ class Recorder:
         self._shown: dict[int, Span] = {}
         self._request: Request | None = None
         self._last_span: dict[int, Span] = {}
+        self._levels_v: list[float] = []
         self._last_seen: dict[int, bytes] = {}
 
     def check_detectors(self) -> None:
@@ -95,6 +98,40 @@ class Recorder:
             return self._take(_GLANCE[1])
 
         self._refuse_saturation(self._with_retries(glance))
+
+    def level_v(self) -> float:
+        """Its one detector's steady level, over whole cycles of the mains if the scope can.
+
+        A range has room for levels to come, since each new one has its own offset error.
+        """
+        (detector,) = self.detectors
+        channel, widest = detector.channel, _widest(detector)
+        is_long = self._scope.longest_record_s([channel], _STEADY[0]) >= _STEADY[1]
+        rate_hz, duration_s = _STEADY if is_long else _GLANCE
+
+        def ranged() -> list[Record]:
+            self._set_timing(None, rate_hz, duration_s)
+            for _ in range(_RANGING_ROUNDS):
+                span = self._last_span.setdefault(channel, widest)
+                width_v, (record,) = self._set_range(channel, span), self._take(duration_s)
+                ends_v = [float(record.volts.min()), float(record.volts.max())]
+                if not record.rails[0] < ends_v[0] <= ends_v[1] < record.rails[1]:
+                    if span == widest:
+                        break
+                    self._last_span[channel] = widest
+                    continue
+                low_v, high_v = min(ends_v + self._levels_v), max(ends_v + self._levels_v)
+                room_v = _LEVEL_ROOM * (high_v - low_v) + _ROUNDING * width_v
+                fit = max(low_v - room_v, widest[0]), min(high_v + room_v, widest[1])
+                if self._set_range(channel, fit) > width_v / 2:
+                    break
+                self._last_span[channel] = fit
+            return [record]
+
+        records = self._with_retries(ranged)
+        self._refuse_saturation(records)
+        self._levels_v.append(float(records[0].volts.mean(dtype=float)))
+        return self._levels_v[-1]
 
     def record(self, min_rate_hz: float, duration_s: float, request: Request) -> Capture:
         """A record that stays clipped on the widest range comes back marked by its rails.

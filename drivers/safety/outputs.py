@@ -2,9 +2,10 @@
 off when anything may have gone wrong."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from drivers.base.arrays import Samples
 from drivers.base.errors import BackendError
 from drivers.base.units import format_quantity
-from drivers.instruments.contracts import Generator, Instrument, Supply
+from drivers.instruments.contracts import Generator, Instrument, Supply, SupplyReading
 from drivers.instruments.lookup import reconnect
 from drivers.safety.generators import Generators
 from drivers.safety.led import OperatingPoint
@@ -128,6 +129,38 @@ class Outputs:
         if shift_v > before_v:
             self.generators.set_offset(point, offset_v)
         return found_vpp
+
+    def steady_currents(
+        self, top: OperatingPoint, supply: Supply, currents_a: Sequence[float]
+    ) -> Iterator[Callable[[], SupplyReading]]:
+        """One LED alone, with no signal, at each of these rising currents up to ``top``'s bias.
+
+        It yields a way to measure each. It ends early if the supply leaves its mode, or if the
+        next step would take the measured current past the LED's limits.
+        """
+        top.check()
+        self.wind_down()
+        led, before_a = top.led, 0.0
+        limit_a = min(led.mean_current_a or 0, led.peak_current_a or 0)
+        self._supplies, self._loaded, self._points = {top.number: supply}, None, (top,)
+        self._bias_a.clear()
+        supply.prepare(led.supply_channel)
+        measure = partial(supply.measure, led.supply_channel)
+        for current_a in currents_a:
+            rise_a = current_a - self._bias_a.get(top.number, 0.0)
+            if current_a > top.bias_a or before_a + rise_a > limit_a:
+                return
+            self._set_bias(top, current_a)
+            time.sleep(self._ramp_s / RAMP_STEPS)
+            end_s = time.monotonic() + _METER_LAG_S
+            while (reading := measure()).current_a < before_a + rise_a / 2:
+                if time.monotonic() > end_s or reading.regulation != led.supply_mode:
+                    break
+                supply.connection.pause(_METER_POLL_S)
+            if not reading.is_on or reading.regulation != led.supply_mode:
+                return
+            before_a = reading.current_a
+            yield measure
 
     def pause(self) -> None:
         """Take the signal away, and leave the bias on."""

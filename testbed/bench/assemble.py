@@ -7,7 +7,7 @@ from pathlib import Path
 
 from calibration.record import Calibration
 from drivers.audio.settings import DEFAULT_RATE_HZ
-from drivers.backend import Backend, Drive, Request
+from drivers.backend import Backend, Request
 from drivers.base.errors import InputError
 from drivers.base.plugins import is_object, load_plugin, plugin_names, short_name
 from drivers.gnuradio.backend import GnuRadioBackend
@@ -17,7 +17,7 @@ from drivers.safety.outputs import STILL_ON
 from sim_backend.twin import TwinBackend
 from sim_backend.virtual import VirtualBackend
 from testbed.bench.correction import correction_for
-from testbed.bench.model import Bench
+from testbed.bench.model import Bench, drive_of
 from testbed.phy.equalisers.contract import Equaliser
 from testbed.phy.estimation.contract import Estimator
 from testbed.phy.framing import FEWEST_IN_A_BURST
@@ -154,9 +154,8 @@ def load_estimator(name: str, folders: list[Path]) -> Estimator:
 
 def request_for(bench: Bench, via: str | None = None) -> Request:
     """What the bench asks of its backend. An outside program sets the currents itself."""
-    frame, drive = bench.frame, None
-    if bench.drive and via is None:
-        drive = Drive(**{key: amps * (frame.n_leds // len(amps)) for key, amps in bench.drive})
+    frame = bench.frame
+    drive = drive_of(bench, frame.n_leds) if via is None else None
     return Request(
         n_leds=frame.n_leds,
         n_photodiodes=frame.n_photodiodes,

@@ -17,6 +17,7 @@ _UNITS = {
     "s": "s",
     "a": "A",
     "v": "V",
+    "vpp": "Vpp",
     "m": "m",
     "ohm": "ohm",
     "db": "dB",

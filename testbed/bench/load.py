@@ -15,8 +15,8 @@ from drivers.safety.outputs import STILL_ON
 from sim_backend.backend import check_measured
 from sim_backend.optics.optics import steady_optics
 from testbed.bench.assemble import request_for
-from testbed.bench.keys import axes_of, look_up, parse_value
-from testbed.bench.model import Bench
+from testbed.bench.keys import axes_of, flattened, look_up, parse_value
+from testbed.bench.model import BOTH_SWINGS, Bench
 from testbed.bench.plugins import given_keys, with_scheme_bound
 
 _VIRTUAL_LED = {
@@ -101,6 +101,7 @@ BenchSource: TypeAlias = Bench | str | os.PathLike[str]
 SECTIONS_WITH_FILES = ("sim", "waveform", "play")
 
 _MAX_FILE_BYTES = 4 << 20  # Far above any bench, so a capture given by mistake is not read.
+_OTHER_SWING = {"drive.swing_a": "swing_vpp", "drive.swing_vpp": "swing_a"}
 _SOURCE_KEYS = {
     "generators": ("address", "driver"),
     "led": ("wiring", "bias_from", "generator", "generator_channel", "supply", "supply_channel"),
@@ -130,6 +131,7 @@ def load_sweep(
 ) -> Bench:
     """A bench with axes added to its ``vary`` and ``manual``. It may lack keys that they supply."""
     values, folder = unchecked_values(source, overrides)
+    _check_one_swing(overrides, *filter(None, axes.values()))
     for kind, added in axes.items():
         table = axes_of(look_up(values, f"sweep.{kind}") or {})
         if added and isinstance(table, dict):
@@ -191,9 +193,17 @@ def unchecked_values(
     else:
         folder = Path(source).resolve().parent
         values = _anchored(_read_file(Path(source)), folder)
+    _check_one_swing(overrides or {})
     for key, value in (overrides or {}).items():
         assign(values, key, value)
     return _anchored(values, Path()), folder
+
+
+def _check_one_swing(*layers: Mapping[str, Any]) -> None:
+    """An override replaces the file's swing, whichever way each gives it, but not another's."""
+    given = {key for layer in layers for key, value in flattened(layer) if value is not None}
+    if given >= _OTHER_SWING.keys():
+        raise InputError(BOTH_SWINGS)
 
 
 def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -275,6 +285,8 @@ def assign(values: dict[str, Any], key: str, value: Any) -> None:
         if not isinstance(values, dict):
             raise InputError(f"Cannot set {key}: {section} is a value, not a section.")
     values[name] = value
+    if key in _OTHER_SWING and value is not None:
+        values.pop(_OTHER_SWING[key], None)
 
 
 def _read_file(path: Path) -> dict[str, Any]:

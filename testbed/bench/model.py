@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BeforeValidator,
@@ -18,12 +18,15 @@ from pydantic import (
 
 from drivers.audio.settings import AudioSettings
 from drivers.auxiliary import AxisSettings, MeterSettings
+from drivers.backend import Drive
+from drivers.base.errors import InputError
 from drivers.base.plugins import Plugin
 from drivers.base.settings import OneOrMore, Settings
-from drivers.base.units import Amperes, Count, Hertz, Seconds
+from drivers.base.units import Amperes, Count, Hertz, Seconds, VoltsPeakToPeak
 from drivers.gnuradio.settings import GnuRadioSettings
 from drivers.lab.settings import LabSettings
 from drivers.program import ViaSettings
+from drivers.safety.led import OperatingPoint
 from sim_backend.settings import SimSettings
 from sim_backend.virtual import VirtualSettings
 from testbed.bench.keys import MAX_POINTS, axes_of, flattened
@@ -35,6 +38,8 @@ from testbed.phy.settings import FrameSettings, ReceiverSettings, WaveformSettin
 BENCH_FORMAT = 1
 MAX_FRAMES = 4_000_000  # The header counts to 2**22.
 
+BOTH_SWINGS = "drive.swing_a and drive.swing_vpp are two ways to give one swing. Remove one."
+
 _Currents = OneOrMore[Annotated[Amperes, Field(ge=0, le=1e3)]]
 
 
@@ -43,8 +48,24 @@ class DriveSettings(Settings):
 
     bias_a: _Currents
     """The current at rest: one value, or a list with one for each LED."""
-    swing_a: _Currents
-    """The change of current at full scale, given in the same way."""
+    swing_a: _Currents | None = None
+    """The change of current at full scale, given in the same way. Or give swing_vpp."""
+    swing_vpp: OneOrMore[Annotated[VoltsPeakToPeak, Field(ge=0, le=1e3)]] | None = None
+    """The generator's volts from -1 to 1 of full scale. [lab.led.N] turns them into a current."""
+    vpp_into: Literal["open-circuit", "50-ohm"] = "open-circuit"
+    """The load that those volts assume. 50-ohm, as on many front panels, is twice the current."""
+
+    @model_validator(mode="after")
+    def _one_swing(self) -> Self:
+        if self.swing_a is not None and self.swing_vpp is not None:
+            raise ValueError(BOTH_SWINGS)
+        if self.swing_a is None and self.swing_vpp is None:
+            raise ValueError("drive.swing_a is required, or drive.swing_vpp. Add one of them.")
+        return self
+
+    @property
+    def lists(self) -> dict[str, tuple[float, ...]]:
+        return {key: values for key, values in self if isinstance(values, tuple)}
 
 
 class StoreSettings(Settings):
@@ -185,18 +206,67 @@ class Bench(Settings):
                 "tee would lift the waveform until its mean is the bias, and its peaks past the "
                 'swing. Use "mean", with a lower bias and a higher waveform.headroom.'
             )
-        for key, currents in self.drive or ():
+        for key, currents in self.drive.lists.items() if self.drive else ():
             if len(currents) not in (1, self.frame.n_leds):
+                kind = "voltages" if key == "swing_vpp" else "currents"
                 raise ValueError(
-                    f"drive.{key} lists {len(currents)} currents. Give one, or one for each of "
+                    f"drive.{key} lists {len(currents)} {kind}. Give one, or one for each of "
                     f"the {self.frame.n_leds} LEDs."
                 )
+        if self.drive and self.drive.swing_vpp and (cause := _lacks_volts(self, self.frame.n_leds)):
+            raise ValueError(cause)
         if len(self.waveform.spectra_db) not in (0, 1, self.frame.n_leds):
             raise ValueError(
                 f"waveform.spectrum_db holds {len(self.waveform.spectra_db)} lists. Give "
                 f"one, or one for each of the {self.frame.n_leds} LEDs."
             )
         return self
+
+
+def _lacks_volts(bench: Bench, n_leds: int) -> str:
+    """Why a swing in volts would mean nothing here; or nothing. A model takes a lab's wiring."""
+    if bench.backend not in ("lab", "virtual", "sim") and bench.sim.calibration is None:
+        cause = f"backend = {bench.backend!r} has no volts"
+        return f"drive.swing_vpp cannot be used: {cause}. Give drive.swing_a, if it sets currents."
+    missing = [
+        f"lab.led.{n}.{key}"
+        for n in range(1, n_leds + 1)
+        for key in bench.lab.wired_led(n).missing_wiring()
+    ]
+    return bool(missing) * (
+        "drive.swing_vpp cannot be used: this bench has no volts until it says how they become a "
+        f"current. Add {', '.join(missing)}, or give drive.swing_a."
+    )
+
+
+def drive_of(bench: Bench, n_leds: int) -> Drive | None:
+    """The first LEDs' currents, whichever way the swing is given, with its volts if it has any."""
+    if bench.drive is None:
+        return None
+    each = {k: v * n_leds if len(v) == 1 else v[:n_leds] for k, v in bench.drive.lists.items()}
+    if min(map(len, each.values())) < n_leds:
+        raise InputError(
+            f"The waveform has {n_leds} channels, and [drive] lists the currents of "
+            f"{bench.frame.n_leds} LEDs. List them all, or choose some channels with --channels."
+        )
+    if cause := _lacks_volts(bench, n_leds):
+        if "swing_vpp" in each:
+            raise InputError(cause)
+        return Drive(**each)
+    peak_v = 1.0 if bench.drive.vpp_into == "50-ohm" else 0.5  # Into an open circuit, for 1 Vpp.
+    amps = [
+        peak_v * OperatingPoint(n, bench.lab.wired_led(n), 0, 0).amps_per_volt
+        for n in range(1, n_leds + 1)
+    ]
+    if "swing_vpp" in each:
+        each["swing_a"] = tuple(_tidy(v * a) for v, a in zip(each["swing_vpp"], amps, strict=True))
+    else:
+        each["swing_vpp"] = tuple(_tidy(i / a) for i, a in zip(each["swing_a"], amps, strict=True))
+    return Drive(**each)
+
+
+def _tidy(value: float) -> float:
+    return float(f"{value:.12g}")
 
 
 def frames_on_air(bench: Bench) -> int:

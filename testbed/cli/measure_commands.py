@@ -80,9 +80,13 @@ def calibrate(
             "Let the search reach X times the bench's bias plus swing, in place of 1.5.",
         ),
     ] = None,
+    meter: Annotated[
+        str | None, option("--meter", "NAME", "Read the LEDs' steady light from this meter.")
+    ] = None,
 ) -> None:
     """Measure a bench's gains, responses, curves, noise, flicker and clock."""
     from testbed.jobs.calibrate import calibrate as measure
+    from testbed.jobs.calibrate import tables_of
     from testbed.report.calibration import (
         calibration_summary,
         calibration_values,
@@ -101,6 +105,7 @@ def calibrate(
         via=call.via,
         search=not keep_drive,
         search_factor=search_factor,
+        meter=meter,
         out=out,
         force=force,
     )
@@ -108,7 +113,12 @@ def calibrate(
         plot_calibration(found, picture)
     files = {"file": out and str(out), "plot": picture and str(picture)}
     kept = f"Wrote {out} and {picture}." if out else "Add --out FILE to keep it."
-    call.show(calibration_values(found) | files, f"{calibration_summary(found)}\n\n{kept}")
+    tables = tables_of(found, out) if out else {}
+    for number, path in tables.items():
+        kept += f"\nWrote {path}, which the simulator takes as sim.led.{number}.curve_file."
+    values = calibration_values(found) | files | {"tables": [*map(str, tables.values())]}
+    summary = calibration_summary(found, in_vpp=bool(loaded.drive and loaded.drive.swing_vpp))
+    call.show(values, f"{summary}\n\n{kept}")
 
 
 @command(*ON_A_BENCH)

@@ -85,6 +85,10 @@ def result_summary(result: Result, frame: FrameSettings) -> str:
                 rows.append(("", "raw BER " + ", ".join(f"{x:.3g}" for x in result.ber_per_led)))
         steps = f"{result.clock_steps} step(s) of its rate followed, " * bool(result.clock_steps)
         rows.append(("Clock", f"{result.clock_ppm:+.1f} ppm, {steps}{result.dropouts} dropout(s)"))
+    if result.swing_vpp and bench.drive:
+        swings = ", ".join(format_quantity(vpp, "Vpp") for vpp in result.swing_vpp)
+        load = "50 ohms" if bench.drive.vpp_into == "50-ohm" else "an open circuit"
+        rows.append(("Swing", f"{swings} at the generator, into {load}"))
     if result.generator_skew_s:
         rows.append(("Skew", skew_text(result.generator_skew_s)))
     if result.clipped_share is not None:

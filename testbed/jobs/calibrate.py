@@ -3,20 +3,26 @@
 import logging
 import math
 import os
+from contextlib import nullcontext
 from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
 
 from calibration.drive_search import SEARCH_FACTOR, search_drive
+from calibration.liv import table_path, with_curves, write_table
 from calibration.record import Calibration
 from calibration.sounder import DURATION_S, Measurement, check_size, measure
 from drivers.backend import Backend, Request
-from drivers.base.errors import InputError
+from drivers.base.errors import BackendError, InputError
 from drivers.files.atomic import check_free
+from drivers.lab.backend import LabBackend
+from drivers.lab.steady import SteadyReadings
 from testbed.bench.assemble import request_for, request_with_drive
+from testbed.bench.auxiliary import BenchMeter
 from testbed.bench.differences import path_settings
 from testbed.bench.load import BenchSource, resolve
 from testbed.bench.model import Bench
-from testbed.jobs.events import report_progress, step
+from testbed.jobs.events import current_job, report_progress, step
 from testbed.jobs.session import Session
 from testbed.link.preparation import (
     peak_drives_a,
@@ -40,17 +46,21 @@ def calibrate(
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
     search_factor: float | None = None,
+    meter: str | None = None,
 ) -> Calibration:
     """Measure every link of a bench, inside the LEDs' limits.
 
     Args:
         via: An outside program, as for ``--via``, in place of the bench's backend.
         backend: An object to use in place of the bench's backend.
-        search: Also try other biases and swings, if the backend can set them.
-        out: A file to write, which ``sim.calibration`` can then name.
-        force: Replace that file if it exists.
+        search: Also try other biases and swings, if the backend can set them, and measure each
+            LED's light, current and voltage curves, if a supply biases it.
+        out: A file to write, which ``sim.calibration`` can then name. Beside it goes each
+            LED's table of those curves, for ``curve_file``.
+        force: Replace those files if they exist.
         search_factor: How many times the bench's own bias plus swing the search may reach.
             ``None``: 1.5, or 1 if the backend knows no limits.
+        meter: The name of one in ``[meters]``, which then reads the curves' light.
 
     Raises:
         LinkError: If the path is dead or overloaded.
@@ -66,8 +76,12 @@ def calibrate(
     backend = session.backend
     request = request_with_drive(bench, backend, via)
     ceilings_a = _ceilings_a(bench, backend, request, search_factor) if search else ()
+    light_meter = _meter(bench, meter, has_curves=search and isinstance(backend, LabBackend))
+    for led in backend.operating_points(request) if out is not None and search else ():
+        if led.get("bias_from") == "supply":
+            check_free(table_path(Path(out or ""), int(led["led"])), force=force)
     say_highest_currents("The search for the best drive", ceilings_a)
-    with session.open():
+    with light_meter or nullcontext(), session.open():
         session.plan(request)
         measurement = measure_bench(bench, backend, via=via)
         calibration = measurement.checked()
@@ -83,11 +97,74 @@ def calibrate(
                     seed=bench.seed + 1,
                     progress=report_progress,
                 )
+        calibration = _with_curves(calibration, backend, request, ceilings_a, light_meter)
     _warn(measurement)
     _say_if_held_back(bench, backend, calibration, ceilings_a)
     if out is not None:
         calibration.save(Path(out), force=force)
+        for number, path in tables_of(calibration, Path(out)).items():
+            write_table(calibration.leds[number - 1], path)
     return calibration
+
+
+def tables_of(calibration: Calibration, out: Path) -> dict[int, Path]:
+    """By LED, where the table of each one goes whose light was measured."""
+    leds = enumerate(calibration.leds, 1)
+    return {n: table_path(out, n) for n, led in leds if led.liv and led.liv.light}
+
+
+def _meter(bench: Bench, name: str | None, *, has_curves: bool) -> BenchMeter | None:
+    if name is None:
+        return None
+    if not has_curves:
+        raise InputError(
+            "--meter reads the light of the LEDs' curves, which need a lab bench and no "
+            "--keep-drive. Leave it out."
+        )
+    if name not in bench.meters:
+        known = f"Choose from {', '.join(bench.meters)}." if bench.meters else "Add that table."
+        raise InputError(f"The bench has no [meters.{name}]. {known}")
+    meter = BenchMeter(bench, name)
+    if meter.unit.lower().startswith("db") and meter.unit.lower() != "dbm":
+        raise InputError(
+            f"The meter {name} reads in {meter.unit}. Give one in dBm or a linear unit."
+        )
+    return meter
+
+
+def _with_curves(
+    calibration: Calibration,
+    backend: Backend,
+    request: Request,
+    ceilings_a: tuple[float, ...],
+    meter: BenchMeter | None,
+) -> Calibration:
+    is_dbm = meter is not None and meter.unit.lower() == "dbm"
+
+    def read_meter() -> float:
+        current_job().check_cancelled()
+        assert meter is not None
+        if (reading := meter.read()) is None:
+            raise BackendError(
+                f"The meter {meter.name} gave no reading. Check its range, or leave out --meter."
+            )
+        return 1e-3 * 10 ** (min(reading, 100) / 10) if is_dbm else reading
+
+    gains = [[abs(link.gain) for link in each.links] for each in calibration.photodiodes]
+    brightest = [column.index(max(column)) + 1 for column in zip(*gains, strict=True)]
+    if not isinstance(backend, LabBackend):
+        found = [SteadyReadings(note="this backend has no supply that reads back")]
+    elif not ceilings_a:
+        found = [SteadyReadings(note="--keep-drive allows no other bias")]
+    else:
+        lights = [read_meter] * len(brightest) if meter else brightest
+        found = backend.steady_readings(request, ceilings_a, lights)
+    unit = ("W" if is_dbm else meter.unit) if meter else None
+    leds = (
+        with_curves(led, readings, f"meter {meter.name}" if meter else f"photodiode {n}", unit)
+        for led, readings, n in zip(calibration.leds, cycle(found), brightest)
+    )
+    return calibration.model_copy(update={"leds": tuple(leds)})
 
 
 def measure_bench(

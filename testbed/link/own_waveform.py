@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from calibration.dsp.spectrum import power_below
-from drivers.backend import Backend, Drive, Request, check_limits
+from drivers.backend import Backend, Request, check_limits
 from drivers.base.arrays import Real
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity, parse_quantity
@@ -22,7 +22,7 @@ from drivers.files.recording import Choices, NoValueError
 from drivers.lab.planning import declared_points
 from drivers.safety.led import OperatingPoint
 from drivers.signals import Waveform
-from testbed.bench.model import Bench
+from testbed.bench.model import Bench, drive_of
 
 WaveformSource: TypeAlias = ArrayLike | Waveform | os.PathLike[str]
 
@@ -64,15 +64,8 @@ class OwnWaveform:
 
     def request(self, bench: Bench, via: str | None) -> Request:
         """An LED for each channel. A bench with a photodiode for each LED keeps to that rule."""
-        frame, n_leds, drive = bench.frame, len(self.samples), None
-        if bench.drive and via is None:
-            each = {key: amps * n_leds if len(amps) == 1 else amps for key, amps in bench.drive}
-            if min(map(len, each.values())) < n_leds:
-                raise InputError(
-                    f"The waveform has {n_leds} channels, and [drive] lists the currents of "
-                    f"{frame.n_leds} LEDs. List them all, or choose some channels with --channels."
-                )
-            drive = Drive(**{key: amps[:n_leds] for key, amps in each.items()})
+        frame, n_leds = bench.frame, len(self.samples)
+        drive = drive_of(bench, n_leds) if via is None else None
         frequencies, shares = self._spectrum
         band = max(float(frequencies[np.searchsorted(shares, _BAND_SHARE)]), _NARROWEST_BAND)
         return Request(

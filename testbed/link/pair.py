@@ -10,6 +10,7 @@ from calibration.dsp.alignment import TOLERANCE, Alignment
 from calibration.dsp.clock_track import MAX_CLOCK_OFFSET
 from calibration.dsp.levels import measure_levels
 from calibration.dsp.transfer import TransferFit
+from drivers.backend import swings_vpp_in
 from drivers.base.arrays import Real
 from drivers.base.errors import LinkError
 from drivers.lab.skew import skew_warnings, skews_in
@@ -41,6 +42,7 @@ class AlignedPair:
         dropouts: In how many places samples were lost or added.
         joined_at: From this sample on, ``received`` comes from the loop's turn before.
         backoff_db: By how much the resampled waveform was turned down, to stay within ±1.
+        swing_vpp: Each LED's full scale at its generator, if the bench has volts.
         generator_skew_s: By which each further generator was later than the first. ``None``
             for one that could not be measured.
         raw: The capture as the recorder gave it, if it was kept.
@@ -60,6 +62,7 @@ class AlignedPair:
     joined_at: int | None
     overloaded_share: float
     backoff_db: float = 0.0
+    swing_vpp: tuple[float, ...] = ()
     generator_skew_s: tuple[float | None, ...] = ()
     warnings: tuple[str, ...] = ()
     raw: Capture | None = field(default=None, repr=False)
@@ -128,6 +131,7 @@ def pair_of(
         dropouts=n_dropouts,
         joined_at=found.joined_at,
         overloaded_share=share,
+        swing_vpp=swings_vpp_in(capture.readback),
         generator_skew_s=skews_in(capture.readback),
         warnings=(*warnings, *_timing_warnings(found), *skew_warnings(capture.readback)),
         raw=capture,

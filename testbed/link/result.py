@@ -59,6 +59,7 @@ class Result:
         dark_drive: Likewise, a unipolar scheme's level of no light. ``None`` for any other.
         condition_number: Of the estimated matrix from LEDs to photodiodes: the median across
             the band, averaged over frames. ``None`` with one LED.
+        swing_vpp: Each LED's full scale at its generator, if the bench has volts.
         generator_skew_s: By which each further generator was later than the first, at worst.
             ``None`` for one that could not be measured.
         stage_worth_db: By the key of each of the receiver's stages, the SNR that switching it
@@ -100,6 +101,7 @@ class Result:
     peak_drive: float | None = None
     dark_drive: float | None = None
     condition_number: float | None
+    swing_vpp: tuple[float, ...] = ()
     generator_skew_s: tuple[float | None, ...] = ()
     stage_worth_db: dict[str, float] | None = None
     warnings: tuple[str, ...]

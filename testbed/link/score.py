@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from calibration.dsp.levels import Levels
+from drivers.backend import swings_vpp_in
 from drivers.base.arrays import Bits, Complex, Real
 from drivers.base.errors import InputError
 from drivers.lab.skew import skew_warnings, skews_in
@@ -186,6 +187,7 @@ class Score:
         self.bit_errors = self._n_failed = 0
         self._loops = True
         self._skews_s: list[tuple[float | None, ...]] = []
+        self._swings_vpp: tuple[float, ...] = ()
         self._skew_warnings: tuple[str, ...] = ()
 
     def add_burst(
@@ -201,6 +203,7 @@ class Score:
         self._n_samples += burst.n_samples
         self._n_clipped += burst.n_clipped
         self.reception.diagnosis.note_sending(burst.warnings)
+        self._swings_vpp = swings_vpp_in(burst.capture.readback)
         self._skews_s += filter(None, [skews_in(burst.capture.readback)])
         self._skew_warnings = self._skew_warnings or skew_warnings(burst.capture.readback)
         decoding = self.decoding(burst.capture, receiver, burst.noise_seed)
@@ -265,6 +268,7 @@ class Score:
             **figures,
             frames_failed=None if frame.code == "none" else self._n_failed,
             clipped_share=self._n_clipped / self._n_samples if self._n_samples else None,
+            swing_vpp=self._swings_vpp,
             generator_skew_s=tuple(
                 None if None in each else max(each, key=abs)
                 for each in zip(*self._skews_s, strict=False)

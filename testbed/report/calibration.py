@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _HEADINGS = ("LED", "Photodiode", "Gain", "Delay", "Low corner", "Bandwidth")
 _NOT_IN_JSON: Any = {
     "kind": True,
-    "leds": {"__all__": {"curve"}},
+    "leds": {"__all__": {"curve", "liv"}},
     "photodiodes": {"__all__": {"noise": True, "links": {"__all__": {"impulse"}}}},
 }
 
@@ -33,13 +33,14 @@ def calibration_values(found: Calibration) -> dict[str, Any]:
     } | found.model_dump(mode="json", exclude=_NOT_IN_JSON)
 
 
-def calibration_summary(found: Calibration) -> str:
+def calibration_summary(found: Calibration, *, in_vpp: bool = False) -> str:
     rows = [_HEADINGS] + [
         (str(led), str(number), *_cells(link, found))
         for number, photodiode in enumerate(found.photodiodes, 1)
         for led, link in enumerate(photodiode.links, 1)
     ]
     facts = [(f"LED {number}", _led(led)) for number, led in enumerate(found.leds, 1)]
+    facts += [(f"L-I-V {number}", _liv(led)) for number, led in enumerate(found.leds, 1)]
     facts += [
         (f"Photodiode {n}", _photodiode(p, found)) for n, p in enumerate(found.photodiodes, 1)
     ]
@@ -50,7 +51,7 @@ def calibration_summary(found: Calibration) -> str:
     if found.crosstalk_db is not None:
         facts.append(("Crosstalk", f"{found.crosstalk_db:.1f} dB at worst"))
     if best := found.best_drive:
-        facts.append(("Best drive", _drive(best, found.drive_trials)))
+        facts.append(("Best drive", _drive(best, found, in_vpp)))
     facts.append(("Probes", f"{format_quantity(found.signal_s, 's')}, up to {_hz(found.top_hz)}"))
     return "\n".join([*aligned(rows), "", *(f"{name:14}{text}" for name, text in facts)])
 
@@ -76,6 +77,17 @@ def _led(led: Led) -> str:
     return f"distortion {led.distortion_db:.1f} dB at the bench's level"
 
 
+def _liv(led: Led) -> str:
+    if (liv := led.liv) is None:
+        return f"not measured: {led.liv_note or 'the calibration is older than that'}"
+    low, high = (format_quantity(liv.current_a[end], "A") for end in (0, -1))
+    text = f"{len(liv.current_a)} currents from {low} to {high}, at {liv.voltage_v[0]:.3g} to "
+    text += f"{liv.voltage_v[-1]:.3g} V"
+    if liv.light:
+        text += f", and up to {liv.light[-1]:.3g} {liv.light_unit} on {liv.light_from}"
+    return "; ".join(filter(None, [text, led.liv_note]))
+
+
 def _photodiode(photodiode: Photodiode, found: Calibration) -> str:
     density = np.median(photodiode.noise.at(np.linspace(0, found.top_hz)))
     parts = [f"noise {density:.3g} {found.unit}/rtHz"]
@@ -95,12 +107,16 @@ def _flicker(found: Calibration) -> str:
     return "none seen"
 
 
-def _drive(best: DriveTrial, trials: tuple[DriveTrial, ...]) -> str:
+def _drive(best: DriveTrial, found: Calibration, in_vpp: bool) -> str:
+    trials, swing = found.drive_trials, ("swing_a", best.swing_a)
+    if in_vpp:
+        scales = [(led.swing_vpp or 0) / (led.swing_a or 1) for led in found.leds]
+        swing = "swing_vpp", tuple(float(f"{v:.4g}") for v in np.multiply(scales, best.swing_a))
     if best is trials[0]:
         return f"the bench's own, of {len(trials)} tried: SNR {best.snr_db:.1f} dB"
     keys = (
         f"--set drive.{key}={amps[0]}" if len(set(amps)) == 1 else f'--set "drive.{key}={[*amps]}"'
-        for key, amps in (("bias_a", best.bias_a), ("swing_a", best.swing_a))
+        for key, amps in (("bias_a", best.bias_a), swing)
     )
     return f"{' '.join(keys)}: SNR {best.snr_db:.1f} dB, from {trials[0].snr_db:.1f} dB"
 
@@ -109,6 +125,8 @@ def plot_calibration(found: Calibration, path: Path) -> None:
     """Save the picture as PNG, PDF or SVG."""
     drawings = [_draw_responses, _draw_impulses, _draw_curves, _draw_noise]
     drawings += [_draw_drives] * (len(found.drive_trials) > 1)
+    drawings += [_draw_light] * any(led.liv and bool(led.liv.light) for led in found.leds)
+    drawings += [_draw_voltage] * any(led.liv for led in found.leds)
     n_columns = -(-len(drawings) // 2)
     title = f"Calibration of {found.measured_at[:16].replace('T', ' ')} UTC"
     with picture(path, title, (5.2 * n_columns, 7.6)) as figure:
@@ -165,6 +183,31 @@ def _draw_curves(axes: "Axes", found: Calibration) -> None:
         axes.fill_between(drive, bend - error, bend + error, alpha=0.25)
     axes.set(title="Curve, with two standard deviations", xlabel="Drive (of full scale)")
     axes.set(ylabel="Light less its tangent (% of full scale)")
+    finish_axes(axes, len(found.leds))
+
+
+def _draw_light(axes: "Axes", found: Calibration) -> None:
+    units = set()
+    for index, led in enumerate(found.leds):
+        if led.liv and led.liv.light:
+            units.add(led.liv.light_unit)
+            label = f"LED {index + 1}, on {led.liv.light_from}"
+            currents_ma = 1e3 * np.array(led.liv.current_a)
+            axes.plot(currents_ma, led.liv.light, ".-", color=f"C{index}", label=label)
+    axes.set(
+        title="Light at steady currents", xlabel="Current (mA)", xlim=(0, None), ylim=(0, None)
+    )
+    axes.set_ylabel(f"Light above the dark reading ({', '.join(units)})", parse_math=False)
+    finish_axes(axes, len(found.leds))
+
+
+def _draw_voltage(axes: "Axes", found: Calibration) -> None:
+    for index, led in enumerate(found.leds):
+        if led.liv:
+            currents_ma, label = 1e3 * np.array(led.liv.current_a), f"LED {index + 1}"
+            axes.plot(currents_ma, led.liv.voltage_v, ".-", color=f"C{index}", label=label)
+    axes.set(title="Voltage at steady currents", xlabel="Current (mA)", xlim=(0, None))
+    axes.set(ylabel="Forward voltage (V)")
     finish_axes(axes, len(found.leds))
 
 

@@ -13,7 +13,7 @@ from statistics import fmean
 
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
-from testbed.bench.model import Bench
+from testbed.bench.model import Bench, drive_of
 from testbed.report.formatting import counted, listed, scheme_text
 from testbed.report.layout import grouped
 from testbed.report.quantities import BER, LOSS, SNR, mean
@@ -234,7 +234,7 @@ def _entrant(row: ResultRow, choices: Sequence[SweepAxis]) -> Entrant:
 
     # Format 1 knew only schemes that swing about the bias and reach their clips.
     levels = [figure("mean_drive", 0), figure("peak_drive", limit), limit]
-    if drive := bench.drive:
+    if drive := drive_of(bench, bench.frame.n_leds):
         levels = [fmean(drive.bias_a) + fmean(drive.swing_a) * level for level in levels]
     name = ", ".join(filter(None, [scheme_text(bench.frame.scheme), row.name(choices)]))
     return Entrant(row, bench, name, figure("net_bit_rate", 0), *levels)

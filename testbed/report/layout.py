@@ -17,7 +17,7 @@ KINDS = ("curves", "map")
 MOST_CURVES = len(CURVE_STYLES)
 MOST_PANELS = 6  # Each costs drawing time, and the table holds every point anyway.
 _COMPARED = ("receiver.estimator", "frame.scheme", RUN, REPLAY)  # Curves, if anything else varies.
-_DRIVE = ["drive.bias_a", "drive.swing_a"]
+_DRIVES = (["drive.bias_a", "drive.swing_a"], ["drive.bias_a", "drive.swing_vpp"])
 _Item = TypeVar("_Item")
 
 
@@ -74,7 +74,7 @@ def choose_layout(table: ResultTable, x: str | None, kind: str | None) -> PlotLa
     up = None
     if kind == "map" or (not kind and not measured_x and others and _suits_map(along, others[0])):
         up = others.pop(0)
-        if [up.key, along.key] == _DRIVE and not named:
+        if [up.key, along.key] in _DRIVES and not named:
             along, up = up, along
     families: list[SweepAxis] = []
     for axis in () if up else reversed(others):
@@ -118,7 +118,7 @@ def _priority_for_x(axis: SweepAxis) -> tuple[bool, bool, bool, bool, int]:
 
 def _suits_map(along: SweepAxis, up: SweepAxis) -> bool:
     fewest = min(len(along.codes), len(up.codes))
-    if sorted([along.key, up.key]) == _DRIVE:
+    if sorted([along.key, up.key]) in _DRIVES:
         return fewest >= 3
     enough = MOST_CURVES + 1 if along.key.endswith("snr_db") else 4
     return along.is_numeric and up.is_numeric and fewest >= enough

@@ -34,7 +34,7 @@ def test_it_comes_back_as_it_was_and_overwrites_nothing_unasked(tmp_path):
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [
-        (lambda values: values.update(format=2), "newer vlc-testbed"),
+        (lambda values: values.update(format=3), "newer vlc-testbed"),
         (lambda values: values.pop("kind"), "not a calibration"),
         (lambda values: values.pop("clock_ppm"), "clock_ppm is required"),
         (lambda values: values.update(clock_ppm=float("nan")), "clock_ppm"),

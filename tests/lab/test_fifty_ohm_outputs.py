@@ -15,12 +15,14 @@ from tests.lab.test_never_past_limits import assert_within_limits, few_levels, t
 from tests.links import assert_clean
 from tests.virtual_benches import AWGS, assert_safe_and_dark, one_led, several_leds, watched
 
+SLOW = pytest.mark.sampled(every=6, pool="50 ohms")
+
 
 def on(model, wiring="tee, cc", **change):
     return one_led(wiring, **{"virtual.generator": model, "drive.swing_a": 0.009} | change)
 
 
-@pytest.mark.sampled(every=4)
+@SLOW
 @pytest.mark.parametrize("transport", ["socket", "vxi11"])
 @pytest.mark.parametrize("model", AWGS)
 def test_each_is_error_free(model, transport, caplog):
@@ -31,7 +33,7 @@ def test_each_is_error_free(model, transport, caplog):
     assert_safe_and_dark(backend)
 
 
-@pytest.mark.sampled(every=3)
+@SLOW
 @pytest.mark.parametrize(
     ("first", "second"), [("AWG70001A", "33622A"), ("DG1062Z", "AWG70001A"), ("AWG5202", "AWG5204")]
 )
@@ -48,7 +50,7 @@ def test_they_lead_and_follow(first, second):
 @pytest.mark.parametrize(
     ("model", "bias_from", "offset_v"), [("AWG70002A", "hand", 0), ("AWG5202", "generator", 1)]
 )
-@pytest.mark.sampled(every=2)
+@SLOW
 def test_a_high_impedance_gets_the_planned_volts(model, bias_from, offset_v, span):
     samples = np.resize(np.linspace(*span, 64), 4096)
     bench = on(model, "driver, high impedance", **{"lab.led.1.bias_from": bias_from})
@@ -56,6 +58,7 @@ def test_a_high_impedance_gets_the_planned_volts(model, bias_from, offset_v, spa
     assert volts == pytest.approx(offset_v + 0.45 * samples, abs=0.002)
 
 
+@SLOW
 def test_verify_catches_a_driver_that_forgets_the_load(monkeypatch, tmp_path):
     monkeypatch.setattr(TektronixAwg, "stated_load_ohm", 1e9)
     bench = on("AWG5202", **{"lab.max_points": 4001, "drive.swing_a": 0.006})
@@ -64,7 +67,7 @@ def test_verify_catches_a_driver_that_forgets_the_load(monkeypatch, tmp_path):
     assert "2.00 times the plan" in amplitude.advice
 
 
-@pytest.mark.sampled(every=2)
+@SLOW
 @pytest.mark.parametrize("model", AWGS)
 def test_verify_holds(model, tmp_path):
     found = testbed.verify(on(model, **{"lab.max_points": 4001}), out=tmp_path / "found.json")

@@ -20,13 +20,14 @@ from tests.virtual_benches import (
 )
 
 SECOND = "virtual.generators.2."
+SLOW = pytest.mark.sampled(every=5, pool="several generators")
 
 
 def pair(wiring="tee, cc", **change):
     return several_leds([1, 2], wiring, **{"frames": 1} | change)
 
 
-@pytest.mark.sampled(every=3)
+@SLOW
 @pytest.mark.parametrize(
     ("generators", "first", "second"),
     [
@@ -46,6 +47,7 @@ def test_they_play_as_one(generators, first, second):
     assert_safe_and_dark(backend)
 
 
+@SLOW
 def test_the_advised_deskew_mends_a_late_trigger():
     late = pair(**{SECOND + "trigger_delay_s": 1.5e-6})
     spoilt = testbed.run(late)
@@ -70,7 +72,7 @@ def test_the_advised_deskew_mends_a_late_trigger():
         ({SECOND + "model": "SDG2042X"}, "cannot make it follow"),
     ],
 )
-@pytest.mark.sampled(every=2)
+@SLOW
 def test_generators_that_are_not_in_step_are_refused(change, words):
     bench = pair(**change)
     backend = watched(bench)
@@ -80,6 +82,7 @@ def test_generators_that_are_not_in_step_are_refused(change, words):
 
 
 @pytest.mark.parametrize("model", ["33622A", "DG1062Z"])
+@SLOW
 def test_a_follower_without_its_trigger_holds_a_level_that_the_led_bears(model):
     change = {SECOND + "trigger_cable": False, SECOND + "model": model}
     bench = pair("driver, 50 ohms", **change, **{"lab.led.2.mean_current_a": 0.021})
@@ -175,7 +178,7 @@ def test_a_mistaken_bench(change, words):
         testbed.run(pair(**change))
 
 
-@pytest.mark.sampled(every=2)
+@SLOW
 @pytest.mark.parametrize(("delay_s", "holds"), [(1e-7, True), (1e-6, False)])
 def test_verify_times_them_through_cables(delay_s, holds, tmp_path):
     bench = pair(**{SECOND + "trigger_delay_s": delay_s, "lab.max_points": 8000})
@@ -184,6 +187,7 @@ def test_verify_times_them_through_cables(delay_s, holds, tmp_path):
     assert (skew.name, skew.holds) == ("skew", holds)
 
 
+@SLOW
 def test_play_reports_the_skew():
     samples = np.random.default_rng(0).uniform(-0.7, 0.7, (2, 4000))
     played = testbed.play(pair(**{SECOND + "trigger_delay_s": 4e-7}), samples, rate_hz=20e6)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import testbed
+from drivers.instruments import lookup
 from testbed.bench.assemble import request_for
 from testbed.bench.load import parse_assignment
 from testbed.link.bench_control import dry_run
@@ -237,3 +238,10 @@ def test_the_drive_can_change_between_exchanges_and_each_waveform_is_checked():
                 backend.plan(request), replace(waveform, samples=np.abs(square)), seed=0
             )
     assert_safe_and_dark(backend)
+
+
+def test_a_broken_driver_plug_in_stops_no_other(monkeypatch, caplog):
+    names = lookup.plugin_names("instrument")
+    monkeypatch.setattr(lookup, "plugin_names", lambda _: [*names, "gone:Driver"])
+    assert testbed.run(one_led("resistor", frames=1)).ber == 0
+    assert "gone" in caplog.text
