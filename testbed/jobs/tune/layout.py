@@ -35,6 +35,9 @@ _MOST_PILOTS = 0.25  # Of a short frame.
 _ROWS_PER_LEVEL = 24
 _ROWS_PER_PREFIX_CHIP = 4  # At least.
 _LEAST_SLACK = 4  # In chips. Where one tap holds nearly all, the window may lie anywhere on it.
+# Of the best rate. The longest such prefix is taken: the receiver has only as many taps, and its
+# soft bits are too sure where those miss the band's edge.
+_AS_GOOD = 0.99
 _SHRINK = 0.8  # After the backend has refused a frame.
 
 
@@ -146,9 +149,10 @@ def best_prefix(bench: Bench, taps: Real, profile: NoiseProfile) -> tuple[int, f
         worst = min(bits(best + side * slack, prefix_chips) for side in (-1, 1))
         return worst / _time_taken(frame, prefix_chips)
 
-    shorter = [each for each in _PREFIXES if each < taps.shape[-1]]
-    best = max([*shorter, taps.shape[-1]], key=rate)
-    return best, rate(best) / rate(taps.shape[-1])
+    own = taps.shape[-1]
+    rates = {each: rate(each) for each in (*_PREFIXES, own) if each <= own}
+    most = max(rates.values())
+    return max(each for each in rates if rates[each] >= _AS_GOOD * most), most / rates[own]
 
 
 def _time_taken(frame: FrameSettings, prefix_chips: int) -> float:

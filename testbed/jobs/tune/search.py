@@ -31,8 +31,7 @@ _SETTLED = 0.01  # Of the rate.
 _CORRECTIONS = 2
 _MORE_PILOTS = 2.5
 _LEAN_LOSS = 0.98  # Symbols that carry less than this in a lean frame lack something.
-# Two captures of one frame can differ by this, as when a scope changes its range. So a smaller gain
-# does not overrule the calculation.
+# Two captures of one frame can differ by this, as when a scope changes its range.
 _CLEARLY_MORE = 1.03
 _FEW_LOST = 0.1  # Of the loss that the weakest code bears: the symbols could be denser.
 
@@ -66,6 +65,11 @@ class Rated:
         """``rate`` without the frame's overhead."""
         return self.rate * self.bench.frame.gross_bit_rate / self.bench.frame.net_bit_rate
 
+    def overrules(self, leaner: "Rated") -> bool:
+        """By more than chance, or than its overhead would cost if the gain were only chance."""
+        own, other = (each.symbol_rate / each.rate for each in (self, leaner))
+        return self.rate > leaner.rate * min(max(own / other, 1), _CLEARLY_MORE)
+
     @cached_property
     def prefix(self) -> tuple[int, float]:
         """The best one, and the promise with it."""
@@ -88,7 +92,7 @@ class Search:
             rated = self._with_emphasis(rated)
         rated = self._settled(self._driven(self._narrowed(rated)), later=3)
         lean = self._settled(self._lean(rated), later=0)
-        rated = rated if rated.rate > _CLEARLY_MORE * lean.rate else lean
+        rated = rated if rated.overrules(lean) else lean
         _log.info("Best without a margin: %s", described(rated.bench))
         return rated
 
@@ -198,7 +202,7 @@ class Search:
             is_new = (prefix or now, pilots) not in ((now, factor), (own, _MORE_PILOTS))
             if is_new and best.symbol_rate < _LEAN_LOSS * sturdy.symbol_rate:
                 other = self._regridded(sturdy, prefix or now, pilots)
-                if other and other.rate > _CLEARLY_MORE * best.rate:
+                if other and other.overrules(best):
                     best, factor = other, pilots
         return best
 
