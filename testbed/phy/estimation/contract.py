@@ -111,7 +111,7 @@ class Observation:
             sent = np.broadcast_to(sent, (*data.shape[:-1], sent.shape[-1]))
             sent = np.concatenate([sent, data], axis=-1)
             received = np.concatenate([received, self.rx_data], axis=-1)
-        return self.model.gram(sent), self.model.correlate(sent, received)
+        return self.model.statistics(sent, received)
 
     def evidence(self, data: Complex | None = None) -> Evidence:
         return Evidence(self.model.atoms, *self.statistics(data), self.noise_variance)

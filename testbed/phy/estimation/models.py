@@ -74,6 +74,9 @@ class ChannelModel(ABC):
     def correlate(self, symbols: Complex, received: Complex) -> Complex:
         """The dictionary's correlation with each photodiode, ``(photodiode, coefficient)``."""
 
+    def statistics(self, symbols: Complex, received: Complex) -> tuple[Complex, Complex]:
+        return self.gram(symbols), self.correlate(symbols, received)
+
     @abstractmethod
     def equalise(
         self,
@@ -113,12 +116,21 @@ class CirculantModel(ChannelModel):
         return self._from_subcarriers(received)
 
     def gram(self, symbols: Complex) -> Complex:
+        return self._gram(self._as_sent(symbols))
+
+    def correlate(self, symbols: Complex, received: Complex) -> Complex:
+        return self._correlate(self._as_sent(symbols), received)
+
+    def statistics(self, symbols: Complex, received: Complex) -> tuple[Complex, Complex]:
         spectra = self._as_sent(symbols)
+        return self._gram(spectra), self._correlate(spectra, received)
+
+    def _gram(self, spectra: Complex) -> Complex:
         by_lag = self._by_lag(row_products(spectra, spectra).conj())[..., self._lags]
         return by_lag.swapaxes(-3, -2).reshape(*by_lag.shape[:-4], self.n_coefficients, -1)
 
-    def correlate(self, symbols: Complex, received: Complex) -> Complex:
-        cross = row_products(self._to_subcarriers(received), self._as_sent(symbols))
+    def _correlate(self, spectra: Complex, received: Complex) -> Complex:
+        cross = row_products(self._to_subcarriers(received), spectra)
         return self._by_lag(cross)[..., : self.n_taps].reshape(*received.shape[:-2], -1)
 
     def equalise(

@@ -98,10 +98,9 @@ class DistortionCanceller(Canceller):
         return distortion
 
     def _follow(self, error: Real, now: Round, rows: list[int]) -> list["_Fit"]:
-        """By the shared weights, where those take out more than they put in."""
+        """By the shared weights."""
         means, noises = now.posterior.means[rows], now.posterior.noise[rows]
-        memory, channel, (values, n_each) = self._memory, now.channel[rows], self._view(error[rows])
-        lefts = _typical_power(values)
+        memory, channel, error = self._memory, now.channel[rows], error[rows]
         fits = [_Fit(own, noise) for own, noise in zip(means, noises, strict=True)]
         if memory.shared.weights is not None:
             drive = self._demodulator.scheme.to_blocks(means) / math.sqrt(self._chip_power)
@@ -112,9 +111,10 @@ class DistortionCanceller(Canceller):
                 some = slice(first, first + _TOGETHER)
                 guess = self._terms.drive(drive[some], headers[some])
                 as_sent[some] = self._terms.weighted(guess, tap, memory.poles, weights)
-            after = _typical_power(values - self._view(channel.through(as_sent))[0])
-            for i in np.flatnonzero(after < lefts):
-                fits[i], lefts[i] = self._fitted(means[i], noises[i], as_sent[i]), after[i]
+            error = error - channel.through(as_sent)
+            fits = list(map(self._fitted, means, noises, as_sent))
+        values, n_each = self._view(error)
+        lefts = _typical_power(values)
         sigma, change = math.sqrt(3 / n_each / values.shape[1]), np.log(lefts / memory.shared.left)
         most = np.where(now.is_certain[rows], _SIGMAS, _SIGMAS_IN_DOUBT) * sigma
         is_short = (change > most) | (change < -_SIGMAS * sigma)

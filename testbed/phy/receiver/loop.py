@@ -106,6 +106,19 @@ class _Rounds:
         self._scheme, self._blocks, self._estimation = scheme, blocks, estimation
         self._cancellers = cancellers
         self._removed: dict[Canceller, Real] = {}
+        self._in_vain_at: dict[Canceller, Real] = {}  # The error's energy in each frame.
+
+    def _found_by(self, canceller: Canceller, error: Real, now: Round) -> Real | None:
+        """One that found nothing in the error alone rests until that is clearly cleaner."""
+        if isinstance(canceller, DistortionCanceller):
+            return canceller.estimate(error, now)
+        energy = np.einsum("fpmn,fpmn->f", error, error)
+        then = self._in_vain_at.setdefault(canceller, np.full(len(self._blocks), np.inf))
+        if np.all(energy > _STILL_GAINING * then[now.frames]):
+            return None
+        found = canceller.estimate(error, now)
+        then[now.frames] = energy if found is None else np.inf
+        return found
 
     def has_slow_parts(self, frames: Integers, error: Real) -> NDArray[np.bool_]:
         """Whether wander or gain moves within blocks. That takes rounds to bridge the prefixes."""
@@ -141,7 +154,7 @@ class _Rounds:
         for canceller in self._cancellers:
             if (part := self._removed.get(canceller)) is not None:
                 error += part[frames]
-            if (found := canceller.estimate(error, now)) is not None:
+            if (found := self._found_by(canceller, error, now)) is not None:
                 error -= found
                 if part is None:
                     part = self._removed[canceller] = np.zeros_like(self._blocks)
