@@ -79,7 +79,7 @@ class Link:
         messages = self.rng.integers(0, 2, (n_words, self.code.n_message), dtype=np.uint8)
         soft = self.soft(self.code.encode(messages).ravel(), snr_db, self.rng)
         start = time.process_time()
-        decoded = self.code.decode(soft.reshape(n_words, -1))[0]
+        decoded = self.code.decode(soft.reshape(n_words, -1))[0][:, : self.code.n_message] < 0
         return np.any(decoded != messages, axis=1).sum(), time.process_time() - start
 
 

@@ -62,7 +62,8 @@ def main():
                 messages = rng.integers(0, 2, (50, code.n_message), dtype=np.uint8)
                 received = rng.normal(1 - 2.0 * code.encode(messages), variance**0.5)
                 soft = (2 * received / variance).astype(np.float32)
-                failed[0] += np.any(code.decode(soft)[0] != messages, axis=1).sum()
+                decoded = code.decode(soft)[0][:, : code.n_message] < 0
+                failed[0] += np.any(decoded != messages, axis=1).sum()
                 failed[1] += their_failures(code, soft, messages)
                 n_words += len(messages)
             print(f"  {ebn0_db:.2f} dB: {failed[0]:.0f} and {failed[1]:.0f} of {n_words} failed")

@@ -195,59 +195,86 @@ class FrameCoding:
     """
 
     def __init__(self, name: str, shape: tuple[int, int, int]) -> None:
-        self._shape, self._is_plain = shape, name == "none"
+        self._shape, self.is_plain = shape, name == "none"
         self.n_bits = shape[0] * shape[1] * shape[2]
         self.payload_bits = payload_bits(name, self.n_bits)
         self.words = None if name in _WITHOUT_WORDS else words_in(name, self.n_bits)
 
     def encode(self, payload: Bits, number: int) -> Bits:
-        if self._is_plain:
+        if self.is_plain:
             return payload
         bits = np.zeros(self.n_bits, np.uint8)
         bits[: self.payload_bits + CRC_BITS] = np.concatenate([payload, _crc(payload)])
         if self.words:
             messages = bits[: self.words.message_bits].reshape(self.words.count, -1)
             bits = np.zeros_like(bits)
-            bits[self._places] = self.words.code.encode(messages)
+            bits[self.places] = self.words.code.encode(messages)
         return bits ^ self._scrambling(number)
 
     def decode(self, soft: Samples, number: int) -> Payload:
         """From each bit's ``log(P(0) / P(1))``."""
-        if self._is_plain:
-            return Payload((soft < 0).view(np.uint8), None)
-        soft = soft * self._signs(number)
-        if self.words:
-            bits = self.words.code.decode(soft.take(self._places))[0].ravel()
-        else:
-            bits = (soft < 0).view(np.uint8)
-        payload, crc = bits[: self.payload_bits], bits[self.payload_bits :][:CRC_BITS]
-        return Payload(payload, np.array_equal(crc, _crc(payload)))
+        return FrameDecoding(self, number, soft).payload()
 
-    def extrinsic(self, soft: Samples, number: int, rounds: int = 10) -> tuple[Samples, bool]:
-        """The decoder's posterior less ``soft``, for a turbo loop, and whether all words are valid.
-
-        The values lie as those of ``soft`` do, within ``SUREST``, which valid words and the filler
-        get. Without an LDPC code they are 0, and nothing is valid.
-        """
-        if not self.words:
-            return np.zeros(self.n_bits, np.float32), False
-        signs = self._signs(number)
-        of_words, is_valid = self.words.code.extrinsic((soft * signs).take(self._places), rounds)
-        extrinsic = np.full(self.n_bits, SUREST, np.float32)
-        extrinsic[self._places] = of_words.clip(-SUREST, SUREST)
-        extrinsic *= signs
-        return extrinsic, bool(is_valid.all())
-
-    def _signs(self, number: int) -> NDArray[np.int8]:
+    def signs(self, number: int) -> NDArray[np.int8]:
         return 1 - 2 * self._scrambling(number).view(np.int8)
 
     def _scrambling(self, number: int) -> Bits:
         return fixed_bits(f"scrambling {number}", self.n_bits)
 
     @cached_property
-    def _places(self) -> Integers:
+    def places(self) -> Integers:
         assert self.words
         return word_places(self._shape, self.words.count, self.words.word_bits)
+
+
+class FrameDecoding:
+    """One frame's. A turbo loop may bring better soft bits, for the words that are not yet valid.
+
+    Soft bits are ``log(P(0) / P(1))``.
+    """
+
+    def __init__(self, coding: FrameCoding, number: int, soft: Samples) -> None:
+        self._coding, self._signs = coding, 1 if coding.is_plain else coding.signs(number)
+        self._soft = soft * self._signs
+        if words := coding.words:
+            self._heard = self._soft.take(coding.places)
+            self._decoded, self._is_valid = words.code.decode(self._heard)
+
+    @property
+    def is_valid(self) -> bool:
+        return bool(self._is_valid.all())
+
+    @property
+    def may_improve(self) -> bool:
+        """A failed word may have its errors in the parity alone, so the CRC has the last say."""
+        return bool(self._coding.words) and not self.is_valid and not self.payload().is_intact
+
+    def hear(self, soft: Samples) -> None:
+        assert self._coding.words
+        failed = np.flatnonzero(~self._is_valid)
+        self._heard[failed] = heard = (soft * self._signs).take(self._coding.places[failed])
+        self._decoded[failed], self._is_valid[failed] = self._coding.words.code.decode(heard)
+
+    @property
+    def posterior(self) -> Samples:
+        """Of each bit on the air. Valid words and the filler are sure."""
+        soft = np.full(self._coding.n_bits, SUREST, np.float32)
+        added = np.clip(self._decoded - self._heard, -SUREST, SUREST)
+        sure = np.copysign(np.float32(SUREST), self._decoded)
+        soft[self._coding.places] = np.where(self._is_valid[:, None], sure, self._heard + added)
+        return np.asarray(soft * self._signs, np.float32)
+
+    def payload(self) -> Payload:
+        """A failed word keeps its bits as they came, since its decoder may have added errors."""
+        coding, soft = self._coding, self._soft
+        if coding.words:
+            best = np.where(self._is_valid[:, None], self._decoded, self._heard)
+            soft = best[:, : coding.words.code.n_message].ravel()
+        bits = (soft < 0).view(np.uint8)
+        if coding.is_plain:
+            return Payload(bits, None)
+        payload, crc = bits[: coding.payload_bits], bits[coding.payload_bits :][:CRC_BITS]
+        return Payload(payload, np.array_equal(crc, _crc(payload)))
 
 
 def _crc(payload: Bits) -> Bits:

@@ -143,33 +143,13 @@ class LdpcCode:
         parity = np.concatenate([first[None], np.bitwise_xor.accumulate(sums[:-1])])
         return np.hstack([messages, parity.reshape(self.n_parity, -1).T])
 
-    def decode(self, soft: Samples) -> tuple[Bits, NDArray[np.bool_]]:
+    def decode(self, soft: Samples) -> tuple[Samples, NDArray[np.bool_]]:
         """Layered sum-product decoding of ``(word, bit)``, each ``log(P(0) / P(1))``.
 
         Returns:
-            The messages, and which words now meet every check. Any other keeps its bits as they
-            came, since a decoder that has not settled may have added errors.
+            The same when each word was valid or given up, and which words meet every check.
         """
-        ratios, is_valid = self._posterior(soft.clip(-_SUREST_SOFT, _SUREST_SOFT), MOST_ROUNDS)
-        messages = (ratios[:, : self.n_message] < 1).view(np.uint8)
-        messages[~is_valid] = soft[~is_valid, : self.n_message] < 0
-        return messages, is_valid
-
-    def extrinsic(self, soft: Samples, rounds: int) -> tuple[Samples, NDArray[np.bool_]]:
-        """What the checks add to ``soft`` in at most so many rounds, and which words are valid.
-
-        A valid word's values are infinite.
-        """
-        # The posterior is limited too, and must have room above the surest input.
-        soft = soft.clip(-_SUREST_SOFT / 2, _SUREST_SOFT / 2)
-        ratios, is_valid = self._posterior(soft, rounds)
-        is_valid &= soft.any(axis=1)  # Silence reads as the word of zeros.
-        extrinsic = np.log(ratios) - soft
-        extrinsic[is_valid] = np.where(ratios[is_valid] < 1, -np.inf, np.inf)
-        return extrinsic, is_valid
-
-    def _posterior(self, soft: Samples, rounds: int) -> tuple[Samples, NDArray[np.bool_]]:
-        """Each bit's ``P(0) / P(1)`` when its word was valid or given up, and which are valid."""
+        soft = soft.clip(-_SUREST_SOFT, _SUREST_SOFT)
         posterior, is_valid = np.empty(soft.shape, np.float32), np.zeros(len(soft), bool)
         n_batches = min(-(-soft.size // _BATCH_BITS), len(soft))
         for words in np.array_split(np.arange(len(soft)), n_batches):
@@ -177,20 +157,18 @@ class LdpcCode:
             ratios = np.full((self._full_bits, len(words)), _CERTAIN, np.float32)
             ratios[: self.n_message] = np.exp(soft[words, : self.n_message].T)
             ratios[-self.n_parity :] = np.exp(soft[words, self.n_message :].T)
-            for ended, last_ratios, valid in self._settle(ratios, rounds):
+            for ended, last_ratios, valid in self._settle(ratios):
                 posterior[words[ended], : self.n_message] = last_ratios[: self.n_message].T
                 posterior[words[ended], self.n_message :] = last_ratios[-self.n_parity :].T
                 is_valid[words[ended]] = valid
-        return posterior, is_valid
+        return np.log(posterior), is_valid
 
-    def _settle(
-        self, ratios: Samples, rounds: int
-    ) -> Iterator[tuple[Integers, Samples, NDArray[np.bool_]]]:
+    def _settle(self, ratios: Samples) -> Iterator[tuple[Integers, Samples, NDArray[np.bool_]]]:
         """Yields words as they end: their numbers, their ratios and which of them are valid."""
         words = np.arange(ratios.shape[1])
         check_messages = [np.ones((*layer.shape, len(words)), np.float32) for layer in self.layers]
         fewest, stalled = np.full(len(words), np.inf), np.zeros(len(words), int)
-        for rounds_left in range(rounds, -1, -1):
+        for rounds_left in range(MOST_ROUNDS, -1, -1):
             failed = self._checks((ratios < 1).view(np.uint8)).sum(axis=(0, 1), dtype=np.int32)
             progressed = failed < _PROGRESS * fewest
             fewest = np.where(progressed, failed, fewest)

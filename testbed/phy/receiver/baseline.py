@@ -19,7 +19,6 @@ from drivers.base.arrays import Integers, Real
 from testbed.phy.receiver.removers import (
     TINY,
     Branch,
-    Coupling,
     Residual,
     Round,
     SlowCanceller,
@@ -34,7 +33,6 @@ _FALSE_ALARMS = 1e-6  # For each width of band.
 _WORTH_CUTTING = 0.85  # Pilots and data alone can reach a few times the floor.
 _SHORT_CHIPS = 1 << 16  # Over more, a cubic takes less than -42 dB of the signal.
 _PAST_THE_BEST = 1.05  # Once what is left has grown by this, a higher cut only eats more signal.
-_AS_BEFORE = 1.2  # A ratio of powers. A coupling that had changed would leave far more.
 _WEIGHTING_ROUNDS = 4  # Of reweighted least squares.
 
 
@@ -52,27 +50,15 @@ class _Fit:
 
 
 def undo_coupling(branch: Branch[Residual]) -> None:
-    """The first frames' fit stands for as long as it leaves what it left there."""
-    chips, view, earlier = (
-        branch.recorded - branch.lines,
-        branch.null_space,
-        branch.earlier_coupling,
-    )
-    is_short = _is_short(chips, view)
-    if earlier and not is_short:
-        terms = _with_integrals(chips, int(np.flatnonzero(earlier.weights)[-1]))
-        uncoupled = _without_cubic(earlier.weights[: len(terms)] @ terms)
-        branch.chips = _without_wander(uncoupled, view.frame)[0]
-        values = view.values(branch.chips)
-        branch.coupling, branch.coupling_left = earlier, float(values @ values)
-        if 1 / _AS_BEFORE < branch.coupling_left / len(values) / earlier.left < _AS_BEFORE:
-            return
-    branch.chips, weights = _uncoupled(chips, view)
-    values = view.values(branch.chips)
-    branch.coupling_left = float(values @ values)
-    branch.coupling = (
-        None if is_short else Coupling(weights, branch.coupling_left / len(values) + TINY)
-    )
+    chips, view = branch.recorded - branch.lines, branch.null_space
+    if branch.carried and not _is_short(chips, view):
+        branch.weights = weights = branch.carried.weights
+        terms = _with_integrals(chips, int(np.flatnonzero(weights)[-1]))
+        branch.chips = _without_wander(_without_cubic(weights[: len(terms)] @ terms), view.frame)[0]
+    else:
+        branch.chips, weights = _uncoupled(chips, view)
+        branch.carried, branch.weights = None, None if _is_short(chips, view) else weights
+    branch.coupling_left = view.energy(branch.chips)
 
 
 def _uncoupled(chips: Real, view: Residual) -> tuple[Real, Real]:

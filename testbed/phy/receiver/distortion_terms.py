@@ -1,6 +1,7 @@
 """The shapes that clipping and an LED's curve add to a frame, rebuilt from a guess at it.
 
-Both act on the drive x between the chips too, so that is rebuilt at four samples a chip. A curve
+Both act on the drive x between the chips too, so that is rebuilt at four samples a chip. The
+curve is smooth, and every other one serves for it. A curve
 before the path's roll-off gives a memory polynomial beside the clip,
 ``a (clip(x) - x) + sum(b_k x^k) + their slopes``, for k from 2 to 5. An LED's own curve acts on its
 carriers, which follow the drive through a pole P. With ``u = P x``, its rate equation gives
@@ -120,33 +121,33 @@ class Terms:
         """``(term, frame, led, chip, block)``, as if they had been added to the blocks."""
         shapes, lagging = self._shapes(drive, poles)
         spectra = np.zeros((len(shapes), *drive.chips.shape), np.complex64)
-        spectra[[shape is not None for shape in shapes]] = self._spectrum(
-            np.array(
-                [shape for shape in shapes if shape is not None] or np.zeros_like(drive.clipped)
-            )
-        )
+        for n_samples in {shape.shape[-1] for shape in shapes if shape is not None}:
+            own = [i for i, x in enumerate(shapes) if x is not None and x.shape[-1] == n_samples]
+            spectra[own] = self._spectrum(np.array([shapes[index] for index in own]))
         spectra = np.concatenate([spectra, spectra[lagging] * self._slope])
         return self._as_sent(spectra, drive.chips, main_tap)
 
     def weighted(self, drive: Drive, main_tap: int, poles: Real | None, weights: Real) -> Fine:
         """The sum of those, by ``(term, led)``. Summing first spares most of the transforms."""
         shapes, lagging = self._shapes(drive, poles)
-        sums = np.zeros((2, *drive.clipped.shape), np.float32)
+        sums: dict[int, Fine] = {}
         for term, index in enumerate([*range(len(shapes)), *lagging]):
-            if (shape := shapes[index]) is not None:
-                sums[int(term >= len(shapes))] += weights[term, :, None].astype(np.float32) * shape
-        plain, sloping = self._spectrum(sums)
+            if (shape := shapes[index]) is not None and weights[term].any():
+                both = sums.setdefault(shape.shape[-1], np.zeros((2, *shape.shape), np.float32))
+                both[int(term >= len(shapes))] += weights[term, :, None].astype(np.float32) * shape
+        nothing = np.zeros((2, *drive.chips.shape), np.complex64)
+        plain, sloping = sum(map(self._spectrum, sums.values()), nothing)
         return self._as_sent(plain + sloping * self._slope, drive.chips, main_tap)
 
     def squares(self, drive: Drive, main_tap: int, poles: Real) -> Fine:
         """``(2, pole, frame, led, chip, block)``: ``u^2`` and its slope, behind each pole."""
-        carriers = self._through(self._spectrum(drive.clipped), poles[:, None, None])
+        carriers = self._through(self._spectrum(drive.clipped[..., ::2]), poles[:, None, None])
         spectra = self._spectrum(carriers**2)
         return self._as_sent(np.stack([spectra, spectra * self._slope]), drive.chips, main_tap)
 
     def _shapes(self, drive: Drive, poles: Real | None) -> tuple[list[Fine | None], list[int]]:
         """And which of them also come with a slope: the strongest may lead or lag the signal."""
-        x, shapes = drive.clipped, drive.cuts if self._clipping else []
+        x, shapes = drive.clipped[..., ::2].copy(), drive.cuts if self._clipping else []
         lagging = [0] * self._clipping
         if self._curve:
             square = x * x
@@ -177,15 +178,17 @@ class Terms:
         return self._as_blocks(terms, main_tap)
 
     def _through(self, spectrum: Spectrum, poles: Real) -> Fine:
-        return self._fine(spectrum / (1 + 1j * self._cycles / poles[..., None].astype(np.float32)))
+        slowed = spectrum / (1 + 1j * self._cycles / poles[..., None].astype(np.float32))
+        return self._fine(slowed, _OVERSAMPLING // 2)
 
     def _spectrum(self, fine: Fine) -> Spectrum:
         """Up to the chip rate."""
-        spectrum: Spectrum = fft.rfft(fine)[..., : self._n_chips] * np.float32(1 / _OVERSAMPLING)
+        scale = np.float32(self._n_chips / fine.shape[-1])
+        spectrum: Spectrum = fft.rfft(fine)[..., : self._n_chips] * scale
         return spectrum
 
-    def _fine(self, spectrum: Spectrum) -> Fine:
-        fine: Fine = fft.irfft(spectrum * np.float32(_OVERSAMPLING), _OVERSAMPLING * self._n_chips)
+    def _fine(self, spectrum: Spectrum, factor: int = _OVERSAMPLING) -> Fine:
+        fine: Fine = fft.irfft(spectrum * np.float32(factor), factor * self._n_chips)
         return fine
 
     def _as_blocks(self, terms: Fine, main_tap: int) -> Fine:

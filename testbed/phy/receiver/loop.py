@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from drivers.base.arrays import Integers, Real, Samples
+from drivers.base.arrays import Integers, Real
 from testbed.phy.constellations import soft_bits
 from testbed.phy.estimation.contract import Estimator, SoftSymbols
 from testbed.phy.estimation.dd_dbl import dd_dbl
 from testbed.phy.estimation.dd_soft import dd_soft
-from testbed.phy.framing import coding_for
+from testbed.phy.fec.coding import FrameDecoding
 from testbed.phy.header import Header
 from testbed.phy.receiver.baseline import WanderCanceller
 from testbed.phy.receiver.distortion import (
@@ -46,7 +46,6 @@ _WORTH_ESTIMATING_AGAIN = 3.0  # The fall of the noise since the channel was las
 _BLURRED, _WORTH_IF_BLURRED = 0.1, 1.3
 _TRACKING_ROUNDS = 5  # For each of receiver.refine_rounds, since it starts from the pilots alone.
 _IN_DOUBT = 0.01  # Guesses with less error than this show any movement by themselves.
-_DECODER_ROUNDS = 20  # In each turbo round.
 _TURBO_PROGRESS = 0.95  # Of the doubt that the decoder left so many rounds before.
 _STABLE_GAIN = 2.0  # A feedback loop swings once its step times its gain passes this.
 
@@ -234,16 +233,15 @@ class Loop:
         return found
 
     def turbo(
-        self, blocks: Real, header: Header, detection: Detection, soft: Samples
-    ) -> tuple[Samples, int]:
+        self, blocks: Real, header: Header, detection: Detection, decoding: FrameDecoding
+    ) -> None:
         """Turbo equalisation of one steadied frame whose code failed: the decoder joins the loop.
 
         Its guesses are better than the constellation's, for the detector and the cancellers alike.
-        Returns the last soft bits, and the rounds that were taken.
         """
         if self._is_bypassed or detection.is_tracked:
-            return soft, 0
-        constellation, coding = self._scheme.constellation, coding_for(self._frame, header.kind)
+            return
+        constellation = self._scheme.constellation
         chosen = _ChosenEstimator(self._demodulator, self._estimator, [detection])
         cancellers = self._cancellers((1, *blocks.shape), [header], False)
         rounds = _Rounds(self._scheme, blocks[None], cancellers, chosen)
@@ -251,17 +249,15 @@ class Loop:
         prior = _unknown(symbols)
         steps: Real = np.ones(1)
         fed = np.full(1, float(self._uses_ep))
-        for n_taken in range(self._settings.turbo_rounds):
-            extrinsic, is_valid = coding.extrinsic(soft, header.number, _DECODER_ROUNDS)
-            posterior = decoded_posterior(symbols, constellation, soft + extrinsic)
+        for _ in range(self._settings.turbo_rounds):
+            posterior = decoded_posterior(symbols, constellation, decoding.posterior)
             doubts.append(float(posterior.extrinsic.variances.mean()))
-            if is_valid or doubts[-1] > _TURBO_PROGRESS * doubts[-1 - _PATIENCE]:
-                return soft, n_taken
+            if decoding.is_valid or doubts[-1] > _TURBO_PROGRESS * doubts[-1 - _PATIENCE]:
+                return
             prior = damped(posterior.extrinsic, prior, steps)
             equalised, _, _, channel = rounds.take(np.zeros(1, int), posterior, prior, fed)
             symbols, steps = self._posterior(equalised).equalised, self._stable_steps(channel)
-            soft = soft_bits(constellation, symbols.values, symbols.variances)
-        return soft, self._settings.turbo_rounds
+            decoding.hear(soft_bits(constellation, symbols.values, symbols.variances))
 
     def _tracked(self, still: Detection, noise: float, blocks: Real, header: Header) -> Detection:
         """One frame again, from its pilots alone. The result counts only if it has less noise."""

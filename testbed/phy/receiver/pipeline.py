@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from drivers.base.arrays import Bits, Real, Samples
 from testbed.phy.equalisers.contract import Equaliser
 from testbed.phy.estimation.contract import Estimator, SoftSymbols
+from testbed.phy.fec.coding import FrameDecoding
 from testbed.phy.framing import Sounding, coding_for, sound
 from testbed.phy.header import Header
 from testbed.phy.receiver.baseline import undo_coupling
@@ -172,8 +173,9 @@ class Receiver:
                 for each in branches
             ]
         for branch, coupling in zip(branches, learnt.couplings, strict=False):
-            branch.earlier_coupling = coupling
-        sounding = self._sound(self._through(_BEFORE_THE_WINDOW, branches)[:n_channels])
+            branch.carried = coupling
+        self._through(_BEFORE_THE_WINDOW, branches)
+        sounding = self._sound(np.array([branch.chips for branch in branches[:n_channels]]))
         n_taps = self.settings.taps_for(self.frame)
         first_tap = sounding.first_tap(n_taps, is_cut=self.frame.modem.is_unipolar)
         self._through(self._stages, _with_window(branches, first_tap))
@@ -183,6 +185,10 @@ class Receiver:
         if is_still and (later := _for_a_tail(branches, n_taps)) is not None:
             first_tap, again = later, _with_window(branches, later)
         self._through(self._stages, again)
+        changed = [branch for branch in branches if branch.has_changed]
+        for branch in changed:
+            branch.carried = None
+        self._through(self._stages, changed)
         learnt.channels, learnt.couplings = channels, [branch.coupling for branch in branches]
         chips = np.array([branch.chips for branch in branches])
         return Cleaned(
@@ -224,13 +230,10 @@ class Receiver:
             kurtoses = _kurtosis(payloads * gain)
             for row, (header, detection) in enumerate(zip(headers, detections, strict=True)):
                 soft = tempered_soft_bits(detection.symbols, detection.linear, frame.constellation)
-                coding = coding_for(frame, header.kind)
-                payload = coding.decode(soft, header.number)
-                if loop and coding.words and not payload.is_intact:
-                    better, n_rounds = loop.turbo(
-                        blocks[row] * steadying[row], header, detection, soft
-                    )
-                    payload = coding.decode(better, header.number) if n_rounds else payload
+                decoding = FrameDecoding(coding_for(frame, header.kind), header.number, soft)
+                if loop and decoding.may_improve:
+                    loop.turbo(blocks[row] * steadying[row], header, detection, decoding)
+                payload = decoding.payload()
                 yield DecodedFrame(
                     header=header,
                     bits=payload.bits,
@@ -270,11 +273,10 @@ class Receiver:
 
     def _through(
         self, stages: Mapping[Stage, list[str]], branches: Sequence[Branch[Residual]]
-    ) -> Real:
+    ) -> None:
         for stage, keys in stages.items():
             for branch in branches if all(getattr(self.settings, key) for key in keys) else ():
                 stage(branch)
-        return np.array([branch.chips for branch in branches])
 
     def _sound(self, chips: Real) -> Sounding:
         starts = np.arange(0, chips.shape[1], self.frame.frame_chips)

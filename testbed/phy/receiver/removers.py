@@ -26,6 +26,7 @@ TINY = float(np.finfo(float).tiny) ** 0.5  # Keeps a silent channel's ratios fin
 
 _WANDERING_SUBCARRIERS = 2.5
 _SLOW_SHARE = 1 / 8  # Of the band.
+_AS_BEFORE = 1.2  # A ratio of powers. A coupling that had changed would leave far more.
 _FALSE_ALARMS = 1e-4  # For each width of band.
 
 
@@ -131,7 +132,7 @@ class NullSpace(Residual):
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """The weights of the chips and their integrals, and the power that they left in a value."""
+    """The weights of the chips and their integrals, and the power left behind the front end."""
 
     weights: Real
     left: float
@@ -148,13 +149,14 @@ class Branch(Generic[View]):
         frequencies, amplitudes: Of the steady lines, in cycles a chip and as ``(line, term)``.
         lines: Their sum.
         chips: Without those, and with the coupling undone. ``null_space.gain`` steadies them.
-        coupling: Its fit. ``earlier_coupling`` is that of the recording's first frames.
-        coupling_left: The null space's energy right after that.
+        carried: The coupling of the recording's first frames, if it is to be tried here.
+        weights: Those that were used, unless the segment is too short to show them well.
+        coupling_left: The null space's energy right after they were used.
     """
 
     def __init__(self, recorded: Real, between: Callable[[], Real], null_space: View) -> None:
-        self.coupling: Coupling | None = None
-        self.earlier_coupling: Coupling | None = None
+        self.carried: Coupling | None = None
+        self.weights: Real | None = None
         self.recorded, self.between, self.null_space = recorded, between, null_space
         self.frequencies: Real = np.zeros(0)
         self.amplitudes: Complex = np.zeros((0, 1), complex)
@@ -165,6 +167,23 @@ class Branch(Generic[View]):
     def was_misled(self) -> bool:
         """Whether the later stages took out more than they left."""
         return self.coupling_left > 2 * self.null_space.energy(self.chips)
+
+    @property
+    def has_changed(self) -> bool:
+        """Whether the carried coupling leaves more or less than it did."""
+        return bool(
+            self.carried and not 1 / _AS_BEFORE < self._power / self.carried.left < _AS_BEFORE
+        )
+
+    @property
+    def coupling(self) -> Coupling | None:
+        return self.carried or (
+            None if self.weights is None else Coupling(self.weights, self._power)
+        )
+
+    @property
+    def _power(self) -> float:
+        return float(np.mean(self.null_space.values(self.chips) ** 2)) + TINY
 
     @property
     def inverse_gain(self) -> Real:

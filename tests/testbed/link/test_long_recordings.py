@@ -48,7 +48,7 @@ def test_a_path_that_stands_is_fitted_in_few_frames_and_loses_nothing_by_it(monk
     carried = testbed.receive(BENCH, captured(through()))
     assert len(couplings) <= 2
     assert len(curves) < 15
-    monkeypatch.setattr(baseline, "_AS_BEFORE", 1)
+    monkeypatch.setattr("testbed.phy.receiver.removers._AS_BEFORE", 1)
     monkeypatch.setattr("testbed.phy.receiver.led_memory._ENOUGH_VALUES", np.inf)
     assert carried.snr_db > testbed.receive(BENCH, captured(through())).snr_db - 0.1
 

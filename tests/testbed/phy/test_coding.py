@@ -17,6 +17,7 @@ from testbed.phy.fec.coding import (
     LDPC_CODES,
     LONG_RATES,
     FrameCoding,
+    FrameDecoding,
     full_word_bits,
     long_code,
     needed_ngmi,
@@ -81,7 +82,7 @@ def test_the_waterfall_is_within_0_3_db_of_an_independent_decoders(name, ebn0_db
     def word_error_rate(offset_db):
         snr_db = ebn0_db + offset_db + 10 * np.log10(code.n_message / code.n_bits)
         soft = soft_bits(bpsk, *noisy(sent, snr_db)).reshape(len(messages), -1)
-        return np.any(code.decode(soft)[0] != messages, axis=1).mean()
+        return np.any((code.decode(soft)[0][:, : code.n_message] < 0) != messages, axis=1).mean()
 
     assert word_error_rate(0.3) < 0.01 < word_error_rate(-0.3)
 
@@ -139,11 +140,11 @@ def test_sure_bits_stay_right_while_the_checks_change_their_minds():
 
 
 def test_a_failed_word_keeps_the_bits_that_it_came_with():
-    code = full_code("5/6")
-    soft = np.random.default_rng(0).normal(4, 8**0.5, (20, code.n_bits)).astype(np.float32)
-    messages, is_valid = code.decode(soft)
-    assert not is_valid.any()
-    assert np.array_equal(messages, soft[:, : code.n_message] < 0)
+    coding, _, soft = bpsk_frame("5/6", 4)
+    decoding, heard = FrameDecoding(coding, 3, soft), (soft * coding.signs(3))[coding.places] < 0
+    messages = heard[:, : coding.words.code.n_message].ravel()
+    assert not decoding.is_valid
+    assert np.array_equal(decoding.payload().bits, messages[: coding.payload_bits])
 
 
 @QUICK
@@ -205,19 +206,32 @@ def bpsk_frame(name, mean):
 
 def test_valid_words_and_the_filler_are_sure_to_a_turbo_loop():
     coding, signs, soft = bpsk_frame("3/4", 8)
-    extrinsic, is_valid = coding.extrinsic(soft, 3)
+    decoding = FrameDecoding(coding, 3, soft)
     assert coding.words.count * coding.words.code.n_bits < coding.n_bits
-    assert is_valid
-    assert np.array_equal(extrinsic, SUREST * signs)
-    assert not coding.extrinsic(soft, 3, rounds=1)[1]
-    assert not coding.extrinsic(0 * soft, 3)[1]
-    assert not FrameCoding("crc", (1999, 5, 5)).extrinsic(soft, 3)[0].any()
+    assert decoding.is_valid
+    assert np.array_equal(decoding.posterior, SUREST * signs)
+    assert not FrameDecoding(FrameCoding("crc", (1999, 5, 5)), 3, soft).may_improve
+
+
+def test_better_soft_bits_mend_the_failed_words_and_leave_the_valid_ones():
+    coding, _, soft = bpsk_frame("3/4", 8)
+    first, second = coding.places[:2]
+    spoilt = [
+        np.where(np.isin(np.arange(len(soft)), word[::3]), -soft, soft) for word in (first, second)
+    ]
+    decoding = FrameDecoding(coding, 3, spoilt[0])
+    assert decoding.may_improve
+    decoding.hear(spoilt[1])
+    assert decoding.payload().is_intact
 
 
 def test_failed_words_give_honest_extrinsic_values_that_do_not_echo_the_input():
     coding, signs, soft = bpsk_frame("3/4", 4)
-    extrinsic, is_valid = coding.extrinsic(soft, 3)
-    assert not is_valid
+    decoding = FrameDecoding(coding, 3, soft)
+    extrinsic = np.where(
+        np.isin(np.arange(len(soft)), coding.places), decoding.posterior - soft, SUREST * signs
+    )
+    assert not decoding.is_valid
     foretold = np.mean(1 / (1 + np.exp(np.abs(extrinsic))))
     assert np.mean(extrinsic * signs < 0) == pytest.approx(foretold, rel=0.05)
     assert np.mean((soft + extrinsic) * signs < 0) < 0.9 * np.mean(soft * signs < 0)
