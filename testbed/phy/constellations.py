@@ -187,12 +187,15 @@ def _level_posterior(places: Real, variances: Real, n_levels: Integers) -> tuple
         if step > 1 and np.mean(is_reached := reaches >= step) < _FEW:
             some = np.flatnonzero(is_reached)
         lower, upper = (
-            np.exp(np.maximum((step + side * twice[some]).clip(0) * (step * sharpness[some]), -60))
+            np.exp(
+                np.maximum(np.maximum(step + side * twice[some], 0) * (step * sharpness[some]), -60)
+            )
             * (room[some] >= step)
             for side, room in ((1, below), (-1, above))
         )
         both = lower + upper
-        sums[:, some] += both, (upper - lower) * step, both * step**2
+        for total, part in zip(sums, (both, (upper - lower) * step, both * step**2), strict=True):
+            total[some] += part
     means, squares = (sums[1:] / sums[0]).reshape(2, *places.shape)
     return nearest + means, np.maximum(squares - means**2, 0).astype(float)
 

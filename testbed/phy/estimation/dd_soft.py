@@ -10,7 +10,6 @@
 import math
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from drivers.base.arrays import Complex, Real
 from testbed.phy.constellations import Constellation
@@ -40,7 +39,9 @@ class _RealGains:
         rank = int(np.sum(strengths > _RANK_TOLERANCE * strengths[:, :1], axis=1).max())
         self._atoms = (strengths[..., None] * rows)[:, :rank]
         real, imaginary = np.split(vectors[..., :rank], 2, axis=1)
-        self._to_complex = block_diag(*list(real + 1j * imaginary) * observation.model.n_leds)
+        blocks = np.tile(real + 1j * imaginary, (observation.model.n_leds, 1, 1))
+        spread = blocks[:, :, None] * np.eye(len(blocks))[:, None, :, None]
+        self._to_complex = spread.reshape(len(blocks) * blocks.shape[1], -1)
 
     def evidence(self, gram: Complex, correlation: Complex) -> Evidence:
         basis = self._to_complex

@@ -23,7 +23,7 @@ from testbed.phy.schemes.blocks import BlockDemodulator, by_subcarrier
 
 # An error in the guess moves the distortion by at most this times its share. A rare clip has hardly
 # any share, and the first guess misses most of its depth.
-_SENSITIVITY = 2000.0
+_SENSITIVITY = 200.0
 _NEGLIGIBLE = 0.02  # Of the noise: 0.1 dB.
 _SMOOTHED_VALUES = 64
 _SIGMAS = 3.0  # By which shared weights may leave more in a frame than in their own, ...

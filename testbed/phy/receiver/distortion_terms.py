@@ -8,17 +8,16 @@ carriers, which follow the drive through a pole P. With ``u = P x``, its rate eq
 ``u^2``, ``u^3`` and ``u P u^2``, and their slopes, since the light has not passed that pole again.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
 from calibration.dsp.resampling import cosine_edge
-from drivers.base.arrays import Integers, Real
+from drivers.base.arrays import Real
 from testbed.phy.drive import drive_map
 from testbed.phy.framing import preamble_chips
 from testbed.phy.header import Header, header_chips
@@ -83,6 +82,12 @@ class Terms:
         self._shaping = (pulse * emphasis).astype(np.complex64)
         self._unshaping = (pulse / emphasis).astype(np.complex64)
 
+    @cached_property
+    def _converter(self) -> Fine:
+        passband, stopband = (edge * self._sender.samples_per_chip for edge in _CONVERTER_EDGE)
+        edge = cosine_edge(self._cycles, passband=passband, stopband=stopband)
+        return np.square(edge, dtype=np.float32)
+
     def drive(self, blocks: Real, headers: Sequence[Header]) -> Drive:
         """From ``(frame, led, chip, block)`` of unit power."""
         n_leds, stop = blocks.shape[1], _MARGIN_CHIPS + self._n_payload
@@ -105,14 +110,12 @@ class Terms:
         if not is_sparse:
             return Drive(chips, clipped, [clipped - signal])
         own, played = np.zeros_like(signal), signal.copy()
-        passband, stopband = (edge * sender.samples_per_chip for edge in _CONVERTER_EDGE)
-        edge = cosine_edge(self._cycles, passband=passband, stopband=stopband) ** 2
         for row in np.flatnonzero(is_cut).tolist():
             first_chip = headers[row].number * self._frame.frame_chips + self._frame.sync_chips
             own[row] = _cuts_at_samples(
                 signal[row], low, high, sender.samples_per_chip, first_chip - _MARGIN_CHIPS
             )
-        played[is_cut] += self._fine(self._spectrum(own[is_cut]) * edge.astype(np.float32))
+        played[is_cut] += self._fine(self._spectrum(own[is_cut]) * self._converter)
         # Peaks grow again between the samples, and the LED cuts those.
         lit = np.clip(played, low, high)
         return Drive(chips, lit, [own, lit - played, clipped - signal])
@@ -120,11 +123,11 @@ class Terms:
     def build(self, drive: Drive, main_tap: int, poles: Real | None) -> Fine:
         """``(term, frame, led, chip, block)``, as if they had been added to the blocks."""
         shapes, lagging = self._shapes(drive, poles)
-        spectra = np.zeros((len(shapes), *drive.chips.shape), np.complex64)
+        spectra = np.zeros((len(shapes) + len(lagging), *drive.chips.shape), np.complex64)
         for n_samples in {shape.shape[-1] for shape in shapes if shape is not None}:
             own = [i for i, x in enumerate(shapes) if x is not None and x.shape[-1] == n_samples]
             spectra[own] = self._spectrum(np.array([shapes[index] for index in own]))
-        spectra = np.concatenate([spectra, spectra[lagging] * self._slope])
+        np.multiply(spectra[lagging], self._slope, out=spectra[len(shapes) :])
         return self._as_sent(spectra, drive.chips, main_tap)
 
     def weighted(self, drive: Drive, main_tap: int, poles: Real | None, weights: Real) -> Fine:
@@ -214,17 +217,16 @@ def _cuts_at_samples(
     """What a sender cuts off its own samples, as impulses. One of them falls on chip 0."""
     step = _OVERSAMPLING / samples_per_chip
     first = (-first_chip * samples_per_chip) % 1 + 2
-    places = (first + np.arange(math.floor(signal.shape[1] / step) - 6)) * step
-    below = places.astype(np.intp)
     cuts = np.zeros_like(signal)
-    for led, fine in enumerate(signal):
-        nearest = fine[(places + 0.5).astype(np.intp)]
-        is_near = (nearest < 0.8 * low) | (nearest > 0.8 * high)
-        neighbours: Integers = below[is_near, None] + np.arange(-1, 3)
-        weights = _cubic_weights(places[is_near] - below[is_near])
+    for fine, own in zip(signal, cuts, strict=True):
+        near = np.flatnonzero((fine < 0.8 * low) | (fine > 0.8 * high))
+        numbers = np.unique(np.rint(near / step - first))
+        places = (first + numbers[(numbers >= 0) & (numbers < len(fine) / step - 7)]) * step
+        below = places.astype(np.intp)
+        neighbours, weights = below[:, None] + np.arange(-1, 3), _cubic_weights(places - below)
         samples = np.sum(fine[neighbours] * weights, axis=1)
         cut = (np.clip(samples, low, high) - samples) * step
-        cuts[led] = np.bincount(neighbours.ravel(), (weights * cut[:, None]).ravel(), len(fine))
+        np.add.at(own, neighbours.ravel(), (weights * cut[:, None]).astype(np.float32).ravel())
     return cuts
 
 

@@ -171,9 +171,10 @@ class Branch(Generic[View]):
     @property
     def has_changed(self) -> bool:
         """Whether the carried coupling leaves more or less than it did."""
-        return bool(
-            self.carried and not 1 / _AS_BEFORE < self._power / self.carried.left < _AS_BEFORE
-        )
+        if not self.carried:
+            return False
+        most = _AS_BEFORE if self.null_space.gain is None else _AS_BEFORE**3  # A fit varies too.
+        return not 1 / most < self._power / self.carried.left < most
 
     @property
     def coupling(self) -> Coupling | None:

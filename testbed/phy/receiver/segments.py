@@ -115,10 +115,11 @@ def find_frames(
     )
     timeline = Timeline(period or nominal, tolerance)
     headers = read_headers(sync_reader, preambles, timeline.period / nominal, frame)
+    layout = frame.fingerprint
     timeline.foreign = [
         header
         for header in headers
-        if header and not (header.is_supported and header.layout == frame.fingerprint)
+        if header and not (header.is_supported and header.layout == layout)
     ]
     ours = [None if header in timeline.foreign else header for header in headers]
     timeline.fields = _numbered(preambles.times, ours, timeline)
