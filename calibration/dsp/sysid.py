@@ -173,6 +173,12 @@ class NormalEquations:
     def __add__(self, other: Self) -> Self:
         return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
+    def left_by(self, weights: Real | None) -> float:
+        """The energy that they leave."""
+        if weights is None:
+            return self.energy
+        return float(self.energy + weights @ (self.gram @ weights - 2 * self.correlations))
+
     def sparse_fit(self) -> Real | None:
         """The weights, or ``None`` if noise alone would fit as well.
 

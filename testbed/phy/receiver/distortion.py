@@ -24,6 +24,7 @@ from testbed.phy.schemes.blocks import BlockDemodulator, by_subcarrier
 # An error in the guess moves the distortion by at most this times its share. A rare clip has hardly
 # any share, and the first guess misses most of its depth.
 _SENSITIVITY = 200.0
+_MOST_PASSED = 0.3  # Of that error, since only the samples that are clipped pass it on.
 _NEGLIGIBLE = 0.02  # Of the noise: 0.1 dB.
 _SMOOTHED_VALUES = 64
 _SIGMAS = 3.0  # By which shared weights may leave more in a frame than in their own, ...
@@ -75,16 +76,24 @@ class DistortionCanceller(Canceller):
             if fit and not fit.is_stale(means[row], noises[row]):
                 continue
             has_stalled = fit and fit.falls_short and noises[row] > _STILL_GAINING * fit.noise
-            if self._shares and self._memory.shared.serves(header) and not has_stalled:
+            shared = self._memory.shared
+            is_a_check = now.is_certain[row] and not shared.is_checked
+            if self._shares and shared.serves(header) and not (has_stalled or is_a_check):
                 followers.append(row)
             else:
                 self._fits[frames[row]] = self._fit(error[row], now, row)
-        if followers:
+        for is_renewed in (False, True):
+            unfit, shared = [], self._memory.shared
             for row, fit in zip(followers, self._follow(error, now, followers), strict=True):
+                self._fits[frames[row]] = fit
                 # A rough guess leaves more too, so it gets another round first.
-                is_final = noises[row] < _ROUGH * self._memory.shared.noise or now.is_certain[row]
-                is_unfit = fit.falls_short and is_final
-                self._fits[frames[row]] = self._fit(error[row], now, row) if is_unfit else fit
+                if fit.falls_short and (noises[row] < _ROUGH * shared.noise or now.is_certain[row]):
+                    unfit.append(row)
+            # The first few of those renew the shared weights, which the others then try.
+            n_own = len(unfit) if is_renewed else shared.n_frames
+            for row in unfit[:n_own]:
+                self._fits[frames[row]] = self._fit(error[row], now, row)
+            followers = unfit[n_own:]
 
         fits = {row: self._fits[frames[row]] for row in usable}
         as_sent = np.zeros((len(error), self.frame.n_leds, *error.shape[2:]), np.float32)
@@ -99,6 +108,8 @@ class DistortionCanceller(Canceller):
 
     def _follow(self, error: Real, now: Round, rows: list[int]) -> list["_Fit"]:
         """By the shared weights."""
+        if not rows:
+            return []
         means, noises = now.posterior.means[rows], now.posterior.noise[rows]
         memory, channel, error = self._memory, now.channel[rows], error[rows]
         fits = [_Fit(own, noise) for own, noise in zip(means, noises, strict=True)]
@@ -116,8 +127,7 @@ class DistortionCanceller(Canceller):
         values, n_each = self._view(error)
         lefts = _typical_power(values)
         sigma, change = math.sqrt(3 / n_each / values.shape[1]), np.log(lefts / memory.shared.left)
-        most = np.where(now.is_certain[rows], _SIGMAS, _SIGMAS_IN_DOUBT) * sigma
-        is_short = (change > most) | (change < -_SIGMAS * sigma)
+        is_short = change > np.where(now.is_certain[rows], _SIGMAS, _SIGMAS_IN_DOUBT) * sigma
         return [replace(f, falls_short=x) for f, x in zip(fits, is_short, strict=True)]
 
     def _fit(self, error: Real, now: Round, row: int) -> "_Fit":
@@ -155,6 +165,8 @@ class DistortionCanceller(Canceller):
         fitted = equations.sparse_fit()
         if self._shares:
             left = (target if fitted is None else target - fitted @ design) / weights.ravel()
+            if now.is_certain[row]:
+                memory.shared.check(equations, fitted)
             memory.shared.add(
                 header,
                 FrameFit(equations, float(_typical_power(left.reshape(weights.shape))), noise),
@@ -200,8 +212,7 @@ class _Fit:
     Attributes:
         share: Its power over the signal's.
         path: From the LEDs to the photodiodes, if that is not the whole channel.
-        falls_short: It has the shared weights, and they leave more than in their own frames. Or
-            far less, so that they come from a noisier time.
+        falls_short: It has the shared weights, and they leave more than in their own frames.
     """
 
     means: Complex
@@ -214,9 +225,10 @@ class _Fit:
     def is_stale(self, means: Complex, noise: float) -> bool:
         if self.falls_short:
             return True
+        passed = min(self.share * _SENSITIVITY, _MOST_PASSED)
         moved = float(np.mean(np.abs(means - self.means) ** 2))
         fall = 4 if self.path is None else 1.2  # An emulated drive depends on the channel too.
-        return noise < self.noise / fall or moved * self.share * _SENSITIVITY > _NEGLIGIBLE * noise
+        return noise < self.noise / fall or moved * passed > _NEGLIGIBLE * noise
 
 
 def _typical_power(values: Real) -> Real:

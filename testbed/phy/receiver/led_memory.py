@@ -18,6 +18,7 @@ _MEMORY_TERMS = 6
 _SEARCHES = 4
 _SIGNIFICANT = 14.0  # In noise variances. Chance gives that one time in fifty, and costs only time.
 _SAME_POLE = 0.1  # As a logarithm. The weights make up for so little.
+_REFUTED = 3.0  # In noise variances for each term. Chance gives about 1.
 _ENOUGH_VALUES = 2000  # Weights from so many cost the other frames 0.03 dB.
 
 
@@ -36,15 +37,26 @@ class SharedWeights:
     Attributes:
         weights: ``None`` if they found no distortion.
         left, noise: The means of theirs.
+        is_checked: In this segment, against a frame's own fit.
     """
 
     def __init__(self) -> None:
         self.weights: Real | None = None
         self.left = self.noise = 0.0
+        self.is_checked = False
         self._fits: dict[Header, FrameFit] = {}
 
     def serves(self, header: Header) -> bool:
         return header not in self._fits and self._n_values >= _ENOUGH_VALUES
+
+    def check(self, equations: NormalEquations, own: Real | None) -> None:
+        """Start again if a frame whose symbols are certain does clearly better by its own fit."""
+        if self.is_checked or self._n_values < _ENOUGH_VALUES:
+            return
+        self.is_checked = True
+        shared, least = (equations.left_by(each) for each in (self.weights, own))
+        if (shared - least) * equations.n_dimensions > _REFUTED * len(equations.gram) * least:
+            self._fits = {}
 
     def add(self, header: Header, fit: FrameFit) -> None:
         """It replaces the same frame's earlier fit, whose guess was worse, or else the oldest."""
@@ -55,6 +67,10 @@ class SharedWeights:
             fits = self._fits.values()
             self.weights = reduce(add, (each.equations for each in fits)).sparse_fit()
             self.left, self.noise = np.mean([(each.left, each.noise) for each in fits], axis=0)
+
+    @property
+    def n_frames(self) -> int:
+        return len(self._fits)
 
     @property
     def _n_values(self) -> int:

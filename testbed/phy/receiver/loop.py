@@ -187,6 +187,7 @@ class Loop:
         self._frame = demodulator.frame
         self._uses_ep = self._settings.detector == "ep" and self._scheme.has_interference
         self._memory, self._is_bypassed = memory, False
+        memory.shared.is_checked = False
 
     def detect(
         self, blocks: Real, gain: Real, headers: Sequence[Header], has_changed: NDArray[np.bool_]

@@ -184,7 +184,7 @@ class Branch(Generic[View]):
 
     @property
     def _power(self) -> float:
-        return float(np.mean(self.null_space.values(self.chips) ** 2)) + TINY
+        return float(np.mean(self.null_space.values(self.chips) ** 2) + TINY)
 
     @property
     def inverse_gain(self) -> Real:

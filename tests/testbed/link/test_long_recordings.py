@@ -59,7 +59,7 @@ def test_a_path_that_changes_is_fitted_again(change):
     changed = testbed.receive(BENCH, captured(np.hstack([through()[:, :at], after[:, at:]])))
     always = testbed.receive(BENCH, captured(after))
     late, wanted = (np.mean(each.frames()["snr_db"][30:]) for each in (changed, always))
-    assert late > wanted - 0.3
+    assert late > wanted - 0.2
 
 
 def test_workers_change_no_result_even_if_one_dies(monkeypatch, caplog):
