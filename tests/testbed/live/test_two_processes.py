@@ -55,7 +55,7 @@ def on_the_loop(first, second, pause_s):
     prefix, env = loopback_command()
     command = [*prefix, sys.executable, "-c", BOTH, json.dumps([first, second, pause_s])]
     done = subprocess.run(command, env=env, timeout=120, check=False, **PIPES)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0, done.stderr.decode()
     return json.loads(done.stdout)
 
 
