@@ -18,6 +18,7 @@ from tests.transcripts import transcript
 from tests.virtual_benches import SMALL, assert_safe_and_dark, one_led, watched
 
 CLEAN = (":SYST:ERR?", '+0,"No error"')
+SLOW = pytest.mark.sampled(every=2, pool="slow supplies")
 
 
 @contextmanager
@@ -91,6 +92,7 @@ def test_a_keithleys_reading_must_be_two_numbers(reply):
 
 def test_an_e36312a_from_start_to_end():
     with e36300(
+        (":OUTP:DEL:FALL 0,(@2)", None),
         *[(":OUTP OFF,(@2)", None), (":ABOR (@2)", None), CLEAN, (":OUTP:PAIR?", "OFF")],
         *[(":OUTP:COUP:CHAN?", "CH2,CH3"), *sets(":OUTP:COUP:CHAN NONE")],
         *mode(":OUTP:DEL:FALL", "0", "+0.00000000E+00"),
@@ -99,7 +101,8 @@ def test_an_e36312a_from_start_to_end():
         *[*mode(":CURR:PROT:STAT", "OFF", "0"), *sets((":OUTP:TRAC OFF", "0"))],
         *level(":VOLT", "0", to="(@2)"),
         *level(":CURR", "MIN", "+1.00000000E-03", "(@2)"),
-        *[(":OUTP:PROT:CLE (@2)", None), *mode(":OUTP", "OFF", "0"), CLEAN],
+        *[(":OUTP:PROT:CLE (@2)", None), (":OUTP:DEL:FALL 0,(@2)", None)],
+        *[*mode(":OUTP", "OFF", "0"), CLEAN],
         *[(":OUTP ON,(@2)", None), CLEAN, (":OUTP? (@2)", "1")],
         *level(":CURR", "0.02", to="(@2)"),
         *[(":OUTP? (@2)", "1"), (":STAT:QUES:INST:ISUM2:COND?", "+1")],
@@ -115,7 +118,10 @@ def test_an_e36312a_from_start_to_end():
 
 def test_joined_outputs_are_refused():
     steps = (":OUTP OFF,(@3)", None), (":ABOR (@3)", None), CLEAN, (":OUTP:PAIR?", "SER")
-    with e36300(*steps) as supply, pytest.raises(InstrumentError, match="2 and 3 joined"):
+    with (
+        e36300((":OUTP:DEL:FALL 0,(@3)", None), *steps) as supply,
+        pytest.raises(InstrumentError, match="2 and 3 joined"),
+    ):
         supply.prepare(3)
 
 
@@ -176,6 +182,15 @@ def test_a_virtual_e36312a_is_coupled_trips_and_goes_off_late():
     assert (link.query("OUTP OFF,(@1);OUTP? (@1)"), led.is_dark) == ("0", False)
 
 
+def test_an_e36312a_that_was_never_prepared_goes_off_without_its_delay():
+    led, link = virtual("E36312A")
+    link.write("CURR:PROT:STAT OFF,(@1);:CURR 0.02,(@1);:OUTP ON,(@1)")
+    assert not led.is_dark
+    KeysightE36300(link, link.identify()).switch(1, False)  # All that `off` does.
+    assert led.is_dark
+
+
+@pytest.mark.sampled(every=2)  # One for each supply.
 @pytest.mark.parametrize("wiring", ["tee, cc", "tee, cv"])
 @pytest.mark.parametrize("supply", [2400, "E36312A"])
 def test_a_run_is_clean_and_ends_dark(supply, wiring):
@@ -184,6 +199,7 @@ def test_a_run_is_clean_and_ends_dark(supply, wiring):
     assert_safe_and_dark(backend)
 
 
+@SLOW
 def test_two_leds_share_an_e36312a_whose_outputs_were_left_coupled_and_tracking():
     keys = {f"lab.led.{n}": {"supply.address": "one", "supply_channel": n + 1} for n in (1, 2)}
     keys |= {"virtual.supply": "E36312A", "drive.bias_a": [0.06, 0.08], "frames": 1}
@@ -193,6 +209,7 @@ def test_two_leds_share_an_e36312a_whose_outputs_were_left_coupled_and_tracking(
     assert_safe_and_dark(backend)
 
 
+@SLOW
 @needs_terminal
 def test_a_keithley_on_rs232_that_wants_carriage_returns():
     instrument, heard = build(supplies=["2400"]).instruments["supply1"], bytearray()

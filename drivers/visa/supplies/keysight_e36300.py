@@ -23,8 +23,9 @@ def _of_channel(header: str) -> Setting:
     return Setting(f"{header} {{value}},(@{{n}})", f"{header}? (@{{n}})")
 
 
+_OFF_DELAY = _of_channel(":OUTP:DEL:FALL")  # During it, an output is on and reads as off.
 _PLAIN = {
-    _of_channel(":OUTP:DEL:FALL"): "0",  # During it, an output is on and reads as off.
+    _OFF_DELAY: "0",
     _of_channel(":OUTP:DEL:RISE"): "0",
     _of_channel(":VOLT:MODE"): "FIX",
     _of_channel(":CURR:MODE"): "FIX",
@@ -56,6 +57,7 @@ class KeysightE36300(ScpiSupply):
         """The over-voltage limit stays as the user set it: it can only cut the output."""
         self.limits(channel)
         link = self.connection
+        self._cancel_off_delay(channel)
         self._write(self._output, channel, "OFF")
         link.write(f":ABOR (@{channel})")  # A list may be running.
         scpi.drain_errors(link, ERRORS)
@@ -74,6 +76,11 @@ class KeysightE36300(ScpiSupply):
         self.switch(channel, False)
         scpi.raise_queued_errors(link, ERRORS)
 
+    def switch(self, channel: int, on: bool) -> None:
+        if not on:  # `off` comes here without ``prepare``.
+            self._cancel_off_delay(channel)
+        super().switch(channel, on)
+
     def measure(self, channel: int) -> SupplyReading:
         link = self.connection
         is_on = self._is_on(channel)
@@ -91,6 +98,10 @@ class KeysightE36300(ScpiSupply):
     def _model(self) -> str:
         match = re.search(r"E(DU)?3631\dA", self.identity.upper())
         return match[0] if match else ""
+
+    def _cancel_off_delay(self, channel: int) -> None:
+        if self._model in _FULL_MODELS:
+            self._write(_OFF_DELAY, channel, "0")
 
     def _set_apart(self, channel: int) -> None:
         """Outputs that are coupled come on together, whatever the others are set to."""
