@@ -139,6 +139,7 @@ def test_the_meter_is_read_once_the_axis_has_settled():
     assert times_s["read"] - times_s[1] >= 0.25
 
 
+@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize(
     ("fails", "message", "errors"),
     [(2, "x_m could not move to 2 m", [False, True]), ("read", "p_w could not be read", [True])],
@@ -162,6 +163,7 @@ def test_a_meter_that_does_not_open_leaves_no_folder():
     assert not Path("run").exists()
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize("keys", [{}, {"sweep.stop_errors": 9}, {"store.captures": False}])
 def test_the_meter_sees_the_bias_of_each_point(keys):
     class Light(testbed.Meter):

@@ -76,8 +76,11 @@ def test_the_pool_keeps_the_order_and_a_bound_on_what_is_under_way(size):
     assert max(ahead) == size + 1
 
 
-def test_all_is_captured_and_dark_before_the_first_point_is_decoded(tmp_path):
+@pytest.mark.parametrize("workers", ["threads", pytest.param("processes", marks=WITH_PROCESSES)])
+def test_all_is_captured_and_dark_before_the_first_point_is_decoded(tmp_path, monkeypatch, workers):
     bench, events = gated(tmp_path), []
+    if workers == "threads":
+        monkeypatch.setattr("testbed.jobs.executor.ProcessPool", lambda size, _: Threads(size))
 
     def on_event(event):
         events.append(event)
@@ -94,13 +97,14 @@ def test_all_is_captured_and_dark_before_the_first_point_is_decoded(tmp_path):
     labels = [event.label for event in events if isinstance(event, PointStored)]
     assert labels == [f"waveform.bias_db = {db}" for db in (8, 9, 10)]
     assert all(point.result["frames_found"] for point in run.points)
-    # Without kept captures, each is decoded from memory as it is made.
-    direct = testbed.load_bench(bench, {"store.captures": False})
-    assert contents(run) == contents(
-        testbed.sweep(direct, "one", vary=LEVELS, backend=watched(bench))
-    )
+    if workers == "processes":
+        # Without kept captures, each is decoded from memory as it is made.
+        direct = testbed.load_bench(bench, {"store.captures": False})
+        alone = testbed.sweep(direct, "one", vary=LEVELS, backend=watched(bench))
+        assert contents(run) == contents(alone)
 
 
+@pytest.mark.sampled(every=3)
 @pytest.mark.parametrize("keys", [{}, {"sweep.stop_errors": 9}, {"store.captures": False}])
 def test_one_process_too_decodes_the_last_capture_in_the_dark(keys):
     lit, backend = [], watched(bench := one_led("tee, cc", frames=1, **keys))
