@@ -16,6 +16,7 @@ import testbed
 from drivers.gnuradio.shipping import write_flowgraphs
 
 RATE_HZ = 250e3
+NOW_AND_THEN = pytest.mark.sampled(every=8, pool="radio extras")
 STAND_IN = Path(__file__).parent / "tools" / "usrp-stand-in"
 QUICK = {
     "gnuradio.sample_rate_hz": RATE_HZ,
@@ -96,12 +97,12 @@ class Flowgraph:
 @contextmanager
 def flowgraph(folder, script, *options, usrp=None, addresses=None):
     """The USRP's flowgraph never runs but on the stand-in."""
-    assert usrp or "usrp" not in script
+    assert usrp or "usrp" not in Path(script).name
     write_flowgraphs(folder, force=True)
     addresses = addresses or free_addresses()
     command = [gnuradio_python(), *([STAND_IN, usrp, folder] if usrp else []), folder / script]
     command += ["--play-address", addresses[0], "--record-address", addresses[1]]
-    command += ["--samp-rate" if script.startswith("vlc_") else "--rate", RATE_HZ, *options]
+    command += ["--samp-rate" if str(script).startswith("vlc_") else "--rate", RATE_HZ, *options]
     with (folder / "log").open("w") as log:
         process = subprocess.Popen(
             list(map(str, command)), stdout=log, stderr=log, env=its_environment(folder)

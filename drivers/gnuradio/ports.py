@@ -21,6 +21,10 @@ from drivers.signals import MAX_CHANNELS
 FORMAT = 1
 _POLL_MS = 20
 _MOST_BYTES = 1 << 26  # Of one message from the flowgraph.
+_NO_STOCK_BLOCKS = (
+    "GNU Radio's stock ZMQ blocks will not do: put player.py in the place of your ZMQ Source, and "
+    "recorder.py in that of your ZMQ Sink, as docs/gnuradio.md shows."
+)
 
 
 class Header(BaseModel):
@@ -96,7 +100,8 @@ class _Port:
         return FlowgraphSilentError(
             f"No flowgraph's {self._block} answered at {self._address} within {waited_s:g} s. "
             f"Start one, or correct gnuradio.{self._key}. `vlc-testbed flowgraphs FOLDER` writes "
-            "one for a USRP, and one that needs no hardware."
+            "usrp.py, and channel_model.py, which needs no hardware; run either with GNU Radio's "
+            f"Python. {_NO_STOCK_BLOCKS}"
         )
 
     def _parsed(self, kind: type[_Header], message: bytes) -> _Header:
@@ -116,9 +121,9 @@ class _Port:
 
     def _stranger(self) -> BackendError:
         return BackendError(
-            f"What answers at {self._address} is not vlc-testbed's {self._block} block, and a "
-            f"plain ZMQ block will not do. Correct gnuradio.{self._key}, or copy the block from "
-            "a flowgraph that `vlc-testbed flowgraphs FOLDER` writes."
+            f"What answers at {self._address} is not vlc-testbed's {self._block} block. Correct "
+            f"gnuradio.{self._key}, or take the block from `vlc-testbed flowgraphs FOLDER`. "
+            f"{_NO_STOCK_BLOCKS}"
         )
 
     def check(self, header: Header, n_channels: int, key: str) -> None:

@@ -15,19 +15,47 @@ from scipy import signal
 
 import testbed
 from drivers.gnuradio.ports import PlayerPort
-from drivers.gnuradio.shipping import write_flowgraphs
+from drivers.gnuradio.shipping import FOLDER, write_flowgraphs
 from testbed.bench.assemble import choose_backend, request_for
-from tests.flowgraphs import RATE_HZ, flowgraph, gnuradio_python, its_environment, wait_until
+from tests.flowgraphs import (
+    NOW_AND_THEN,
+    RATE_HZ,
+    flowgraph,
+    gnuradio_python,
+    its_environment,
+    wait_until,
+)
 
 GAIN, NOISE, CLOCK_PPM = 0.4, 0.004, -35
 PATH = ("--gain", GAIN, "--noise", NOISE, "--clock-ppm", CLOCK_PPM)
 
 
-@pytest.fixture
-def model(tmp_path):
-    with flowgraph(tmp_path / "radio", "channel_model.py", *PATH) as running:
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    """Started where it lies in a clone."""
+    with flowgraph(tmp_path_factory.mktemp("radio"), FOLDER / "channel_model.py", *PATH) as running:
         assert running.process.poll() is None, running.printed()
         yield running
+
+
+# As docs/gnuradio.md has it. It comes to rest when told, and then runs on.
+OWN_FLOWGRAPH = """
+import os, sys, time
+import common
+from gnuradio import blocks, gr
+
+args = common.options("", 1).parse_args()
+top = gr.top_block()
+player = common.Player(args.play_address, rate_hz=args.rate, channels=1, is_model=True)
+recorder = common.Recorder(args.record_address, rate_hz=args.rate, channels=1)
+top.connect(player, blocks.multiply_const_ff(0.5), recorder)
+top.start()
+while not os.path.exists(sys.path[0] + "/close"):
+    time.sleep(0.01)
+player.come_to_rest()
+print("at rest", flush=True)
+top.wait()
+"""
 
 
 def test_run_is_error_free_and_finds_the_models_noise_and_clock(model, cli):
@@ -59,13 +87,14 @@ def test_play_returns_the_samples_on_their_own_clock(model, cli):
     assert error.std() == pytest.approx(NOISE, rel=0.15)
 
 
-@pytest.mark.sampled(every=4, pool="radio extras")
+@NOW_AND_THEN
 def test_two_leds_reach_their_own_photodiodes(tmp_path):
     with flowgraph(tmp_path, "channel_model.py", "--channels", 2) as model:
         result = testbed.run(model.bench({"frame.n_leds": 2, "frame.n_photodiodes": 2}))
     assert (result.frames_found, result.bit_errors) == (3, 0)
 
 
+@NOW_AND_THEN
 def test_a_stream_has_no_seam_and_a_listener_needs_no_lock(model):
     bench = model.bench()
     tone = np.sin(2 * np.pi * np.arange(400_000) / 50).astype(np.float32)[None]
@@ -86,7 +115,7 @@ def test_a_stream_has_no_seam_and_a_listener_needs_no_lock(model):
     assert abs(bends).max() < 6 * NOISE * 6**0.5
 
 
-@pytest.mark.sampled(every=4, pool="radio extras")
+@NOW_AND_THEN
 def test_one_command_listens_to_the_file_that_another_plays(model, cli):
     Path("sent").write_bytes(content := np.random.default_rng(0).bytes(1000))
     words = ["transmit", "gnuradio", "--play", "--repeat", "--send", "sent", *model.options()]
@@ -102,6 +131,7 @@ def test_one_command_listens_to_the_file_that_another_plays(model, cli):
     assert Path("got").read_bytes() == content
 
 
+@NOW_AND_THEN
 def test_a_stream_that_runs_dry_is_marked(model):
     def late():
         yield from repeat(testbed.Waveform(samples=np.ones((1, 50_000)), sample_rate_hz=RATE_HZ), 5)
@@ -112,6 +142,18 @@ def test_a_stream_that_runs_dry_is_marked(model):
     with choose_backend(bench) as backend, closing(PlayerPort(bench.gnuradio)) as watcher:
         blocks = filter(None, backend.stream(backend.plan(request_for(bench)), late()))
         assert sum(len(block.dropouts) for block in blocks) == 1
+
+
+@NOW_AND_THEN
+def test_a_flowgraph_that_is_closing_gives_no_dark_capture(tmp_path):
+    (tmp_path / "own.py").write_text(OWN_FLOWGRAPH)
+    with flowgraph(tmp_path, "own.py") as own:
+        result = testbed.run(own.bench())
+        assert (result.frames_found, result.bit_errors) == (3, 0)
+        (tmp_path / "close").touch()
+        wait_until(lambda: "at rest" in own.printed(), "the flowgraph to close")
+        with pytest.raises(testbed.BackendError, match="stopped in mid-run"):
+            testbed.run(own.bench())
 
 
 def test_another_rate_or_too_few_channels_is_refused_with_the_cure(model, cli):
@@ -125,14 +167,14 @@ def test_another_rate_or_too_few_channels_is_refused_with_the_cure(model, cli):
         assert cure in done.stderr
 
 
-@pytest.mark.sampled(every=4, pool="radio extras")
+@NOW_AND_THEN
 def test_a_second_flowgraph_on_the_same_ports_ends_and_says_why(model, tmp_path):
     with flowgraph(tmp_path / "second", "channel_model.py", addresses=model.addresses) as second:
         assert second.process.wait(60) == 1
         assert "Is a flowgraph running?" in second.printed()
 
 
-@pytest.mark.sampled(every=4, pool="radio extras")
+@NOW_AND_THEN
 def test_the_companion_files_compile_and_carry_a_link(tmp_path):
     if not (grcc := shutil.which("grcc", path=Path(gnuradio_python()).parent)):
         pytest.skip("this GNU Radio has no grcc")

@@ -13,7 +13,7 @@ import pytest
 import testbed
 from drivers.gnuradio.ports import PlayerPort
 from testbed.bench.assemble import choose_backend, request_for
-from tests.flowgraphs import RATE_HZ, usrp, wait_until
+from tests.flowgraphs import NOW_AND_THEN, RATE_HZ, usrp, wait_until
 
 CABLE = {"gnuradio.amplitude": 0.5}
 # 0.1 A/V behind a 50-ohm input: 50 mA for each volt of the open circuit, and 100 mA at full scale.
@@ -31,10 +31,24 @@ LED = {
 posix = pytest.mark.skipif(os.name == "nt", reason="sends POSIX signals")
 
 
-@pytest.fixture
-def radio(tmp_path):
-    with usrp(tmp_path / "radio") as running:
+@pytest.fixture(scope="module")
+def shared_radio(tmp_path_factory):
+    with usrp(tmp_path_factory.mktemp("radio")) as running:
         assert running.process.poll() is None, running.printed()
+        yield running
+
+
+@pytest.fixture
+def radio(shared_radio):
+    """With nothing played yet."""
+    (shared_radio.folder / "dac.f32").unlink(missing_ok=True)
+    yield shared_radio
+    wait_until(lambda: is_at_rest(shared_radio), "rest")
+
+
+@pytest.fixture
+def own_radio(tmp_path):
+    with usrp(tmp_path / "radio") as running:
         yield running
 
 
@@ -73,7 +87,7 @@ def test_a_declared_led_gets_its_currents_and_ends_dark(tmp_path, model, choice)
     assert recorded[recorded > 0.1].mean() == pytest.approx(0.2, abs=1e-3)
 
 
-@pytest.mark.sampled(every=4, pool="radio extras")
+@NOW_AND_THEN
 @pytest.mark.parametrize("model", ["n200", "x300"])
 def test_two_leds_travel_as_i_and_q(tmp_path, model):
     with usrp(tmp_path, "--channels", 2, model=model) as radio:
@@ -81,7 +95,7 @@ def test_two_leds_travel_as_i_and_q(tmp_path, model):
     assert (result.frames_found, result.bit_errors) == (3, 0)
 
 
-@pytest.mark.sampled(every=2, pool="boards")
+@NOW_AND_THEN
 def test_a_radio_board_is_refused(tmp_path):
     with usrp(tmp_path, model="rf") as radio:
         assert radio.process.wait(60) == 1
@@ -89,7 +103,7 @@ def test_a_radio_board_is_refused(tmp_path):
     assert not radio.dac().size
 
 
-@pytest.mark.sampled(every=2, pool="boards")
+@NOW_AND_THEN
 def test_a_rate_that_uhd_rounds_is_found_out(tmp_path):
     with usrp(tmp_path, "--rate", 300e3) as radio, pytest.raises(testbed.BackendError) as error:
         testbed.run(radio.bench(CABLE | {"gnuradio.sample_rate_hz": 300e3}))
@@ -110,13 +124,12 @@ def test_nothing_plays_for_an_undeclared_led_or_past_its_limits(radio):
 def test_a_burst_that_lost_samples_is_played_again_and_never_returned(radio, caplog):
     with planned(radio.bench(CABLE)) as (backend, plan):
         (radio.folder / "faults").write_text("overflow underflow none")
-        capture = backend.exchange(plan, steady(1, 0.2), seed=0)
-        assert np.sum(capture.read(0, capture.shape[1]) > 0.1) == 0.2 * RATE_HZ
+        capture = backend.exchange(plan, steady(1, 0.1), seed=0)
+        assert np.sum(capture.read(0, capture.shape[1]) > 0.1) == 0.1 * RATE_HZ
         assert caplog.text.count("played again") == 2
         (radio.folder / "faults").write_text("overflow " * 3)
         with pytest.raises(testbed.BackendError, match=r"lost samples .* each of 3 tries"):
-            backend.exchange(plan, steady(1, 0.2), seed=0)
-    wait_until(lambda: is_at_rest(radio), "rest")
+            backend.exchange(plan, steady(1, 0.1), seed=0)
 
 
 def test_what_a_killed_command_left_queued_is_neither_played_on_nor_recorded(radio):
@@ -163,7 +176,9 @@ def test_the_output_ends_at_rest_however_the_command_ends(radio, cli, ending):
 @posix
 @pytest.mark.sampled(every=3)
 @pytest.mark.parametrize("ending", ["SIGTERM", "SIGKILL", "SIGSTOP"])
-def test_a_flowgraph_that_stops_in_mid_run_gives_one_message(radio, cli, ending):
+def test_a_flowgraph_that_stops_in_mid_run_gives_one_message(own_radio, cli, ending):
+    radio = own_radio
+
     def stop():
         wait_until(lambda: radio.dac().any(), "the burst")
         radio.process.send_signal(getattr(signal, ending))

@@ -2,6 +2,7 @@
 
 import json
 import re
+import subprocess
 import sys
 import threading
 import tomllib
@@ -15,6 +16,7 @@ import zmq
 import testbed
 from drivers.gnuradio.ports import RecorderPort
 from drivers.gnuradio.settings import GnuRadioSettings
+from drivers.gnuradio.shipping import FOLDER
 from testbed.bench.assemble import choose_backend, request_for
 from testbed.bench.keys import flattened
 from tests.flowgraphs import as_options, bench_keys, free_addresses
@@ -31,6 +33,11 @@ LED = {
     "lab.led.1.mean_current_a": 0.03,
     "lab.led.1.reverse_voltage_v": 5,
 }
+FROM_THE_OFFSET = {
+    "gnuradio.full_scale_v": 5,
+    "lab.led.1.wiring": "resistor",
+    "lab.led.1.bias_from": "generator",
+}
 
 
 @pytest.fixture
@@ -45,6 +52,29 @@ def test_a_flowgraph_that_is_not_there_gives_one_message(cli, nowhere):
     done = cli("off", "gnuradio", *as_options(nowhere))
     assert done.exit_code == 1
     assert done.stderr.startswith("Error: The LED may still be on")
+
+
+def test_a_flowgraph_of_stock_blocks_is_told_what_to_replace(nowhere):
+    with zmq.Context.instance().socket(zmq.PULL) as stock:  # It never answers our kind of socket.
+        stock.bind(nowhere["gnuradio.play_address"])
+        with pytest.raises(testbed.BackendError, match=r"stock ZMQ .* docs/gnuradio\.md"):
+            testbed.run(testbed.load_bench("gnuradio", nowhere))
+
+
+def test_a_python_without_gnu_radio_is_told_which_to_use():
+    command = [sys.executable, "-B", "-E", "-S", FOLDER / "channel_model.py", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert "GNU Radio's own Python" in done.stderr
+
+
+@pytest.mark.parametrize(("keys", "is_dark"), [(LED | FROM_THE_OFFSET, True), ({}, False)])
+def test_a_sweep_warns_that_its_meters_see_no_bias(cli, nowhere, keys, is_dark):
+    Path("pm.py").write_text("import testbed\nclass Meter(testbed.Meter):\n    read = float\n")
+    words = *as_options(nowhere | keys), "--set=meters.light.driver=pm:Meter", "--vary=seed=1,2"
+    done = cli("sweep", "gnuradio", *words, "--out=run", "--dry-run")
+    assert "No flowgraph's Player" in done.stderr
+    assert ("dark while the meters are read" in done.stderr) == is_dark
 
 
 @pytest.mark.parametrize(
@@ -118,7 +148,7 @@ def test_a_dropped_message_and_an_overflow_are_both_placed():
 @pytest.mark.parametrize(
     ("message", "cause"),
     [
-        ([np.ones(100, "<f4").tobytes()], "plain ZMQ block will not do"),
+        ([np.ones(100, "<f4").tobytes()], "stock ZMQ"),
         (block(10, channels=3), "is not vlc-testbed's Recorder"),
         (block(10, format=2), "has format 2"),
         (block(10, run="b"), "restarted"),

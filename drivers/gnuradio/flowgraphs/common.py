@@ -4,8 +4,14 @@ import argparse
 import signal
 import time
 
-from player import Player
-from recorder import Recorder
+try:
+    from player import Player
+    from recorder import Recorder
+except ImportError as error:
+    raise SystemExit(
+        f"{error}. Run this with GNU Radio's own Python: /usr/bin/python3 after "
+        "`apt install gnuradio`, or the python of radioconda's prompt."
+    ) from None
 
 
 def rate_hz(text):

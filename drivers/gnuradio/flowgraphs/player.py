@@ -129,7 +129,7 @@ class Player(gr.sync_block):
             "rate_hz": self.rate_hz,
             "channels": self._channels,
             "is_model": bool(self.is_model),
-            "turn": "closing" if self._is_closing else self._turn,
+            "turn": uuid.uuid4().hex if self._is_closing else self._turn,  # No turn lasts then.
             "queued": sum(map(len, self._queue)),
             "gaps": self._gaps,
             "rested_s": time.monotonic() - self._signal_s if at_rest else None,

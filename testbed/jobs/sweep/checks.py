@@ -82,7 +82,7 @@ def check_workers(grid: Grid, workers: int | None, scheduler: str | None) -> Non
 
 def _check_offline(grid: Grid, via: str | None) -> set[bool]:
     """Each point by itself, with the LEDs' limits."""
-    are_simulated = set()
+    are_simulated, loses_bias = set(), False
     for cell in grid.cells:
         with refusing(cell.label):
             experiment = experiment_for(grid.bench_at(cell.given), via)
@@ -92,6 +92,12 @@ def _check_offline(grid: Grid, via: str | None) -> set[bool]:
             if backend.is_simulation:
                 experiment.check_plan(backend, backend.plan(request))
             are_simulated.add(backend.is_simulation)
+            loses_bias |= request.drive is not None and not backend.holds_bias
+    if loses_bias and grid.meters:
+        _log.warning(
+            "This backend gives a bias only while it plays, so an LED that it biases is dark while "
+            "the meters are read. To measure light, bias the LED by hand."
+        )
     return are_simulated
 
 
