@@ -79,6 +79,7 @@ class Request:
             Play at it if you can. At any other rate, the waveform is resampled.
         guard_s: The cyclic prefix, which the LEDs' skew and the echoes must share.
         plays, records: A stream may do just one, and the other's device need not exist.
+        ahead_s: How much of a stream to keep ready for the output. Less follows a change sooner.
     """
 
     n_leds: int
@@ -91,6 +92,7 @@ class Request:
     guard_s: float = 0.0
     plays: bool = True
     records: bool = True
+    ahead_s: float | None = None
 
     @property
     def essential_band_hz(self) -> float:

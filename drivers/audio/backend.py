@@ -128,7 +128,8 @@ class AudioBackend(Backend):
         if player and player.rate_hz != plan.sample_rate_hz:
             raise BackendError(f"The output is now {player.description}. Plan and run again.")
         n_channels = player.n_channels if player else 0
-        ahead = _AHEAD_S * plan.sample_rate_hz * n_channels * SAMPLE_BYTES
+        ahead_s = plan.request.ahead_s or _AHEAD_S
+        ahead = ahead_s * plan.sample_rate_hz * n_channels * SAMPLE_BYTES
         n_given, has_more = 0, player is not None
 
         def wanted(n_played: int) -> bytes:

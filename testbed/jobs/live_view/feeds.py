@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drivers.backend import Backend, Plan, check_sample_rate
+from drivers.backend import Backend, Plan, Request, check_sample_rate
 from drivers.signals import Capture, Waveform
 from testbed.bench.load import load_bench
 from testbed.bench.model import MAX_FRAMES, Bench
@@ -17,7 +17,8 @@ from testbed.link.acquire import acquire, frames_per_burst, known_burst, noise_s
 from testbed.link.pump import Backlog, Pump
 from testbed.phy.drive import pulse_reach_chips
 
-INTERVAL_S = 0.3  # Between pictures, at the least, so that they leave the browser some time.
+AHEAD_S = 0.4
+_BACKLOG_S = 1.0  # Of a recorder that does not wait: what comes between two pictures, and more.
 _FEWEST_CHIPS = 4096  # In a picture. Short frames come several at a time.
 _LATENCY_S = 1.0  # The longest that a stream may take to bring its first sound back.
 _CHUNK_SAMPLES = 1 << 13
@@ -39,71 +40,107 @@ class Glimpse:
     is_early: bool = False
 
 
-def glimpses(bench: Bench, backend: Backend, plan: Plan) -> Generator[Glimpse, None, None]:
-    """Without end. Close it before anything else is asked of the backend."""
-    n_frames = max(_FEWEST_CHIPS // bench.frame.frame_chips, 1)
-    return (_streamed if backend.can_stream else _in_bursts)(bench, backend, plan, n_frames)
+class Feed:
+    """Bursts, for any backend. Each is the same waveform, so a generator is loaded only once."""
+
+    def __init__(self, bench: Bench, backend: Backend, plan: Plan) -> None:
+        self._bench, self._backend, self._plan = bench, backend, plan
+
+    def glimpses(self) -> Generator[Glimpse, None, None]:
+        """Without end. Close it before anything else is asked of the backend."""
+        n_frames = min(_frames_at_once(self._bench), frames_per_burst(self._bench, self._plan))
+        bench = load_bench(self._bench, {"frames": n_frames})
+        for repeat in itertools.count():
+            (burst,) = acquire(bench, self._backend, self._plan, repeat=repeat)
+            yield Glimpse(
+                bench=bench, capture=burst.capture, n_frames=n_frames, noise_seed=burst.noise_seed
+            )
+
+    def follows(self, bench: Bench, request: Request) -> bool:
+        """Go on with this bench, if that needs no new plan. It has the same backend."""
+        return False
 
 
-def _in_bursts(
-    bench: Bench, backend: Backend, plan: Plan, n_frames: int
-) -> Generator[Glimpse, None, None]:
-    """Each burst is the same waveform, so a generator is loaded only once."""
-    bench = load_bench(bench, {"frames": min(n_frames, frames_per_burst(bench, plan))})
-    for repeat in itertools.count():
-        due_s = time.monotonic() + INTERVAL_S
-        (burst,) = acquire(bench, backend, plan, repeat=repeat)
-        yield Glimpse(
-            bench=bench, capture=burst.capture, n_frames=bench.frames, noise_seed=burst.noise_seed
+class StreamFeed(Feed):
+    """The newest stretch of an endless transmission. What passes between two is not decoded."""
+
+    def __init__(self, bench: Bench, backend: Backend, plan: Plan) -> None:
+        super().__init__(bench, backend, plan)
+        check_sample_rate(plan.sample_rate_hz, bench.frame.bandwidth_hz, "the backend")
+        self._totals = itertools.cycle(range(MAX_FRAMES, MAX_FRAMES - 100, -1))
+        self._begin(bench, bench.waveform.lead_in_s)
+
+    def follows(self, bench: Bench, request: Request) -> bool:
+        """A sound card takes over a second to stop and to start again."""
+        plan, own = self._plan, self._plan.request
+        is_alike = all(
+            getattr(request, key) == getattr(own, key)
+            for key in ("drive", "n_leds", "n_photodiodes")
         )
-        _sleep_until(due_s)
+        fits = 2 * request.bandwidth_hz <= plan.sample_rate_hz
+        if not (is_alike and plan.has_fixed_rate and fits):
+            return False
+        self._begin(bench, AHEAD_S)
+        return True
+
+    def _begin(self, bench: Bench, delay_s: float) -> None:
+        """Each transmission announces another total, which tells its frames from the last one's.
+
+        It has no lead-in, since frames wake a path as well as filler does.
+        """
+        frame = bench.frame
+        self._n_frames = _frames_at_once(bench)
+        self._fresh_s = self._n_frames * frame.frame_chips / frame.chip_rate_hz
+        spare_chips = frame.frame_chips + frame.sync_chips + 2 * pulse_reach_chips(frame.rolloff)
+        self._tail = _Tail(window_s := self._fresh_s + spare_chips / frame.chip_rate_hz)
+        self._settled_s = time.monotonic() + _LATENCY_S + delay_s + window_s
+        self._bench = load_bench(bench, {"frames": next(self._totals), "waveform.lead_in_s": 0.0})
+
+    def glimpses(self) -> Generator[Glimpse, None, None]:
+        plan, seed = self._plan, noise_seed_for(self._bench, 0, 0)
+        room_s = self._fresh_s if plan.waits else max(self._tail.length_s, _BACKLOG_S)
+        with Pump(
+            self._backend.stream(plan, self._waveforms(), seed=seed),
+            lambda block: math.ceil(room_s * block.sample_rate_hz),
+            waits=plan.waits,
+        ) as pump:
+            while not (backlog := pump.take(_POLL_S)).is_last:
+                current_job().check_cancelled()
+                tail, is_early = self._tail, time.monotonic() < self._settled_s
+                tail.add(backlog)
+                # The very first frame is worth a look before the window has filled.
+                is_enough = tail.is_full or (is_early and self._n_frames == 1)
+                if is_enough and tail.fresh_s >= self._fresh_s:
+                    yield Glimpse(
+                        bench=self._bench,
+                        capture=tail.take(),
+                        n_frames=self._n_frames,
+                        noise_seed=(seed := seed + 1),
+                        is_early=is_early,
+                    )
+
+    def _waveforms(self) -> Iterator[Waveform]:
+        """In the stream's thread."""
+        rate_hz = self._plan.sample_rate_hz
+        while True:
+            bench = self._bench
+            for samples, _ in known_burst(bench, range(bench.frames)).drive(
+                rate_hz, _CHUNK_SAMPLES
+            ):
+                if bench is not self._bench:
+                    break
+                yield Waveform(samples=samples, sample_rate_hz=rate_hz)
 
 
-def _streamed(
-    bench: Bench, backend: Backend, plan: Plan, n_frames: int
-) -> Generator[Glimpse, None, None]:
-    """The newest stretch of one endless transmission. What passes between two is not decoded."""
-    frame = bench.frame
-    check_sample_rate(plan.sample_rate_hz, frame.bandwidth_hz, "the backend")
-    bench = load_bench(bench, {"frames": MAX_FRAMES})
-    fresh_s = n_frames * frame.frame_chips / frame.chip_rate_hz
-    spare_chips = frame.frame_chips + frame.sync_chips + 2 * pulse_reach_chips(frame.rolloff)
-    window_s = fresh_s + spare_chips / frame.chip_rate_hz
-    seed = noise_seed_for(bench, 0, 0)
-    settled_s = time.monotonic() + _LATENCY_S + bench.waveform.lead_in_s + window_s
-    room_s, tail = fresh_s if plan.waits else window_s, _Tail(window_s)
-    with Pump(
-        backend.stream(plan, _endless(bench, plan), seed=seed),
-        lambda block: math.ceil(room_s * block.sample_rate_hz),
-        waits=plan.waits,
-    ) as pump:
-        while not (backlog := pump.take(_POLL_S)).is_last:
-            current_job().check_cancelled()
-            tail.add(backlog)
-            if tail.is_ready(fresh_s):
-                now_s, seed = time.monotonic(), seed + 1
-                yield Glimpse(
-                    bench=bench,
-                    capture=tail.take(),
-                    n_frames=n_frames,
-                    noise_seed=seed,
-                    is_early=now_s < settled_s,
-                )
-                _sleep_until(now_s + INTERVAL_S)
-
-
-def _endless(bench: Bench, plan: Plan) -> Iterator[Waveform]:
-    while True:
-        burst = known_burst(bench, range(bench.frames))
-        for samples, _ in burst.drive(plan.sample_rate_hz, _CHUNK_SAMPLES):
-            yield Waveform(samples=samples, sample_rate_hz=plan.sample_rate_hz)
+def _frames_at_once(bench: Bench) -> int:
+    return max(_FEWEST_CHIPS // bench.frame.frame_chips, 1)
 
 
 class _Tail:
     """The last ``length_s`` of a recording, or what has come since its last gap."""
 
     def __init__(self, length_s: float) -> None:
-        self._length_s, self._fresh_s = length_s, 0.0
+        self.length_s, self.fresh_s = length_s, 0.0
         self._held: Capture | None = None
 
     def add(self, backlog: Backlog) -> None:
@@ -112,20 +149,16 @@ class _Tail:
         parts = [self._held, block] if self._held and not backlog.n_dropped else [block]
         samples = np.hstack([part.read(0, part.shape[1]) for part in parts])
         self._held = replace(block, samples=samples[:, -self._n_samples(block) :], dropouts=())
-        self._fresh_s += block.shape[1] / block.sample_rate_hz
+        self.fresh_s += block.shape[1] / block.sample_rate_hz
 
-    def is_ready(self, fresh_s: float) -> bool:
-        is_full = self._held is not None and self._held.shape[1] == self._n_samples(self._held)
-        return is_full and self._fresh_s >= fresh_s
+    @property
+    def is_full(self) -> bool:
+        return self._held is not None and self._held.shape[1] == self._n_samples(self._held)
 
     def take(self) -> Capture:
         assert self._held is not None
-        self._fresh_s = 0.0
+        self.fresh_s = 0.0
         return self._held
 
     def _n_samples(self, capture: Capture) -> int:
-        return math.floor(self._length_s * capture.sample_rate_hz)
-
-
-def _sleep_until(due_s: float) -> None:
-    time.sleep(max(due_s - time.monotonic(), 0))
+        return math.floor(self.length_s * capture.sample_rate_hz)

@@ -2,9 +2,10 @@
 
 import queue
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from drivers.base.errors import BackendError, InputError
@@ -14,10 +15,12 @@ from testbed.bench.assemble import backend_identity
 from testbed.bench.load import resolve
 from testbed.bench.model import Bench
 from testbed.jobs.events import Event, emit
-from testbed.jobs.live_view.feeds import glimpses
+from testbed.jobs.live_view.feeds import AHEAD_S, Feed, StreamFeed
 from testbed.jobs.live_view.picture import LivePicture, Painter
 from testbed.jobs.session import Session, announced
 from testbed.link.preparation import already_warned, checked_receiver
+
+_INTERVAL_S = 0.3  # Between pictures, at the least, so that they leave the browser some time.
 
 
 @dataclass(frozen=True)
@@ -41,14 +44,15 @@ def live(bench: Bench, controls: Controls, via: str | None = None) -> None:
     painter = Painter()
     with _Link(painter, via) as link:
         emit(link.start(bench))
+        due_s = 0.0
         while True:
             if controls.forget_best.is_set():
                 controls.forget_best.clear()
                 painter.forget_best()
-            if controls.changes.empty():
+            if (wanted := _change_before(due_s, controls)) is None:
+                due_s = time.monotonic() + _INTERVAL_S
                 emit(link.picture())
                 continue
-            wanted = controls.changes.get()
             try:
                 picture, refusal = link.start(wanted), None
                 bench = wanted
@@ -61,6 +65,13 @@ def live(bench: Bench, controls: Controls, via: str | None = None) -> None:
             emit(picture)
 
 
+def _change_before(due_s: float, controls: Controls) -> Bench | None:
+    try:
+        return controls.changes.get(timeout=max(due_s - time.monotonic(), 0))
+    except queue.Empty:
+        return None
+
+
 class _Link:
     """The open bench. It stays open through a change, unless that needs other devices."""
 
@@ -69,6 +80,7 @@ class _Link:
         self._bench_open, self._playing = ExitStack(), ExitStack()
         self._open: tuple[str, Session] | None = None
         self._devices = ""
+        self._feed: Feed | None = None
         self._pictures: Iterator[LivePicture | None] = iter(())
 
     def __enter__(self) -> Self:
@@ -86,19 +98,30 @@ class _Link:
         bench = resolve(bench, reference=False)
         session, receiver = Session.checked(bench, self._via), checked_receiver(bench)
         identity = backend_identity(bench, self._via)
+        is_open = self._open is not None and self._open[0] == identity
+        if not (is_open and self._feed and self._feed.follows(bench, session.request)):
+            self._restart(session, identity)
+        self._pictures = (self._painter.picture(each, receiver) for each in self._glimpses)
+        self._painter.note_change()
+        try:
+            return self.picture()
+        except InputError:
+            self._feed = None  # Its glimpses may have ended with the error.
+            raise
+
+    def _restart(self, session: Session, identity: str) -> None:
+        self._feed = None
         self._playing.close()
         if self._open is None or self._open[0] != identity:
             self.__exit__(None, None, None)
             self._bench_open.enter_context(session.open())
             self._open = identity, session
         backend = self._open[1].backend
-        plan = backend.plan(session.request)
+        plan = backend.plan(replace(session.request, ahead_s=AHEAD_S))
         if plan.description != self._devices:
             self._devices = announced(plan).description
-        feed = self._playing.enter_context(closing(glimpses(bench, backend, plan)))
-        self._pictures = (self._painter.picture(glimpse, receiver) for glimpse in feed)
-        self._painter.note_change()
-        return self.picture()
+        self._feed = (StreamFeed if backend.can_stream else Feed)(session.bench, backend, plan)
+        self._glimpses = self._playing.enter_context(closing(self._feed.glimpses()))
 
     def picture(self) -> LivePicture:
         if picture := next(filter(None, self._pictures), None):

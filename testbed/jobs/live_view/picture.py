@@ -76,16 +76,17 @@ class Painter:
         self._pooled_from_s = time.monotonic()
 
     def picture(self, glimpse: Glimpse, receiver: Receiver) -> LivePicture | None:
-        """``None`` if it came too early to hold a frame."""
+        """``None`` if it came too early to hold its frames, and no others."""
         bench, frame = glimpse.bench, glimpse.bench.frame
         scored: list[ScoredFrame] = []
         score, last = Score(bench, scored.append, keeps_arrays=False), None
         receiver.keeps_chips = True
         decoding = score.decoding(glimpse.capture, receiver, glimpse.noise_seed)
         score.reception.diagnosis.note_sending(())
-        for last in decoding.frames():
-            score.add(last)
-        if glimpse.is_early and not scored:
+        for decoded in decoding.frames():
+            if decoded.header.total == bench.frames:  # Not one from before the last change.
+                score.add(last := decoded)
+        if glimpse.is_early and (len(scored) < glimpse.n_frames or decoding.observed.foreign):
             return None
         score.reception.note_capture(decoding)
         n_sent = max(glimpse.n_frames, len(scored))

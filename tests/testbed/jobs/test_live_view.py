@@ -1,9 +1,12 @@
 """The live view's job, and the numbers behind its pictures."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import testbed
+from sim_backend.backend import SimBackend
 from testbed.jobs.events import BenchClosed, BenchOpening, Job
 from testbed.jobs.live_view.job import ChangeJudged, Controls, live
 from testbed.jobs.live_view.picture import LivePicture
@@ -57,6 +60,27 @@ def test_a_fast_recorder_gives_the_same_level_and_a_whole_spectrum():
     levels_db = [each.photodiodes[0]["level_db"] for each in (usual, fast)]
     assert levels_db[1] == pytest.approx(levels_db[0], abs=0.5)
     assert len(fast.spectrum["frequencies_hz"]) > 100
+
+
+def test_a_stream_at_a_fixed_rate_plays_on_through_a_change():
+    class Card(SimBackend):
+        n_streams = 0
+
+        def plan(self, request):
+            return replace(super().plan(request), has_fixed_rate=True)
+
+        def stream_blocks(self, plan, waveforms, seed):
+            self.n_streams += 1
+            yield from super().stream_blocks(plan, waveforms, seed)
+
+    card = Card(testbed.load_bench("sim").sim)
+    bench = testbed.load_bench("sim", SMALL | ONE_LINK | {"backend": card})
+    events = watch(bench, {"waveform.bias_db": 19}, {"frame.modulation": "16qam"})
+    before, quiet, denser = of_kind(events, LivePicture)
+    assert card.n_streams == 1
+    assert quiet.photodiodes[0]["level_db"] < before.photodiodes[0]["level_db"] - 1
+    assert denser.figures["bit_rate"] == pytest.approx(4 * before.figures["bit_rate"])
+    assert denser.figures["ber"] == 0
 
 
 def test_bursts_keep_one_bench_open_through_changes_and_refusals():
