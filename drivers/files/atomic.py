@@ -1,8 +1,12 @@
 """Writing a file safely: whole or not at all, through to the disk, and one holder at a time."""
 
+import itertools
 import os
+import platform
+import re
 import sqlite3
 import sys
+import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
@@ -11,26 +15,29 @@ from typing import BinaryIO
 from drivers.base.errors import InputError
 
 _TIE_S = 0.25  # Two that ask in the same instant would both be refused if neither waited.
+_scratch_numbers = itertools.count()
 
 
 def check_writable(path: Path) -> None:
     """Refuse a path that cannot be written, before any time is spent on its content."""
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give a file name.")
-    if not path.parent.is_dir():
-        raise InputError(f"The folder {path.parent} does not exist. Create it first.")
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Give a file name.")
+        if not path.parent.is_dir():
+            raise InputError(f"The folder {path.parent} does not exist. Create it first.")
+        with suppress(FileNotFoundError):
+            path.stat()
+    except OSError as error:  # A name that is too long, or a loop of links.
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another name.") from error
     if not os.access(path if path.exists() else path.parent, os.W_OK):
         raise InputError(f"You may not write {path}. Choose another place.")
 
 
 def check_free(path: Path, *, force: bool) -> None:
     """Also refuse to replace a file, unless the user asked for that."""
-    try:
-        check_writable(path)
-        if path.exists() and not force:
-            raise InputError(f"{path} exists already. Choose another name, or pass --force.")
-    except OSError as error:  # A name that is too long.
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another name.") from error
+    check_writable(path)
+    if path.exists() and not force:
+        raise InputError(f"{path} exists already. Choose another name, or pass --force.")
 
 
 def make_folder(path: Path) -> None:
@@ -50,7 +57,12 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path that becomes ``path`` on success. On failure an old file stays."""
     check_writable(path)
     target = path.resolve()
-    scratch = target.with_name(f".{os.getpid()}.part{target.suffix}")
+    # A process's number means something only on its own computer, and a drive may be shared.
+    prefix = f".vlc-testbed-{zlib.crc32(platform.node().encode()):08x}-"
+    _remove_abandoned(target.parent, prefix)
+    scratch = target.with_name(
+        f"{prefix}{os.getpid()}-{next(_scratch_numbers)}.part{target.suffix}"
+    )
     try:
         yield scratch
         scratch.replace(target)
@@ -60,7 +72,19 @@ def replacing(path: Path) -> Iterator[Path]:
             "Check the free space, and that no other program has it open."
         ) from error
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):  # It has been renamed, or was never made.
+            scratch.unlink()
+
+
+def _remove_abandoned(folder: Path, prefix: str) -> None:
+    """The scratch files of processes that were killed before they could remove them."""
+    for path in folder.glob(f"{prefix}*.part*"):
+        import psutil
+
+        owner = re.match(r"(\d{1,9})-\d+\.part", path.name.removeprefix(prefix))
+        if owner and not psutil.pid_exists(int(owner[1])):
+            with suppress(OSError):
+                path.unlink()
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import typer
 import testbed
 from testbed.cli import (
     bench_commands,
+    console,
     equalise_command,
     link_commands,
     measure_commands,
@@ -50,7 +51,7 @@ for _command in (
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"vlc-testbed {testbed.__version__}")
+        print(f"vlc-testbed {testbed.__version__}", flush=True)
         raise typer.Exit
 
 
@@ -67,4 +68,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # A device's name may not fit a cp1252 console.
             stream.reconfigure(errors="backslashreplace")
-    app(prog_name="vlc-testbed")
+    try:
+        app(prog_name="vlc-testbed")
+    except OSError as error:  # From --help or --version. A command reports its own.
+        console.discard(sys.stdout)
+        sys.exit(f"Error: {console.unwritten(error)}")

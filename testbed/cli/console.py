@@ -1,5 +1,6 @@
 """How every command talks: results on standard output, all else on standard error."""
 
+import errno
 import json
 import logging
 import os
@@ -15,7 +16,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import typer
 
-from drivers.base.errors import VlcError
+from drivers.base.errors import InputError, VlcError
 from drivers.files.atomic import check_writable
 from drivers.instruments.connection import TRAFFIC
 from drivers.interrupts import Terminated, endings_raised
@@ -61,9 +62,10 @@ class Call:
         self._has_shown = True
 
     def fail(self, message: str, status: int) -> typer.Exit:
-        print_line(message, sys.stderr)
-        if self.as_json and not self._has_shown:
-            self.show({"error": message.removeprefix("Error: ")}, "")
+        with suppress(VlcError):  # The status still tells.
+            print_line(message, sys.stderr)
+            if self.as_json and not self._has_shown:
+                self.show({"error": message.removeprefix("Error: ")}, "")
         return typer.Exit(status)
 
 
@@ -71,10 +73,24 @@ def print_line(text: str, stream: TextIO) -> bool:
     """False if the reader, such as `head`, has all that it wants and has gone."""
     try:
         print(text, file=stream, flush=True)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-        return False
+    except OSError as error:
+        discard(stream)
+        if error.errno in (errno.EPIPE, errno.EINVAL):  # The second is Windows' word for it.
+            return False
+        raise unwritten(error) from error
     return True
+
+
+def discard(stream: TextIO) -> None:
+    """Python would try to write the rest again as it exits, and complain."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def unwritten(error: OSError) -> VlcError:
+    return VlcError(
+        f"Could not write to standard output: {error.strerror}. Free some space, or send it "
+        "elsewhere. Files that the command has written are kept."
+    )
 
 
 class _ToStandardError(logging.Handler):
@@ -155,6 +171,9 @@ def _outcome(error: BaseException) -> tuple[str, int]:
         return str(error) or "Terminated.", 143
     if isinstance(error, VlcError):
         return f"Error: {error}", error.exit_status
+    if isinstance(error, OSError) and error.errno in (errno.ENAMETOOLONG, errno.ELOOP):
+        cause = f"Cannot use {error.filename}: {error.strerror}. Choose another name."
+        return _outcome(InputError(cause))
     if isinstance(error, MemoryError):
         return "Error: Out of memory. Use a smaller frame, fewer channels or a lower rate.", 1
     place = traceback.extract_tb(error.__traceback__)[-1]

@@ -9,6 +9,7 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from testbed.cli.console import print_line
 from testbed.jobs.events import Event, Job, Planned
 from testbed.jobs.monitor import Light, MonitorReading, Watch
 
@@ -104,10 +105,8 @@ def _print_line(watch: Watch, stream: TextIO) -> None:
                 *([_shares(light)] if len(light.led_shares) > 1 else []),
             ]
         parts.append(f"PD {index + 1}: {', '.join(words)}, clipped {light.clipped_share:.1%}")
-    try:
-        print(f"{reading.time_s:6.1f} s  {' | '.join(parts)}", file=stream, flush=True)
-    except OSError as error:
-        raise _ReaderGoneError from error
+    if not print_line(f"{reading.time_s:6.1f} s  {' | '.join(parts)}", stream):
+        raise _ReaderGoneError
 
 
 def _shares(light: Light) -> str:

@@ -114,20 +114,20 @@ class RunContents:
     def of_point(self, point: StoredPoint) -> PointContents:
         found = PointContents()
         readers = {"symbols": point.symbols, "gains": point.gains}
-        with self._skipping_damage(point, "the bench, the counts and the sent symbols"):
+        with self.skipping_damage(point, "the bench, the counts and the sent symbols"):
             bench = point.bench()
             found.bench, found.counts = _bench_json(bench), counts_of(point)
             readers["sent_symbols"] = partial(_sent, bench, found.counts["number"])
         n_frames = (point.result or {}).get("frames_found", 0)
         for name, read in readers.items() if n_frames else ():
-            with self._skipping_damage(point, f"the {name}"):
+            with self.skipping_damage(point, f"the {name}"):
                 found.arrays[name] = LazyFrames((n_frames, *read(slice(1)).shape[1:]), read)
         return found
 
     def pairs_of(self, point: StoredPoint) -> Iterator[dict[str, Any]]:
         """One capture's at a time. A replay has none of its own."""
         for entry in self.entries_of(point):
-            with self._skipping_damage(point, f"the pair from frame {entry.first_frame}"):
+            with self.skipping_damage(point, f"the pair from frame {entry.first_frame}"):
                 pair = pair_for(point, entry)
                 if pair.warnings:
                     self._warnings[f"Point {point.name}: {' '.join(pair.warnings)}"] = None
@@ -135,13 +135,13 @@ class RunContents:
                 yield numbers | {PAIR[-1]: np.array(entry.first_frame, float)}
 
     def entries_of(self, point: StoredPoint) -> list[CaptureEntry]:
-        with self._skipping_damage(point, "the pairs"):
+        with self.skipping_damage(point, "the pairs"):
             return capture_entries(point) if self.has_pairs and not point.replay else []
         return []
 
     def _interval(self, point: StoredPoint) -> tuple[float | None, float | None]:
         if point.result and point.result["frames_found"]:
-            with self._skipping_damage(point, "the BER's interval"):
+            with self.skipping_damage(point, "the BER's interval"):
                 bits_per_frame = point.result["bits"] // point.result["frames_found"]
                 interval = error_rate(counts_of(point)["bit_errors"], bits_per_frame)
                 if not interval.value:
@@ -150,7 +150,7 @@ class RunContents:
         return None, None
 
     @contextmanager
-    def _skipping_damage(self, point: StoredPoint, part: str) -> Iterator[None]:
+    def skipping_damage(self, point: StoredPoint, part: str) -> Iterator[None]:
         try:
             yield
         except (InputError, LinkError) as error:
@@ -294,7 +294,10 @@ def write_hdf5(path: Path, contents: RunContents) -> None:
             group.update(bench=found.bench, devices=printable(point.devices))
             group.create_group("frames").update(found.counts)
             for name, frames in found.arrays.items():
-                _copy(frames, group.create_dataset(name, frames.shape, np.complex64))
+                with contents.skipping_damage(point, f"the {name}"):
+                    dataset = group.create_dataset(None, frames.shape, np.complex64)
+                    _copy(frames, dataset)
+                    group[name] = dataset  # It gets its name only once all of it has been verified.
             for number, pair in enumerate(contents.pairs_of(point)):
                 group.create_group(f"pairs/{number}").update(pair)
             report_progress((place + 1) / len(points))
@@ -317,7 +320,7 @@ def write_mat(path: Path, contents: RunContents) -> None:
 
     def points() -> Iterator[dict[str, Any]]:
         yield from _points(contents, found)
-        warnings.extend(_cells(contents.warnings))  # Aligning adds some, and they are written last.
+        warnings.extend(_cells(contents.warnings))  # Reading adds some, and they are written last.
 
     variables = {
         FORMAT_KEY: np.array(EXPORT_FORMAT, float),
@@ -336,14 +339,17 @@ def write_mat(path: Path, contents: RunContents) -> None:
 
 def _points(contents: RunContents, found: list[PointContents]) -> Iterator[dict[str, Any]]:
     for place, (point, parts) in enumerate(zip(contents.run.points, found, strict=True)):
-        pairs = list(contents.pairs_of(point))
+        pairs, arrays = list(contents.pairs_of(point)), {}
+        for name, frames in parts.arrays.items():
+            with contents.skipping_damage(point, f"the {name}"):
+                arrays[name] = frames.read(slice(None))
         yield {
             "pairs": Structs(PAIR, len(pairs), pairs),
             "bench": parts.bench,
             "devices": printable(point.devices),
             "frames": {name: _numbers(cells) for name, cells in parts.counts.items()},
             **dict.fromkeys(ARRAYS, np.zeros((0, 0))),
-            **{name: frames.read(slice(None)) for name, frames in parts.arrays.items()},
+            **arrays,
         }
         report_progress((place + 1) / len(found))
 

@@ -22,7 +22,8 @@ from testbed.link.pair import SCORES
 from testbed.link.result import Result
 from testbed.link.score import Score, ScoredFrame
 from testbed.phy.receiver.pipeline import Receiver
-from testbed.store.files import FrameArray, array_path, write_capture, write_emulator_truth
+from testbed.store.files import write_capture, write_emulator_truth
+from testbed.store.frame_arrays import FrameArray, array_path
 from testbed.store.reader import open_entry
 from testbed.store.schema import (
     ORIGINAL,

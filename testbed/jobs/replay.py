@@ -38,6 +38,8 @@ from testbed.store.reader import StoredPoint, StoredRun, capture_entries, is_pla
 from testbed.store.schema import ORIGINAL, Decoded
 from testbed.store.writer import RunWriter, writing
 
+_VERIFIED_FRAMES = 64  # At a time, so that memory does not grow with a point.
+
 _log = logging.getLogger(__name__)
 
 
@@ -197,7 +199,8 @@ class _Replayer:
             points = [point for point in run.points if point.replay == last]
             good = frozenset(point.name for point in points if point.result)
             is_same_code = code is not None and _code_of(run, last) == code
-            if not good or (is_same_code and self._goes_on(overrides, points, n_points)):
+            is_reusable = is_same_code and all(map(_arrays_open, points))
+            if not good or (is_reusable and self._goes_on(overrides, points, n_points)):
                 return _Replay(last, overrides, code, good, earlier=max(same, default=None))
         return _Replay(self.writer.add_decoding(overrides), overrides, code, earlier=last)
 
@@ -321,8 +324,9 @@ def _fingerprint(plugins: Sequence[tuple[str, PluginName]]) -> str | None:
 def _arrays_open(point: StoredPoint) -> bool:
     """A replay is also the way to make damaged arrays anew."""
     try:
-        point.symbols(slice(0))
-        point.gains(slice(0))
+        for start in range(0, (point.result or {}).get("frames_found", 0), _VERIFIED_FRAMES):
+            point.symbols(chosen := slice(start, start + _VERIFIED_FRAMES))
+            point.gains(chosen)
     except ValueError:
         return False
     return True

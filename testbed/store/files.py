@@ -1,27 +1,22 @@
 """What a run folder keeps beside its database, all in open formats.
 
 A snapshot is a bench with every value spelled out, and its files copied. In a point's folder, raw
-captures are SigMF pairs that hold all that the receiver is given. Symbols and channel estimates are
-NPY files that grow while the point is decoded. The emulator's paths are JSON.
+captures are SigMF pairs that hold all that the receiver is given. The emulator's paths are JSON.
 """
 
 import copy
 import hashlib
 import json
-import os
 import platform
 import shutil
 from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path, PurePosixPath
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
-from numpy.lib import format as npy
-from numpy.typing import NDArray
 
-from drivers.base.arrays import Complex
 from drivers.base.errors import InputError
 from drivers.base.plugins import is_built_in
 from drivers.files import sigmf
@@ -210,52 +205,6 @@ def read_capture(meta_path: Path) -> Capture:
             f"The capture {data_path.with_suffix('')} is damaged: {str(cause).rstrip('.')}. "
             "Restore it from a copy. The results that were stored from it still hold."
         ) from error
-
-
-def array_path(point_folder: Path, name: str, decoding: int) -> Path:
-    return point_folder / f"{name}-{decoding}.npy"
-
-
-class FrameArray:
-    """An NPY file that is written a frame at a time, so that memory does not grow with them."""
-
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._file: BinaryIO | None = None
-        self._shape: tuple[int, ...] = (0,)
-
-    def append(self, values: Complex) -> None:
-        self._shape = (self._shape[0] + 1, *values.shape)
-        if self._file is None:
-            self._file = self._path.open("wb")
-            self._write_header(self._file)
-        self._file.write(np.ascontiguousarray(values, "<c8").data)
-
-    def close(self) -> None:
-        if self._file is not None:
-            with self._file as file:
-                file.seek(0)
-                self._write_header(file)  # NumPy leaves room in it for the first axis to grow.
-                file.flush()
-                os.fsync(file.fileno())
-
-    def _write_header(self, file: BinaryIO) -> None:
-        header = {"descr": "<c8", "fortran_order": False, "shape": self._shape}
-        npy.write_array_header_1_0(file, header)
-
-
-def read_frame_array(path: Path, n_frames: int, chosen: slice) -> NDArray[np.complex64]:
-    """Only the chosen frames are read, and the file is not left open."""
-    try:
-        mapped = npy.open_memmap(path, mode="r")
-        if mapped.dtype != "<c8" or len(mapped) != n_frames:
-            raise ValueError(f"it does not hold the point's {n_frames} frames")
-    except Exception as error:  # NumPy's header parser raises many kinds.
-        raise InputError(
-            f"{path} is damaged: {getattr(error, 'strerror', None) or error}. Restore it from a "
-            "copy, or `replay` the folder to make the arrays anew."
-        ) from error
-    return np.array(mapped[chosen], np.complex64)
 
 
 def write_emulator_truth(folder: Path, bench: Bench, numbers: range) -> None:

@@ -23,7 +23,8 @@ from testbed.link.jobs import one_thread
 from testbed.link.pair import NO_PAIR, SCORES, AlignedPair
 from testbed.link.result import Result
 from testbed.store.columns import Columns, columns_of
-from testbed.store.files import array_path, read_capture, read_frame_array, restore
+from testbed.store.files import read_capture, restore
+from testbed.store.frame_arrays import array_path, read_frame_array
 from testbed.store.schema import (
     DATABASE,
     POINTS,

@@ -5,6 +5,7 @@ The records travel between processes, so they hold no open file.
 
 import hashlib
 import json
+import os
 import sqlite3
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -141,7 +142,7 @@ def connect(folder: Path, *, create: bool = False) -> sqlite3.Connection:
     The journal is SQLite's plain one: write-ahead logging fails on a lab's network drive.
     """
     path = folder / DATABASE
-    if not (create or path.is_file()):
+    if not (create or os.path.isfile(path)):  # noqa: PTH113 (Path raises on a name too long.)
         raise InputError(
             f"{folder} is not a run folder: it has no {DATABASE}. Give the folder that "
             "`sweep --out` or `run --out` wrote."

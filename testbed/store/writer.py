@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 import shutil
 import sqlite3
 from collections.abc import Iterator, Mapping
@@ -38,7 +39,7 @@ _SYSTEM_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}
 @contextmanager
 def writing(folder: Path, *, create: bool = True) -> Iterator["RunWriter"]:
     """Open a run folder as its only writer. A folder that holds other things is refused."""
-    if (folder / DATABASE).exists() or not create:
+    if os.path.exists(folder / DATABASE) or not create:  # noqa: PTH110 (As in ``connect``.)
         with explained(folder):
             if not create or (folder / DATABASE).stat().st_size:
                 connect(folder, create=create).close()  # Refuse before even the lock is made.
