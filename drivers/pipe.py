@@ -18,7 +18,7 @@ from drivers.base.errors import BackendError, InputError
 from drivers.base.units import format_quantity
 from drivers.files.audio import WAV_MARKS
 from drivers.files.recording import Choices, deinterleaved, pcm_rails
-from drivers.signals import MAX_CHANNELS, Capture, Waveform
+from drivers.signals import MAX_CHANNELS, Capture, Waveform, check_rate
 
 _ENCODINGS = {"u8": "<u1", "s16le": "<i2", "s24le": "<i3", "s32le": "<i4", "f32le": "<f4"}
 _ALSA_NAMES = {"u8": "u8", "s16_le": "s16le", "s24_3le": "s24le", "s32_le": "s32le"}
@@ -27,8 +27,8 @@ _HEADERS = (*WAV_MARKS, b"fLaC", b"OggS", b".snd")
 _HEADER_BYTES = 4
 _READ_BYTES = 1 << 18
 _POLL_S = 0.05
+_MOST_BURST_SAMPLES = 1 << 30  # Of one frame with its lead-in. No receiver takes so many.
 _LARGEST_FLOAT = 1e9  # Other formats, read as floats, pass it within a few samples.
-_HIGHEST_RATE_HZ = 1e12
 
 _T = TypeVar("_T")
 
@@ -52,8 +52,8 @@ class Pcm:
         object.__setattr__(self, "format", _ALSA_NAMES.get(name, name))
         if self.format not in _ENCODINGS:
             raise InputError(f"--pcm {name!r} is no format. Give one of {', '.join(_ENCODINGS)}.")
-        if self.rate_hz is not None and not 0 < self.rate_hz <= _HIGHEST_RATE_HZ:
-            raise InputError(f"--rate must be a positive number of hertz, not {self.rate_hz}.")
+        if self.rate_hz is not None:
+            check_rate(self.rate_hz, "--rate")
         if self.channel_count is not None and self.channel_count not in range(1, MAX_CHANNELS + 1):
             raise InputError(f"--channel-count is {self.channel_count}. Give 1 to {MAX_CHANNELS}.")
 
@@ -81,6 +81,11 @@ class PipeBackend(Backend):
 
     def check(self, request: Request) -> None:
         check_sample_rate(self._rate_hz, request.bandwidth_hz, "the pipe (--rate)")
+        if request.plays and request.min_duration_s * self._rate_hz > _MOST_BURST_SAMPLES:
+            raise InputError(
+                f"At {format_quantity(self._rate_hz, 'Sa/s')}, one frame takes over "
+                f"{_MOST_BURST_SAMPLES:,} samples. Lower --rate."
+            )
         key, needed = _needed(request)
         if (n_kept := len(self._kept(request))) < needed:
             raise InputError(

@@ -1,6 +1,5 @@
 """What goes into a backend and what comes out of it."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
@@ -11,11 +10,16 @@ from drivers.base.arrays import Real, Samples
 from drivers.base.errors import InputError
 
 MAX_CHANNELS = 64
+_SLOWEST_HZ, _FASTEST_HZ = 1e-6, 1e13  # The fastest scopes interpolate to about 5e12.
 
 
-def _check_rate(sample_rate_hz: float) -> None:
-    if not 0 < sample_rate_hz < math.inf:
-        raise InputError(f"A sample rate must be a positive number, not {sample_rate_hz}.")
+def check_rate(rate_hz: float, name: str = "A sample rate", remedy: str = "") -> None:
+    """Refuse a rate that no instrument has, before any size is worked out from it."""
+    if not _SLOWEST_HZ <= rate_hz < _FASTEST_HZ:
+        raise InputError(
+            f"{name} must be a positive number of hertz, from {_SLOWEST_HZ:g} to under "
+            f"{_FASTEST_HZ:g}, not {rate_hz:.6g}. {remedy or 'Check its unit and its exponent.'}"
+        )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,7 +36,7 @@ class Waveform:
     span: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
-        _check_rate(self.sample_rate_hz)
+        check_rate(self.sample_rate_hz)
         if self.samples.ndim != 2 or not self.samples.size:
             raise InputError(f"A waveform is (led, sample), not of shape {self.samples.shape}.")
         if not (self.samples.min() >= -1 and self.samples.max() <= 1):  # NaN fails too
@@ -74,7 +78,7 @@ class Capture:
     readback: Mapping[str, str | float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        _check_rate(self.sample_rate_hz)
+        check_rate(self.sample_rate_hz)
         if len(self.samples.shape) != 2:
             raise InputError(f"A capture is (channel, sample), not of shape {self.samples.shape}.")
         if self.shape[0] > MAX_CHANNELS:

@@ -21,16 +21,19 @@ from drivers.files.columns import (
     SECONDS,
     VOLTS,
     Columns,
+    are_iq_parts,
+    names_index,
     names_time,
     plain_key,
     recording_from,
-    rises,
     stated_rate_hz,
+    states_iq,
     unit_scale,
 )
 from drivers.files.mat import is_mat4, read_mat4, read_mat5
-from drivers.files.recording import Choices, RawChannel, Recording
+from drivers.files.recording import Choices, RawChannel, Recording, complex_error
 from drivers.files.source import SourceFile, check_count, cut_short, opened
+from drivers.files.time_stamps import is_ramp
 from drivers.signals import MAX_CHANNELS
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
@@ -77,6 +80,9 @@ def _read_npy(source: SourceFile) -> Arrays:
     arrays: Arrays = {}
     with source.for_library() as file:
         while (start := file.tell()) < source.size:
+            if source.bytes_at(start, min(len(_NPY), source.size - start)) != _NPY:
+                source.check_used(start, source.size)
+            file.seek(start)
             name = f"data{len(arrays) + 1}" if start else "data"
             arrays |= _fields(name, _npy_array(source.path, file, source.size - start))
     return arrays
@@ -95,6 +101,7 @@ def _read_npz(source: SourceFile) -> Arrays:
         for member in members:
             with archive.open(member) as file:
                 array = _npy_array(source.path, file, member.file_size)
+                source.check_used(file.tell(), member.file_size)
             arrays |= _fields(member.filename.removesuffix(".npy"), array)
     return arrays
 
@@ -157,10 +164,11 @@ def _read_hdf5(source: SourceFile) -> Arrays:
 
 
 def _unit_scale(attributes: Any) -> float:
-    """To seconds or volts, from a data set's ``units`` attribute."""
+    """To hertz, seconds or volts, from a data set's ``units`` attribute."""
     unit = attributes.get("units", attributes.get("unit", ""))
     text = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
-    return unit_scale(text, f"{SECONDS}|{VOLTS}") or 1.0
+    to_hz = stated_rate_hz("rate", 1, text.strip())
+    return to_hz or unit_scale(text, f"{SECONDS}|{VOLTS}") or 1.0
 
 
 def _check_stored(source: SourceFile, name: str, dataset: Any) -> None:
@@ -177,12 +185,16 @@ def _check_stored(source: SourceFile, name: str, dataset: Any) -> None:
 
 
 def array_recording(path: Path, arrays: Arrays, choices: Choices) -> Recording:
-    scalars = {name: float(array.real.item()) for name, array in arrays.items() if array.size == 1}
+    scalars = {n: float(array.real.flat[0]) for n, array in arrays.items() if _is_scalar(n, array)}
+    if any(states_iq(_leaf(name), f"{value:g}") for name, value in scalars.items()):
+        raise complex_error(path)
     versions = [value for name, value in scalars.items() if _leaf(name) == FORMAT_KEY]
     check_version(path, max(versions, default=FORMAT_VERSION))
-    records = {name: np.squeeze(array) for name, array in arrays.items() if array.size > 1}
+    records = {name: np.squeeze(array) for name, array in arrays.items() if name not in scalars}
     times = [n for n, array in records.items() if n not in choices.variables and _is_time(n, array)]
-    names = _chosen(path, {n: a for n, a in records.items() if n not in times}, choices)
+    indices = [n for n, array in records.items() if names_index(_leaf(n)) and _is_ramp(array)]
+    unused = {*times, *indices} - set(choices.variables)
+    names = _chosen(path, {n: a for n, a in records.items() if n not in unused}, choices)
     traces = [trace for name in names for trace in _traces(path, name, records[name], scalars)]
     stamps = [
         RawChannel(_leaf(n), records[n]) for n in times if len(records[n]) == len(traces[0].raw)
@@ -211,10 +223,19 @@ def _leaf(name: str) -> str:
     return re.split(r"[/.]", name)[-1]
 
 
+def _is_scalar(name: str, array: np.ndarray) -> bool:
+    """A rate or an interval may be repeated for each channel."""
+    is_rate = array.size <= MAX_CHANNELS and stated_rate_hz(_leaf(name), 1)
+    return array.size == 1 or bool(is_rate and array.size and np.all(array == array.flat[0]))
+
+
+def _is_ramp(array: np.ndarray) -> bool:
+    return array.ndim == 1 and not np.iscomplexobj(array) and is_ramp(array)
+
+
 def _is_time(name: str, array: np.ndarray) -> bool:
     """Its name is not enough: ``x`` and ``time_signal`` often hold samples."""
-    is_vector = array.ndim == 1 and not np.iscomplexobj(array)
-    return is_vector and names_time(_leaf(name)) and rises(array)
+    return names_time(_leaf(name)) and _is_ramp(array)
 
 
 def _chosen(path: Path, records: Arrays, choices: Choices) -> list[str]:
@@ -231,6 +252,8 @@ def _chosen(path: Path, records: Arrays, choices: Choices) -> list[str]:
     if not records:
         raise InputError(f"{path} holds no numeric array of samples. Save them as a plain array.")
     names = [name for name in records if records[name].size > _LONGEST_SETTING] or list(records)
+    if len(names) == 2 and are_iq_parts([_leaf(name) for name in names]):
+        raise complex_error(path, f"If one part is the signal, name it with --variable: {listing}.")
     are_channels = all(_CHANNEL.fullmatch(plain_key(_leaf(name))) for name in names)
     if len(names) > 1 and not (are_channels and len({records[n].shape for n in names}) == 1):
         raise InputError(
@@ -248,9 +271,8 @@ def _traces(
             "Name another array with --variable."
         )
     if np.iscomplexobj(array):
-        raise InputError(
-            f"{name} in {path} is complex, and light carries only real samples. "
-            "Save the real signal, or name it with --variable."
+        raise complex_error(
+            f"{name} in {path}", "Save the real signal, or name it with --variable."
         )
     near = {plain_key(_leaf(key)): value for key, value in _nearest(scalars, name)[::-1]}
     is_coded = array.dtype.kind in "iu"

@@ -27,7 +27,7 @@ from drivers.files.recording import (
     pcm_rails,
     recording_of,
 )
-from drivers.files.source import SourceFile, check_count, cut_short, looks_like, opened
+from drivers.files.source import SourceFile, check_count, looks_like, opened
 from drivers.signals import MAX_CHANNELS, Capture
 
 WAV_MARKS = (b"RIFF", b"RIFX", b"RF64", b"BW64")
@@ -38,10 +38,12 @@ _WIDTHS = {_PCM: (1, 2, 3, 4), _FLOAT: (4, 8)}  # Bytes a sample.
 # Sizes that GStreamer, sox, arecord and ffmpeg write while they do not know the length.
 _PLACEHOLDERS = (0x7FFF0000, 0x7FFFF000, 0x7FFFFFFF, 0x80000000, 0xFFFFFFFF, 2**63 - 1, 2**64 - 1)
 _MOST_CHUNKS = 1000  # Ends the walk through a header of zeros, where every chunk is empty.
-_MOST_STRAY_BYTES = 512  # Up to a disk sector after the samples is padding, and not signal.
+_MOST_PADDING = 512  # Equal bytes after the samples, up to a disk sector, are not signal.
 _EXPORT = "Record or export it again as a PCM or float WAV."
 
-_BLOCK_SAMPLES = 1 << 16  # Of FLAC at a time, so that memory follows the data and not the header.
+_MOST_MISSING = 0.01  # Of the length: a recorder's last buffer. With more, a copy was cut short.
+_FLAC_COUNT = slice(18, 26)  # The header's bytes whose last 36 bits count the samples.
+_FEWEST_READ = 1024  # FLAC samples at a time.
 
 _log = logging.getLogger(__name__)
 
@@ -94,6 +96,8 @@ def _find_samples(file: BinaryIO, path: Path) -> tuple[_Format, int]:
         body = file.read(min(size, 40))
         if name == b"fmt " and len(body) == min(size, 40):
             form = _parse_format(body, order, path)
+        elif name == b"auxi":
+            _log.warning("%s comes from a radio program. Its channels may be I and Q.", path)
         elif name == b"ds64":
             long_size = int.from_bytes(body[8:16], "little")
         file.seek(size - len(body), io.SEEK_CUR)
@@ -133,12 +137,10 @@ def _data_bytes(file: BinaryIO, path: Path, claimed: int, frame_bytes: int) -> i
     present = file.seek(0, io.SEEK_END) - offset
     unfinished = not claimed or any(0 <= size - claimed < frame_bytes for size in _PLACEHOLDERS)
     if claimed > present:
-        if unfinished:
-            return present
-        raise InputError(
-            f"{path} is cut short: its header claims {claimed // frame_bytes} samples, but it "
-            f"holds {present // frame_bytes}. Copy or record it again."
-        )
+        if not unfinished:  # Some recorders count the header among the samples.
+            counts = (size // frame_bytes for size in (claimed, present, offset + 8))
+            _check_length(path, *counts)
+        return present
     file.seek(offset + claimed)
     after = file.read(9)
     spare = present - claimed
@@ -148,10 +150,25 @@ def _data_bytes(file: BinaryIO, path: Path, claimed: int, frame_bytes: int) -> i
     if any(_is_metadata(label, spare) for label in labels):
         return claimed
     if not unfinished:
-        if spare <= _MOST_STRAY_BYTES:
+        file.seek(offset + claimed)
+        if spare < 2 * frame_bytes or (spare <= _MOST_PADDING and len(set(file.read())) == 1):
             return claimed
         _log.warning("%s goes on past the end that its header gives; reading all of it.", path)
     return present
+
+
+def _check_length(path: Path, claimed: int, held: int, slack: int) -> None:
+    """In samples. A header that is a little wrong costs a warning."""
+    if claimed - held > max(slack, _MOST_MISSING * claimed):
+        raise InputError(
+            f"{path} is cut short: its header claims {claimed} samples, but it holds {held}. "
+            "Copy or record it again."
+        )
+    if claimed != held:
+        _log.warning(
+            "The header of %s claims %d samples, but it holds %d. Those are read.",
+            *(path, claimed, held),
+        )
 
 
 def _is_metadata(label: bytes, spare: int) -> bool:
@@ -208,19 +225,41 @@ def read_flac(source: SourceFile, choices: Choices) -> Recording:
         raise BackendError(
             "FLAC needs libsndfile. On Debian or Ubuntu: sudo apt install libsndfile1"
         ) from error
-    (packed,) = source.fields(18, ">Q")
+
+    class Unseekable(soundfile.SoundFile):  # type: ignore[misc]
+        """soundfile seeks after each read, which fails at the end of an unknown length."""
+
+        def seekable(self) -> bool:
+            return False
+
+    (block_samples,), (packed,) = source.fields(10, ">H"), source.fields(_FLAC_COUNT.start, ">Q")
     claimed, rails = packed & (2**36 - 1), pcm_rails((packed >> 36 & 31) + 1)
-    blocks, n_samples = [], 0
+    check_count(source.path, source.size // 4)
+    # libsndfile stops where the header says, so it is told that the length is unknown.
+    stream = io.BytesIO(source.bytes_at(0, source.size))
+    stream.getbuffer()[_FLAC_COUNT] = (packed - claimed).to_bytes(8)
+    blocks, n_samples, step = [], 0, max(block_samples, _FEWEST_READ)
+
+    def step_at(done: int) -> int:
+        """A read that fails is lost, so each takes one block, and one ends at the claimed end."""
+        return int(min(step, claimed - done) if claimed > done else step)
+
     try:
-        with soundfile.SoundFile(source.path) as file:
+        with Unseekable(stream) as file:
             rate_hz, n_channels = file.samplerate, file.channels
-            while len(block := file.read(_BLOCK_SAMPLES, dtype="float32", always_2d=True)):
+            while len(block := file.read(step_at(n_samples), "float32", always_2d=True)):
                 blocks.append(block)
                 n_samples += len(block)
                 check_count(source.path, n_samples * n_channels)
     except soundfile.SoundFileError as error:
-        raise source.damaged("its FLAC stream is cut short or corrupt") from error
-    if n_samples < max(claimed, 1):
-        raise cut_short(source.path, f"{claimed} samples", n_samples)
+        # A tag may follow the last sample, and a recorder that was stopped leaves half a block.
+        is_whole = 0 < claimed == n_samples
+        if not is_whole and (claimed or not n_samples or stream.tell() < source.size):
+            raise source.damaged("its FLAC stream is cut short or corrupt") from error
+        if not is_whole:
+            _log.warning("%s breaks off after %d samples. Those are read.", source.path, n_samples)
+    if not n_samples:
+        raise source.damaged("its FLAC stream is cut short before its first sample")
+    _check_length(source.path, claimed or n_samples, n_samples, slack=0)
     traces = [RawChannel("", column) for column in np.concatenate(blocks).T]
     return recording_of(source.path, "FLAC", traces, rate_hz, choices, unit="FS", rails=rails)

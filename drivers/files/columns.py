@@ -10,23 +10,22 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from drivers.base.arrays import Real
 from drivers.base.errors import InputError
 from drivers.files.recording import (
     Choices,
     RawChannel,
     Recording,
+    complex_error,
     first_overflow,
     overflow_error,
     recording_of,
 )
+from drivers.files.time_stamps import falls, is_ramp, probed_steps, time_step
 
-_PROBED_ROWS = 10_000  # Enough to tell whether a column rises or counts.
 _AGREEMENT = 0.01  # Of a stated rate with the stamps. Rounding to three digits errs by up to 0.5%.
 
 _SI_PREFIXES = {
@@ -46,20 +45,29 @@ _TIME = re.compile(
     re.I,
 )
 _INDEX = re.compile(r"\b(sequence|index|idx)\b|^(n|no\.?|nr\.?|#|samples?|points?)$", re.I)
+_IN_PHASE = re.compile(r"(i|re|real|inphase)(data|part|values?|samples?)?")
+_QUADRATURE = re.compile(r"(q|im|imag(inary)?|quadrature)(data|part|values?|samples?)?")
+_IQ_KEY = re.compile(r"iq(cent(er|re)frequency|span|rbw|fftlength|samplerate)")
+_FEWEST_COUNTED = 32  # Fewer whole numbers in a row may be a signal's.
+
+# A unit that goes with a value is that value's: "range=500(mV)", "500 mV", "CH1 (20 mV/div)".
+_NUMBER = r"[+-]?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?"
+_SCALED = r"[pnuµμmkMG]?[sSvV](?![^\W_])(?:/div)?"
+_QUANTITY = re.compile(
+    rf"[=:]\s*{_NUMBER}\s*[(\[]\s*{_SCALED}[)\]]|(?<![\w.,]){_NUMBER}\s*{_SCALED}"
+)
+_NUMBERED_CHANNEL = re.compile(
+    r"(^|\b(ch|chan|channel|[ck]anal|input|trace|math|pd|led|photodiode) )\d\d?(?= )", re.I
+)
 _EXTREME = re.compile(r"peak.?detect", re.I)
 
 _RATE_KEY = re.compile(r"(core)?(fs|sr|srate|rate|sampl(e|ing)(rate|freq(uency)?))(hz)?")
 _INTERVAL_KEY = re.compile(
     r"(dt|ts|delta[xt]|[xt]?inc(r|rement)?|[ht]resolution|(t|time|sampl(e|ing))?interval|"
-    r"sampl(e|ing)(period|time)|timestep|wfincrement|horizinterval)s?"
+    r"sampl(e|ing)(period|time)|timestep|wfincrement|horiz(ontal)?interval|"
+    r"(x|t|time|sample|horizontal)?spacing|[xt](delta|interval|step)|time(delta|inc(rement)?))s?"
 )
 
-_JITTER = 0.25  # Of a step. One lost row moves some stamp by at least 0.5 from the fitted line.
-# At most, so that the fit of a long record costs little beside its parsing.
-_FITTED_POINTS = 200_000
-_BLOCK = 1 << 16  # Stamps checked at a time, so that no copy of the column is made.
-_RARE = 0.02  # Odd steps in a smaller share than this are lost rows. Rounding makes more.
-_FEWEST_ROUNDING_STEPS = 3  # With fewer, a long step is more likely a gap than a rounding.
 
 _log = logging.getLogger(__name__)
 
@@ -89,6 +97,8 @@ def recording_from(columns: Columns, choices: Choices) -> Recording:
     if unit_scale(columns.traces[0].name, "(?i:hz)") is not None:
         raise InputError(f"{columns.path} holds a spectrum. Export the samples against time.")
     times, channels = _without_extremes(columns.path, *_times_and_channels(columns))
+    if not choices.channels and are_iq_parts([channel.name for channel in channels]):
+        raise complex_error(columns.path, "If one part is the signal, choose it with --channels.")
     for index in choices.pick(columns.path, len(channels)):
         _check_marks(channels[index], columns)
     rate_hz = _rate_hz(times, columns, choices) if times else columns.stated_rate_hz
@@ -114,10 +124,15 @@ def _times_and_channels(columns: Columns) -> tuple[Sequence[RawChannel], Sequenc
         return columns.traces[: columns.n_times], columns.traces[columns.n_times :]
     traces = [trace for trace in columns.traces if not _EXTREME.search(trace.name)]
     traces = traces or list(columns.traces)
+    if len(traces) == 1 and _only_counts(traces[0]):
+        raise InputError(
+            f"{columns.path} holds only an index that counts its rows. Export the samples too."
+        )
     if len(traces) > 1 and _is_index(traces[0]):
         _step(traces.pop(0), columns)  # A skipped number is a gap too.
+    traces[1:] = [t for t in traces[1:] if not (names_index(t.name) and is_ramp(t.raw))]
     times = [trace for trace in traces if names_time(trace.name)]
-    times = times[:1] + [trace for trace in times[1:] if rises(trace.raw)]  # Not a channel "X".
+    times = times[:1] + [trace for trace in times[1:] if is_ramp(trace.raw)]  # No channel "X".
     if not times and len(traces) > 1 and _is_unnamed_time(traces[0]):
         times = [t for t in traces if np.array_equal(t.raw[:100], traces[0].raw[:100])]
     return times, [trace for trace in traces if trace not in times]
@@ -140,30 +155,22 @@ def _without_extremes(
     )
 
 
-def _probed_steps(values: NDArray[Any]) -> NDArray[np.float64]:
-    with np.errstate(all="ignore"):
-        return np.diff(values[:_PROBED_ROWS].astype(float))
-
-
 def _is_index(trace: RawChannel) -> bool:
     """Whole numbers that count the rows. As a time, they would have no unit."""
-    if _INDEX.search(trace.name) and rises(trace.raw):
+    if names_index(trace.name) and is_ramp(trace.raw):
         return True
     has_unit = any(unit_scale(trace.name, unit) for unit in (SECONDS, VOLTS))
-    steps = _probed_steps(trace.raw)
+    steps = np.abs(probed_steps(trace.raw))
     counts = 2 * np.count_nonzero(steps == 1) > len(steps) and float(trace.raw[0]).is_integer()
-    return bool(counts and not has_unit and rises(trace.raw))
+    return bool(counts and not has_unit and is_ramp(trace.raw))
+
+
+def _only_counts(trace: RawChannel) -> bool:
+    return _is_index(trace) and (names_index(trace.name) or len(trace.raw) >= _FEWEST_COUNTED)
 
 
 def _is_unnamed_time(trace: RawChannel) -> bool:
-    return unit_scale(trace.name, VOLTS) is None and rises(trace.raw)
-
-
-def rises(values: NDArray[Any]) -> bool:
-    """Nearly always, so that a faulty time column is reported and not taken for a channel."""
-    steps = _probed_steps(values[:: max(len(values) // _PROBED_ROWS, 1)])
-    n_down, n_up = np.count_nonzero(steps < 0), np.count_nonzero(steps > 0)
-    return bool(n_up > 0 and n_down <= n_up // 8)
+    return unit_scale(trace.name, VOLTS) is None and is_ramp(trace.raw)
 
 
 def _check_marks(trace: RawChannel, columns: Columns) -> None:
@@ -173,7 +180,15 @@ def _check_marks(trace: RawChannel, columns: Columns) -> None:
 
 def _step(trace: RawChannel, columns: Columns) -> tuple[float, bool]:
     _check_marks(trace, columns)
-    size, is_rounded = time_step(trace.raw.astype(float, copy=False), columns.place)
+    stamps = trace.raw.astype(float, copy=False)
+    if falls(stamps):
+        stamps = -stamps
+        _log.warning(
+            "%s: the time or index counts down. The samples are taken in the file's order, as some "
+            "scopes mean it. If the last row was the first in time, reverse the rows.",
+            columns.place(0),
+        )
+    size, is_rounded = time_step(stamps, columns.place)
     return size * (unit_scale(trace.name, SECONDS) or 1), is_rounded
 
 
@@ -208,8 +223,10 @@ def unit_scale(heading: str, unit: str) -> float | None:
 
     >>> [unit_scale(text, SECONDS) for text in ("Zeit [ms]", "in s", "t_us", "Channels")]
     [0.001, 1.0, 1e-06, None]
+    >>> [unit_scale(text, VOLTS) for text in ("Channel 1 mV", "CH1 500mV", "range=5(mV)")]
+    [0.001, None, None]
     """
-    heading = unicodedata.normalize("NFKC", heading)
+    heading = without_quantities(unicodedata.normalize("NFKC", heading))
     for written, plain in _SPELLINGS.items():
         heading = heading.replace(written, plain)
     heading = re.sub(r"(?<=\d)(?=[mu]V$)|(?<=[a-z])(?=[MU][sv]$)", " ", heading)  # CH1mV, TimeMs
@@ -223,15 +240,38 @@ def unit_scale(heading: str, unit: str) -> float | None:
     return _SI_PREFIXES[match[1].lower() if match[1] != "G" else "G"]
 
 
+def without_quantities(text: str) -> str:
+    """Less each value that has a unit of time or voltage. A channel's number is no value."""
+    return _QUANTITY.sub("", _NUMBERED_CHANNEL.sub(r"\g<0>_", text)).rstrip(" ,;")
+
+
+def names_index(heading: str) -> bool:
+    return bool(_INDEX.search(heading))
+
+
+def are_iq_parts(names: Sequence[str]) -> bool:
+    keys = [plain_key(name) for name in names]
+    return any(map(_IN_PHASE.fullmatch, keys)) and any(map(_QUADRATURE.fullmatch, keys))
+
+
+def states_iq(name: str, value: str = "") -> bool:
+    """Whether a setting says that the samples are I/Q pairs, as Tektronix's and Keysight's do."""
+    key, value = plain_key(name), plain_key(value)
+    if re.fullmatch("(waveform|data|sample|signal)?(type|format)", key):
+        return value in ("iq", "complex")
+    return bool(_IQ_KEY.fullmatch(key)) or (key == "inputzoom" and value in ("true", "1"))
+
+
 def names_time(heading: str) -> bool:
     has_time_unit = unit_scale(heading, SECONDS) is not None
     return has_time_unit or (bool(_TIME.search(heading)) and unit_scale(heading, VOLTS) is None)
 
 
 def _has_unknown_unit(heading: str) -> bool:
-    """Whether it ends in brackets that hold neither a time, volts, a number nor full scale."""
+    """Whether it ends in brackets of another unit than ours, or has only a value's unit."""
     is_known = unit_scale(heading, f"{SECONDS}|{VOLTS}|FS") is not None
-    return not is_known and bool(re.search(r"[(\[][^\d()\[\]]+[)\]]$", heading))
+    has_one = re.search(r"[(\[][^\d()\[\]]+[)\]]$", heading) or _QUANTITY.search(heading)
+    return not is_known and bool(has_one)
 
 
 def plain_key(name: str) -> str:
@@ -257,87 +297,3 @@ def stated_rate_hz(name: str, value: float, unit: str = "") -> float | None:
         return None
     value *= _SI_PREFIXES.get(match[1]) or _SI_PREFIXES[match[1].lower()]
     return value if is_rate else 1 / max(value, 1e-300)
-
-
-def time_step(stamps: Real, place: Callable[[int], str]) -> tuple[float, bool]:
-    """The time between samples in the stamps' unit, and whether the stamps are rounded.
-
-    It is 0 if they change too seldom to tell. A gap is an error, whose row ``place`` names.
-    """
-    if len(stamps) < 2:
-        return 0.0, True
-    rows = np.arange(0, len(stamps), max(len(stamps) // _FITTED_POINTS, 1))
-    size, start = _fit(rows, stamps[rows])
-    # A line through a few stamps bends to a gap, so their steps are compared too.
-    is_even = len(stamps) > 20 or np.ptp(np.diff(stamps)) <= 2 * _JITTER * size
-    if size > 0 and is_even and _max_residual(stamps, size, start) <= _JITTER * size:
-        return size, False
-
-    steps = np.diff(stamps)
-    if steps.min() < 0:
-        raise InputError(
-            f"{place(int(np.argmax(steps < 0)) + 1)}: the time goes backwards. "
-            "Export one record, or one segment, to a file."
-        )
-    resolution = _resolution(stamps[rows])
-    typical = float(np.median(steps[:_FITTED_POINTS]))
-    if not steps.all():
-        # A stamp changes as the true time crosses the middle between two values.
-        changes = np.flatnonzero(steps)
-        if len(changes) < 2:
-            return 0.0, True
-        changes = changes[:: max(len(changes) // _FITTED_POINTS, 1)]
-        size, start = _fit(changes + 0.5, stamps[changes] + steps[changes] / 2)
-    is_odd = (steps > (1 + _JITTER) * typical) | (steps < (1 - _JITTER) * typical)
-    is_rounding = np.count_nonzero(is_odd) >= _FEWEST_ROUNDING_STEPS or not typical
-    # Stamps that never repeat and now and then skip one step are exact, and have lost rows.
-    is_exact = bool(steps.all()) and math.isclose(float(f"{typical:.2e}"), typical, rel_tol=1e-6)
-    is_rounding &= not is_exact or bool(is_odd.mean() > _RARE)
-    is_rounding |= steps.max() < 1.75 * typical  # No whole sample is missing.
-    if is_rounding and _max_residual(stamps, size, start) <= 0.6 * resolution + _JITTER * size:
-        return size, True
-    row = int(np.argmax(steps))
-    usual = typical or float(np.median(steps[steps > 0]))
-    if steps[row] < (1 + _JITTER) * usual and typical:
-        row = int(np.argmin(steps))
-    raise InputError(
-        f"{place(row + 1)}: there is a gap in time, or the samples are unevenly spaced. The time "
-        f"steps by {steps[row]:.6g} here and usually by {usual:.6g}. Export one unbroken record."
-    )
-
-
-def _fit(rows: Real | np.ndarray, times: Real) -> tuple[float, float]:
-    """The least-squares line's slope, and its value at row 0."""
-    centred = rows - rows.mean()
-    slope = float(np.sum(centred * (times - times[0])) / np.sum(centred**2))
-    return slope, float(times[0] + np.mean(times - times[0]) - slope * rows.mean())
-
-
-def _max_residual(stamps: Real, size: float, start: float) -> float:
-    ramp = size * np.arange(min(_BLOCK, len(stamps)))
-    worst = 0.0
-    for first in range(0, len(stamps), _BLOCK):
-        block = stamps[first : first + _BLOCK]
-        residuals = block - (start + size * first) - ramp[: len(block)]
-        worst = max(worst, float(np.abs(residuals).max()))
-    return worst
-
-
-def _resolution(stamps: Real) -> float:
-    """The rounding of the largest stamps, which is the coarsest: decimal, or that of a float."""
-    sizes = np.abs(stamps)
-    top = float(sizes.max())
-    if top < 1e-30:
-        return 0.0
-    exponent = math.floor(math.log10(top))
-    if np.ptp(sizes[sizes >= 10.0**exponent * (1 - 1e-9)]) == 0:
-        exponent -= 1  # One value, such as a last stamp of 1.0, shows no rounding.
-    large = sizes[sizes >= 10.0**exponent * (1 - 1e-9)]
-    decimal = 0.0
-    for digits in range(13):
-        scaled = large / 10.0 ** (exponent - digits)
-        if np.abs(scaled - np.rint(scaled)).max() < 1e-3:
-            decimal = 10.0 ** (exponent - digits)
-            break
-    is_single = np.abs(large - large.astype(np.float32)).max() <= max(decimal, 1e-15 * top)
-    return decimal + float(np.spacing(np.float32(top)) if is_single else np.spacing(top))

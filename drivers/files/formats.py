@@ -15,7 +15,7 @@ from drivers.files import raw, sigmf
 from drivers.files.arrays import FORMAT_KEY, FORMAT_VERSION, array_reader, array_recording
 from drivers.files.atomic import check_free, replacing
 from drivers.files.audio import WAV_MARKS, read_flac, read_wav, write_wav
-from drivers.files.csv.table import read_text_capture
+from drivers.files.csv.capture import read_text_capture
 from drivers.files.mat import write_variables
 from drivers.files.recording import Choices, Recording
 from drivers.files.scope_binaries import scope_reader

@@ -10,7 +10,7 @@ import numpy as np
 from drivers.base.arrays import Samples
 from drivers.base.errors import InputError
 from drivers.files.atomic import replacing
-from drivers.files.recording import Choices, Interleaved, Recording
+from drivers.files.recording import LARGEST, SMALLEST, Choices, Interleaved, Recording
 from drivers.files.source import SourceFile
 from drivers.signals import Capture
 
@@ -24,7 +24,6 @@ PART_ADVICE = (
 )
 _COLUMNS = {"float": (0,), "real": (0,), "imag": (1,), "both": (0, 1)}
 _WINDOWS, _WINDOW_VALUES = 64, 1 << 14  # Spread over a file, to judge what it holds.
-_LARGEST = 1e12  # Integers and doubles, taken for floats, give any exponent.
 _UNLIKE_POWERS = 4.0
 _UNLIKE_NEIGHBOURS = 0.3
 _ROUNDING = 1e-3  # Of the power. Less than this tells nothing.
@@ -84,7 +83,7 @@ def _check_content(source: SourceFile, part: str) -> None:
     starts = np.linspace(0, n_pairs - length, min(_WINDOWS, -(-n_pairs // length)), dtype=np.int64)
     pairs = np.stack([source.array(8 * int(start), 2 * length, "<f4") for start in starts])
     sizes = np.abs(pairs[pairs != 0])
-    if not np.all(sizes < _LARGEST) or (sizes.size and np.median(sizes) < 1 / _LARGEST**2):
+    if not np.all(sizes < LARGEST) or (sizes.size and np.median(sizes) < SMALLEST):
         raise InputError(
             f"{source.path} holds values that are no measurements as 32-bit floats. Give the File "
             "Sink the type float or complex, and check that nothing before it gives NaN."

@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 from drivers.base.arrays import Samples
 from drivers.base.errors import InputError
 from drivers.files.source import check_count, unreadable
-from drivers.signals import MAX_CHANNELS, Capture
+from drivers.signals import MAX_CHANNELS, Capture, check_rate
 
 OVERFLOW = 9e37  # SCPI instruments write 9.9e37 for an overload and 9.91e37 for no value.
+# No measurement passes the first, or stays under the second. Integers read as floats do.
+LARGEST, SMALLEST = 1e12, 1e-24
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,8 +36,8 @@ class Choices:
     part: str | None = None
 
     def __post_init__(self) -> None:
-        if self.rate_hz is not None and not 0 < self.rate_hz < math.inf:
-            raise InputError(f"--rate must be a positive number of hertz, not {self.rate_hz}.")
+        if self.rate_hz is not None:
+            check_rate(self.rate_hz, "--rate")
         if len(set(self.channels)) < len(self.channels) or min(self.channels, default=1) < 1:
             raise InputError("--channels counts from 1 and names each channel once, as in 1,3.")
 
@@ -62,6 +64,7 @@ class Choices:
                 f"{path} gives no sample rate: it has no usable time column, interval or rate. "
                 "Give it with --rate, as in --rate 100MHz."
             )
+        check_rate(rate_hz, f"The rate of {path}", "Give the right one with --rate.")
         return rate_hz
 
 
@@ -114,7 +117,10 @@ class Interleaved:
             raise unreadable(self.path, error) from error
         if len(data) < size:
             raise InputError(f"{self.path} shrank while it was read. Try again once it is saved.")
-        return deinterleaved(data, self.encoding, self.n_channels, self.kept)
+        samples = deinterleaved(data, self.encoding, self.n_channels, self.kept)
+        if self.encoding[1] == "f" and LARGEST < (peak := _peak(samples)) < math.inf:
+            raise _absurd(self.path, peak)
+        return samples
 
 
 def deinterleaved(
@@ -167,9 +173,28 @@ def recording_of(
             row[:] = trace.raw if is_plain else trace.raw * np.float64(trace.gain) + trace.offset
         if (index := first_overflow(row)) is not None:
             raise overflow_error(f"{path}, sample {index + 1} of {trace.name or 'a channel'}")
+        if (peak := _peak(row)) > LARGEST or 0 < peak < SMALLEST:
+            raise _absurd(path, peak)
     rate_hz = choices.rate(path, rate_hz)
     capture = Capture(samples=samples, sample_rate_hz=rate_hz, unit=unit, rails=rails)
     return Recording(format_name, capture, tuple(trace.name for trace in kept))
+
+
+def _peak(samples: Samples) -> float:
+    return max(float(samples.max(initial=0)), -float(samples.min(initial=0)))
+
+
+def _absurd(path: Path, peak: float) -> InputError:
+    return InputError(
+        f"The values of {path} reach {peak:.3g}, which is no measurement: the file is damaged, or "
+        "its samples are not of the type or the scale that it states. Export it again, as CSV."
+    )
+
+
+def complex_error(what: object, remedy: str = "Save the real signal against time.") -> InputError:
+    return InputError(
+        f"{what} is complex (I/Q pairs), and light carries only real samples. {remedy}"
+    )
 
 
 def rate_of(interval_s: float) -> float | None:

@@ -10,14 +10,23 @@ from collections.abc import Callable
 import numpy as np
 
 from drivers.base.errors import InputError
-from drivers.files.recording import Choices, RawChannel, Recording, rate_of, recording_of
-from drivers.files.source import SourceFile
+from drivers.files.recording import (
+    Choices,
+    RawChannel,
+    Recording,
+    complex_error,
+    rate_of,
+    recording_of,
+)
+from drivers.files.source import HEAD_BYTES, SourceFile
 from drivers.files.wavedesc import WAVEDESC_BYTES, Wavedesc
 
 # By version: where a Tektronix WFM header has its vertical scale, time step and curve offsets.
 _WFM_OFFSETS = {b"1": (166, 478, 804), b"2": (168, 480, 806), b"3": (168, 488, 822)}
 _WFM_TYPES = ("i2", "i4", "u4", "u8", "f4", "f8", "u1", "i1")
 _WFM_VECTOR = 2  # The data type of an analogue waveform.
+_WFM_META = b"tekmeta!"  # Opens the settings after the curve. Only they tell I/Q pairs.
+_TRC_COMPLEX = 5  # A record type.
 _ISF_CURVE = re.compile(rb":?CURVE?\s+#([1-9])", re.I)
 _ISF_TYPES = {"RI": "i", "RP": "u", "FP": "f"}
 _BIN_ANALOGUE = (1, 2, 3)  # Buffers of normal, highest and lowest values.
@@ -75,6 +84,7 @@ def _read_bin(source: SourceFile, choices: Choices) -> Recording:
                 source.check_holds(offset + header_size, 4 * n_points)
                 if size < 4 * n_points:
                     raise source.damaged(f"{n_points} samples cannot fit in {size} bytes")
+                source.check_used(4 * n_points, size)
                 buffers.append(source.array(offset + header_size, n_points, "<f4"))
             offset += header_size + size
         if buffers:
@@ -82,6 +92,7 @@ def _read_bin(source: SourceFile, choices: Choices) -> Recording:
                 traces.append(RawChannel(name, np.mean(buffers, axis=0)))
             intervals_s.add(interval_s)
             segments.add(segment)
+    source.check_used(offset, source.size)
     if len(segments) > 1 and len({trace.name for trace in traces}) < len(traces):
         raise _refuse(source, f"{len(segments)} segments")
     if len(intervals_s) > 1:
@@ -103,7 +114,16 @@ def _read_wfm(source: SourceFile, choices: Choices) -> Recording:
     gain, offset, code = source.fields(vertical, order + "dd56xI")
     if code >= len(_WFM_TYPES) or int(_WFM_TYPES[code][1]) != width:
         raise source.damaged("its sample type is unknown")
-    start, stop = source.fields(curve, order + "II")
+    if _text(source.bytes_at(horizontal + 20, 20)).lower() == "hz":
+        raise _refuse(source, "a spectrum")
+    start, stop, *ends = source.fields(curve, order + "4I")
+    end = buffer + max(stop, *ends)
+    source.check_holds(end, 0)
+    after = source.bytes_at(end, min(source.size - end, HEAD_BYTES))
+    if _WFM_META not in after:
+        source.check_used(end, source.size)
+    elif re.search(rb"\0IQ_[a-z]{3}", after):
+        raise complex_error(source.path)
     raw = source.array(buffer + start, (stop - start) // width, order + _WFM_TYPES[code])
     rate_hz = rate_of(source.fields(horizontal, order + "d")[0])
     traces = [RawChannel("", raw, gain, offset)]
@@ -117,6 +137,8 @@ def _read_trc(source: SourceFile, choices: Choices) -> Recording:
         raise InputError(f"{source.path} has a LeCroy template other than 2.x. Export it as CSV.")
     if found.n_segments > 1:
         raise _refuse(source, f"a sequence of {found.n_segments} segments")
+    if source.fields(start + 316, found.dtype[0] + "H")[0] == _TRC_COMPLEX:
+        raise complex_error(source.path)
     if found.is_spectrum:
         raise _refuse(source, "a spectrum")
     if min(found.block_bytes) < 0:
@@ -124,6 +146,7 @@ def _read_trc(source: SourceFile, choices: Choices) -> Recording:
     start += sum(found.block_bytes)
     source.check_holds(start, found.n_bytes)
     raw = source.array(start, found.n_points, found.dtype)
+    source.check_used(start + raw.nbytes, source.size)
     traces = [RawChannel("", raw, found.gain, -found.offset)]
     return recording_of(source.path, "LeCroy TRC", traces, rate_of(found.interval_s), choices)
 
@@ -164,6 +187,8 @@ def _isf_curve(source: SourceFile, offset: int) -> tuple[RawChannel, float | Non
         raise source.damaged("its preamble lacks a usable sample type or scale") from error
     if field("XUN").lower() == "hz":
         raise _refuse(source, "a spectrum")
+    if field("PT_F", "Y").upper()[:3] not in ("Y", "ENV"):
+        raise _refuse(source, f"pairs of values ({field('PT_F')!r:.20}), as a complex signal has")
     source.check_holds(offset + start, max(size, n_points * width))
     raw = source.array(offset + start, size // width, dtype)
     if field("PT_F").upper().startswith("ENV"):  # Pairs of lowest and highest values.

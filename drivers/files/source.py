@@ -16,6 +16,7 @@ from drivers.base.errors import InputError
 
 MAX_VALUES = 2**28  # Of one file that is loaded whole: 1 GB as float32.
 HEAD_BYTES = 1 << 16  # Read to tell the format and the encoding.
+_MOST_PADDING = 512  # Bytes: a disk sector.
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -67,6 +68,14 @@ class SourceFile:
             raise self.damaged("it gives a negative size")
         if offset + count > self.size:
             raise cut_short(self.path, f"{offset + count} bytes", self.size)
+
+    def check_used(self, used: int, held: int) -> None:
+        """A header that accounts for far fewer bytes than there are describes other samples."""
+        if held - used > max(used // 8, _MOST_PADDING):
+            raise InputError(
+                f"{self.path} is far longer than its header says, with {held:,} bytes in place of "
+                f"{used:,}. It is damaged, or in a layout that is not read here. Export it as CSV."
+            )
 
     def damaged(self, fault: str) -> InputError:
         return InputError(f"{self.path} is damaged: {fault}. Copy or export it again.")

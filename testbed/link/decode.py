@@ -26,6 +26,7 @@ from testbed.phy.receiver.stream import (
 from testbed.phy.settings import FrameSettings
 
 _MAX_PIECE_SAMPLES = 1 << 28  # For all channels together.
+_MAX_SHORT_SAMPLES = 1 << 21  # Of a frame, up to which a capture without room for one is searched.
 _READ_SAMPLES = 1 << 18  # So many stay in the cache while they are converted and checked.
 _BLOCK_SAMPLES = 1 << 16
 _LOOK_CHIPS = 1 << 17
@@ -62,6 +63,11 @@ class Decoding:
         frame, snr_db = receiver.frame, receiver.settings.added_noise_snr_db
         self._capture, self.receiver = capture, receiver
         self._piece = checked_piece(capture, frame)
+        # Less than a frame shows at most another bench's header, and filters grow with the rate.
+        n_wanted = frame.frame_chips * capture.sample_rate_hz / frame.chip_rate_hz
+        is_short = capture.shape[1] < n_wanted
+        self._is_skipped = is_short and n_wanted * capture.shape[0] > _MAX_SHORT_SAMPLES
+        snr_db = None if self._is_skipped else snr_db
         self._noise = None if snr_db is None else AddedNoise(capture, frame, snr_db, noise_seed)
         self._stream = Stream(
             receiver, capture.sample_rate_hz, capture.shape[0], on_references, workers
@@ -73,7 +79,7 @@ class Decoding:
     def frames(self, progress: Callable[[float], None] = lambda _: None) -> Iterator[DecodedFrame]:
         """``progress`` is told the share done."""
         n_samples = self._capture.shape[1]
-        for decoded in self._decoded():
+        for decoded in () if self._is_skipped else self._decoded():
             yield decoded
             progress(min(self._stream.done_samples / n_samples, 1))
         progress(1)

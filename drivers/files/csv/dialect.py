@@ -4,9 +4,7 @@ That is its separator and decimal mark, and where its numbers stand among titles
 and units.
 """
 
-import csv
 import logging
-import math
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -14,34 +12,21 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from drivers.base.errors import InputError
+from drivers.files.csv.cells import (
+    MINUS,
+    filled_width,
+    is_comment,
+    is_failed_number,
+    is_number,
+    split,
+    to_number,
+)
+from drivers.files.csv.headings import find_headings
 
 _WITH_UNIT = re.compile(r"[+-]?[\d.,]+(?:[eE][+-]?\d+)? ?[pnuµμmkMG]?(s|V|A|W|Hz)")
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|[pnuµμmkMG]?(s|V|A|W|Hz|lm|lx|cd)|dBm?|%|-|a\.?u\.?|sequence|"
-    r"(nano|micro|milli)?(se[ckg]\w*|volts?|amp(ere)?s?|watts?)",
-    re.I,
-)
-_SPACED_HEADINGS = (
-    r"\s{2,}|\t",
-    r"\s+",
-    r"\s+(?![(\[/])(?<!/ )",
-    r"(?<=[)\]])\s+",
-    r"\s+(?![(\[\d]|in\s)(?<!\sin\s)",
-)
 
-_PREFIXED = r"[pnuµμm][sVAW]"
-_ALONE = r"(?<![^\W_])({})(?![^\W_])"
-_QUANTITY = re.compile(rf"(?<![\w.])\d[\d.eE+-]*[\s,;\"]*{_PREFIXED}")
-_NEARBY_LINES = 4  # Above the numbers. Units further up belong to the settings.
-
-MINUS = "\N{MINUS SIGN}"
-_GROUPING = "'\N{RIGHT SINGLE QUOTATION MARK} \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"
-_MARK = re.compile(r"[+-]?(∞|inf(inity)?|nan|1[.,]#[a-z]+\d*|over(flow|load)?|ovl?d?)", re.I)
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _COMMA_NUMBER = r"[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?"
-_LONGEST_NUMBER = 400  # Characters. The largest double, written out, has 309 digits.
-_TO_ASCII = {ord(MINUS): ord("-")} | {0xFEE0 + code: code for code in range(0x21, 0x7F)}  # Wide.
-_SHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])(?!\w)")
 
 _log = logging.getLogger(__name__)
 
@@ -91,8 +76,7 @@ def find_dialect(path: Path, texts: Sequence[str]) -> Dialect:
     start = _first_row(rows, kinds, columns, typical[-1])
     first_line = plain[start].number
     above = [line.text for line in lines if line.number < first_line]
-    headings, named_width = _headings(above, separator, columns)
-    headings = with_units_from_above(path, headings, above)
+    headings, named_width = find_headings(path, above, separator, columns)
     _warn_of_empty_columns(path, typical[-1], columns)
     cells = [
         (line.number, row[i])
@@ -102,7 +86,7 @@ def find_dialect(path: Path, texts: Sequence[str]) -> Dialect:
     ]
     sides = [part for row in rows[start:] for part in (row[: columns[0]], row[columns[-1] + 1 :])]
     beside = [part for part in sides if any(part)]
-    widths = Counter(_filled_width(row) for row in typical)
+    widths = Counter(filled_width(row) for row in typical)
     return Dialect(
         separator=separator,
         decimal=find_decimal(path, cells, separator),
@@ -132,10 +116,6 @@ def _warn_of_empty_columns(path: Path, row: list[str], columns: tuple[int, ...])
     for index in range(columns[0], columns[-1]):
         if index not in columns and is_failed_number(row[index]):
             _log.warning("Column %d of %s holds no numbers, and is left out.", index + 1, path)
-
-
-def _filled_width(row: Sequence[str]) -> int:
-    return max((i + 1 for i, cell in enumerate(row) if cell), default=0)
 
 
 def _usual_columns(rows: list[list[str]], kinds: list[tuple[int, ...]]) -> tuple[int, ...]:
@@ -168,10 +148,16 @@ def _first_row(
         return columns[0] in kinds[index] and not is_labelled
 
     def has_faulty_start(index: int) -> bool:
-        if kinds[index] != columns[1:] or not kinds[index] or any(rows[index][: columns[0]]):
+        row, filled = rows[index], [i for i in kinds[index] if i in columns]
+        if not filled or (left < 2 and any(row[: columns[0]])):
             return False
-        names_channels = all(rows[index][i].isdigit() for i in columns[1:])
-        return not names_channels and is_failed_number(rows[index][columns[0]])
+        if not all(is_failed_number(row[i]) for i in columns if i not in filled and i < len(row)):
+            return False
+        names = [row[i] for i in filled]
+        counts = names in ([str(n + first) for n in range(len(names))] for first in (0, 1))
+        could_be_values = all(typical[i].lstrip("+-").isdigit() for i in filled)
+        are_small = all(re.fullmatch(r"[1-8]", name) for name in names)
+        return not (counts or (are_small and not could_be_values))  # Those number the channels.
 
     full = (i for i, kind in enumerate(kinds) if set(columns) <= set(kind) and begins_as_data(i))
     start = next(full)
@@ -180,131 +166,6 @@ def _first_row(
     names = [rows[start][i] for i in columns if i < len(rows[start])]
     are_channel_numbers = len(names) > 1 and names == [str(n + 1) for n in range(len(names))]
     return start + (are_channel_numbers and not any(typical[i].isdigit() for i in columns))
-
-
-def _headings(
-    above: list[str], separator: str | None, columns: tuple[int, ...]
-) -> tuple[tuple[str, ...], int]:
-    """The names, joined with a row of units below them; and how many cells are named."""
-    found: list[list[str]] = []
-    width = 0
-    for text in reversed(above[-6:]):
-        if separator is None and len(columns) == 1 and re.search(r"[,;:=\t]\s*\d", text):
-            break  # A setting, such as "Sample Interval,1,us".
-        row = _heading_cells(text.lstrip("#%!/ "), separator, columns[-1] + 1)
-        cells = [row[i] for i in columns if i < len(row)]
-        is_units = all(_UNIT.fullmatch(cell) for cell in cells if cell)
-        if len(cells) < len(columns) or not (cells[-1] or (is_units and any(cells))):
-            if found or not is_comment(text):
-                break
-            continue
-        is_setting = columns[0] > 0 and bool(re.fullmatch(r"[HV]Unit|Time|Date", row[0]))
-        if is_setting or all(re.fullmatch(r"[-=_:]+", cell) for cell in cells):
-            continue
-        found.append(cells)
-        width = max(width, _filled_width(row))
-        if len(found) == 2 or not is_units:
-            break
-    if len(found) < 2:
-        return tuple(found[0] if found else [""] * len(columns)), width
-    units = [unit if not unit or unit[0] in "([" else f"({unit})" for unit in found[0]]
-    names = zip(found[1], units, strict=True)
-    return tuple(
-        name if name.endswith(unit) else f"{name} {unit}".strip() for name, unit in names
-    ), width
-
-
-def _heading_cells(text: str, separator: str | None, count: int) -> list[str]:
-    """Where spaces separate the cells, a heading's own spaces have to be told from them."""
-    if separator or '"' in text:
-        return split(text, separator)
-    if count == 1:
-        return [text.strip()]
-    ways = (re.split(pattern, text.strip()) for pattern in _SPACED_HEADINGS)
-    return next((cells for cells in ways if len(cells) == count), [])
-
-
-def with_units_from_above(
-    path: Path, headings: tuple[str, ...], above: Sequence[str]
-) -> tuple[str, ...]:
-    """Add the units of a nearby line that has one for each column, whatever separates them.
-
-    >>> with_units_from_above(Path(), ("", "Run 1"), ["Time in ms Channel A in mV", ",Run 1"])
-    ('(ms)', 'Run 1 (mV)')
-    """
-    any_unit = _ALONE.format(f"{_PREFIXED}|s|V")
-    if any(re.search(any_unit, heading) for heading in headings):
-        return headings
-    for line in reversed(above[-_NEARBY_LINES:]):
-        is_setting = _QUANTITY.search(line) or re.search("unit", line, re.I)
-        if is_setting or not re.search(_ALONE.format(_PREFIXED), line):
-            continue
-        units = re.findall(any_unit, line)
-        if len(units) == len(headings):
-            return tuple(
-                f"{name} ({unit})".strip() for name, unit in zip(headings, units, strict=True)
-            )
-        _log.warning(
-            "%s names units in %.60r, but not one for each column, so none was applied. "
-            "Put each in its column's heading.",
-            path,
-            line,
-        )
-    return headings
-
-
-def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands}{_GROUPING}]\d{{3}})+"
-    return re.compile(
-        rf"[+-]?(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?", re.ASCII
-    )
-
-
-_NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_TO_PLAIN = {
-    ".": str.maketrans("", "", "," + _GROUPING),
-    ",": str.maketrans(",", ".", "." + _GROUPING),
-}
-
-
-def to_number(cell: str, decimal: str) -> float | None:
-    """A cell's value, infinite for an overflow mark, or ``None`` for text.
-
-    >>> to_number("1.234,5", ","), to_number("-∞", "."), to_number("1,5", ".")
-    (1234.5, inf, None)
-    """
-    cell = cell if cell.isascii() else cell.translate(_TO_ASCII)
-    if len(cell) <= _LONGEST_NUMBER and _NUMBERS[decimal].fullmatch(cell):
-        return float(cell.translate(_TO_PLAIN[decimal]))
-    return math.inf if _MARK.fullmatch(cell) else None
-
-
-def is_number(cell: str) -> bool:
-    """With either decimal mark."""
-    return any(to_number(cell, decimal) is not None for decimal in ".,")
-
-
-def is_comment(line: str) -> bool:
-    text = line.lstrip()
-    return text.startswith(("#", "%", "!", "//")) and not _SHEET_ERROR.match(text)
-
-
-def is_failed_number(cell: str) -> bool:
-    """Text that stands where a number was meant, as opposed to a heading or a setting's name."""
-    is_blank = cell.lower() in ("", "n/a", "na", "null", "none", "-", "--", "?")
-    return is_blank or bool(_SHEET_ERROR.match(cell) or re.search(r"^\W?\d|\d[.,]\d| \d+$", cell))
-
-
-def split(line: str, separator: str | None) -> list[str]:
-    """A line's cells, unquoted and stripped. ``None`` splits at runs of spaces."""
-    cells = line.split(separator)
-    if '"' in line:
-        try:
-            rows = csv.reader([line], delimiter=separator or " ", skipinitialspace=True)
-            cells = [cell for cell in next(rows) if cell or separator]
-        except csv.Error:
-            pass
-    return [cell.strip().strip("\0\x1a\ufeff") for cell in cells]
 
 
 def find_separator(path: Path, lines: Sequence[TextLine]) -> str | None:

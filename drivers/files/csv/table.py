@@ -1,15 +1,13 @@
 """Tables as text: one reader of numbers, however they were saved, and one writer of rows.
 
 NumPy parses a plain file whole, and any other by blocks of lines. A block that it cannot take as it
-stands goes cell by cell, which either reads it or names the line at fault. A capture also takes the
-settings that a scope writes above or beside the numbers.
+stands goes cell by cell, which either reads it or names the line at fault.
 """
 
 import csv
 import io
 import logging
 import math
-import re
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -22,24 +20,9 @@ from numpy.typing import NDArray
 
 from drivers.base.errors import InputError
 from drivers.files.atomic import replacing
-from drivers.files.columns import (
-    RATE_UNIT,
-    VOLTS,
-    Columns,
-    plain_key,
-    recording_from,
-    stated_rate_hz,
-    unit_scale,
-)
-from drivers.files.csv.dialect import (
-    Dialect,
-    find_dialect,
-    is_comment,
-    is_failed_number,
-    split,
-    to_number,
-)
-from drivers.files.recording import Choices, RawChannel, Recording, first_overflow, overflow_error
+from drivers.files.csv.cells import is_comment, is_failed_number, split, to_number
+from drivers.files.csv.dialect import Dialect, find_dialect
+from drivers.files.recording import first_overflow, overflow_error
 from drivers.files.source import MAX_VALUES, SourceFile, check_count, encoding_of, opened
 
 _log = logging.getLogger(__name__)
@@ -48,12 +31,6 @@ _BLOCK_CHARS = 1 << 18  # Parsed at a time. One odd line sends only so many cell
 _WHOLE_BYTES = 1 << 20  # A smaller file is quick by blocks too.
 _HEAD_LINES = 1000  # Searched for the first numbers: far more than a scope's settings take.
 _LONGEST_LINE = 1 << 16  # Characters. It keeps a file without line ends from being held whole.
-_PROBED_ROWS = 10_000  # Enough to tell converter codes from volts.
-_COUNT_KEY = re.compile(
-    r"recordlength|segmentsize|samples|(numberof|num|n|data)?points|blocksize|memorylength|size"
-)
-_UNIT_KEY = re.compile(r"(vertical|v|y)?units?(label)?")
-_VALUE = re.compile(r"(?:[A-Za-z]\w*:)?\s*([+-]?\.?\d[\d.,]*(?:[eE][+-]?\d+)?)\s*(\S*)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +143,7 @@ class _Rows:
         self._runs: list[tuple[int, int]] = []
         self._n_rows = self._n_incomplete = self._next_line = 0
         self._ending: tuple[int, str] | None = None  # A line that is a fault only if rows follow.
+        self._first_lost: int | None = None  # The line of a leading row whose values are left out.
 
     def read(self, blocks: Iterable[str]) -> TextTable:
         line = self._dialect.first_line
@@ -178,6 +156,11 @@ class _Rows:
                 line += len(values)
         if not self._n_rows:
             raise self._fault(self._dialect.first_line, "no row from here on is complete")
+        if self._first_lost:
+            _log.warning(
+                "%s, line %d: a cell is empty, so the table begins at line %d, its first full row.",
+                *(self._path, self._first_lost, self._runs[0][1]),
+            )
         if self._ending:
             _log.warning("%s, line %d: %s. The table ends there.", self._path, *self._ending)
         self._resize(self._n_rows)
@@ -251,6 +234,8 @@ class _Rows:
         self._n_incomplete += 1
         if self._n_rows:
             self._ending = self._ending or (line, "a value is missing, which leaves a gap")
+        elif any(picked[1:]):  # A time alone is what some scopes write before the record begins.
+            self._first_lost = self._first_lost or line
 
     def _add(self, values: NDArray[np.float64], line: int) -> None:
         if self._ending:
@@ -300,84 +285,3 @@ def _as_text(value: object) -> object:
         value.startswith(("\t", "\r")) or value.lstrip().startswith(("=", "+", "-", "@"))
     )
     return f"'{value}" if is_formula else value
-
-
-def read_text_capture(path: Path, choices: Choices) -> Recording:
-    table = read_marked_table(path)
-    notes = HeaderSettings(table.dialect.notes, table.dialect.decimal)
-    claimed, n_rows = notes.count(), len(table.values) + table.n_incomplete
-    recording = recording_from(
-        Columns(
-            path=path,
-            format="text table",
-            traces=[RawChannel(*pair) for pair in zip(table.headings, table.values.T, strict=True)],
-            place=lambda row: f"{path}, line {table.line_of(row)}",
-            stated_rate_hz=notes.rate_hz(),
-            volt_scales=notes.volt_scales(),
-            unit="FS" if table.headings[-1].endswith("(FS)") else "V",
-        ),
-        choices,
-    )
-    if table.n_incomplete > len(table.values) / 10:
-        _log.warning("%d rows of %s lack a value, and are left out.", table.n_incomplete, path)
-    last = table.values[:_PROBED_ROWS, -1]
-    if np.ptp(last) > 10 and not np.any(last % 1) and not unit_scale(table.headings[-1], VOLTS):
-        _log.warning(
-            "%s holds whole numbers, perhaps raw codes. They are not scaled to volts.", path
-        )
-    if claimed not in (None, n_rows):
-        _log.warning(
-            "The header of %s gives a count of %d samples, but it has %d rows. "
-            "It may have been cut short or edited.",
-            *(path, claimed, n_rows),
-        )
-    return recording
-
-
-class HeaderSettings:
-    """The settings above and beside a table: ``key,value``, ``key: value``, or keys over values."""
-
-    def __init__(self, rows: Sequence[Sequence[str]], decimal: str = ".") -> None:
-        self._pairs = list(_pairs(rows))
-        self._marks = (decimal, "." if decimal == "," else ",")
-
-    def rate_hz(self) -> float | None:
-        rates = (stated_rate_hz(key, *number) for key, number in self._numbers())
-        return next(filter(None, rates), None)
-
-    def count(self) -> int | None:
-        for key, (value, unit) in self._numbers():
-            is_count = _COUNT_KEY.fullmatch(plain_key(key)) and unit.lower() in ("", "points")
-            if is_count and value.is_integer():
-                return int(value)
-        return None
-
-    def volt_scales(self) -> list[float]:
-        """One for each channel whose unit is given."""
-        units = (text for key, text in self._pairs if _UNIT_KEY.fullmatch(plain_key(key)))
-        return [scale for text in units if (scale := unit_scale(text, VOLTS))]
-
-    def _numbers(self) -> Iterator[tuple[str, tuple[float, str]]]:
-        for key, text in self._pairs:
-            if match := _VALUE.fullmatch(text):
-                values = (to_number(match[1], mark) for mark in self._marks)
-                if value := next(filter(None, values), None):
-                    yield key, (value, match[2])
-
-
-def _pairs(rows: Sequence[Sequence[str]]) -> Iterator[tuple[str, str]]:
-    for index, row in enumerate(rows):
-        cells = [cell for cell in row if cell]
-        for text in (*cells, " ".join(cells)):
-            if match := re.fullmatch(r"([^:=,;]{1,80})[:=,;][\s,;]*(.*[^,;])[,;]*", text):
-                yield match[1], match[2]
-        if cells and _UNIT_KEY.fullmatch(plain_key(cells[0])):
-            yield from ((cells[0], cell) for cell in cells[1:])
-            continue
-        for i in range(len(cells) - 1):
-            unit = next((cell for cell in cells[i + 2 : i + 3] if RATE_UNIT.fullmatch(cell)), "")
-            yield cells[i], f"{cells[i + 1]} {unit}".strip()
-        if len(cells) > 2:  # Spaces may have split a key, or a value from its unit.
-            yield " ".join(cells[:2]), " ".join(cells[2:4])
-        if index + 1 < len(rows) and "increment" in map(plain_key, row):
-            yield from zip(row, rows[index + 1], strict=False)

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drivers.base.errors import InputError
-from drivers.files.columns import time_step
 from drivers.files.csv.table import read_table
 from drivers.files.formats import read_recording
 from drivers.files.recording import Choices
+from drivers.files.time_stamps import time_step
 
 VOLTS = np.round(np.random.default_rng(1).normal(size=(2, 150)), 4)
 

@@ -1,0 +1,125 @@
+"""A text table as a capture, with the settings that a scope writes above or beside the numbers."""
+
+import logging
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from drivers.files.columns import (
+    RATE_UNIT,
+    VOLTS,
+    Columns,
+    names_index,
+    plain_key,
+    recording_from,
+    stated_rate_hz,
+    states_iq,
+    unit_scale,
+)
+from drivers.files.csv.cells import to_number
+from drivers.files.csv.table import read_marked_table
+from drivers.files.recording import Choices, RawChannel, Recording, complex_error
+
+_PROBED_ROWS = 10_000  # Enough to tell converter codes from volts.
+_MOST_DIVISIONS = 20  # From 0 V. A screen has 8 or 10, and can be shifted.
+_COUNT_KEY = re.compile(
+    r"recordlength|segmentsize|samples|(numberof|num|n|data)?points|blocksize|memorylength|size"
+)
+_UNIT_KEY = re.compile(r"(vertical|v|y)?units?(label)?")
+_VALUE = re.compile(r"(?:[A-Za-z]\w*:)?\s*([+-]?\.?\d[\d.,]*(?:[eE][+-]?\d+)?)\s*(\S*|\([^()]*\))")
+
+_log = logging.getLogger(__name__)
+
+
+def read_text_capture(path: Path, choices: Choices) -> Recording:
+    table = read_marked_table(path)
+    notes = HeaderSettings(table.dialect.notes, table.dialect.decimal)
+    if notes.states_iq():
+        raise complex_error(path)
+    claimed, n_rows = notes.count(), len(table.values) + table.n_incomplete
+    probed = max((i for i, name in enumerate(table.headings) if not names_index(name)), default=0)
+    last = table.values[:_PROBED_ROWS, probed]
+    volt_scales = notes.volt_scales(float(np.abs(last).max()))
+    recording = recording_from(
+        Columns(
+            path=path,
+            format="text table",
+            traces=[RawChannel(*pair) for pair in zip(table.headings, table.values.T, strict=True)],
+            place=lambda row: f"{path}, line {table.line_of(row)}",
+            stated_rate_hz=notes.rate_hz(),
+            volt_scales=volt_scales,
+            unit="FS" if table.headings[-1].endswith("(FS)") else "V",
+        ),
+        choices,
+    )
+    if table.n_incomplete > len(table.values) / 10:
+        _log.warning("%d rows of %s lack a value, and are left out.", table.n_incomplete, path)
+    is_scaled = unit_scale(table.headings[probed], VOLTS) or set(volt_scales) - {1}
+    if np.ptp(last) > 10 and not np.any(last % 1) and not is_scaled:
+        _log.warning(
+            "%s holds whole numbers, perhaps raw codes. They are not scaled to volts.", path
+        )
+    if claimed not in (None, n_rows):
+        _log.warning(
+            "The header of %s gives a count of %d samples, but it has %d rows. "
+            "It may have been cut short or edited.",
+            *(path, claimed, n_rows),
+        )
+    return recording
+
+
+class HeaderSettings:
+    """The settings above and beside a table: ``key,value``, ``key: value``, or keys over values."""
+
+    def __init__(self, rows: Sequence[Sequence[str]], decimal: str = ".") -> None:
+        self._pairs = list(_pairs(rows))
+        self._marks = (decimal, "." if decimal == "," else ",")
+
+    def rate_hz(self) -> float | None:
+        rates = (stated_rate_hz(key, *number) for key, number in self._numbers())
+        return next(filter(None, rates), None)
+
+    def count(self) -> int | None:
+        for key, (value, unit) in self._numbers():
+            is_count = _COUNT_KEY.fullmatch(plain_key(key)) and unit.lower() in ("", "points")
+            if is_count and value.is_integer():
+                return int(value)
+        return None
+
+    def states_iq(self) -> bool:
+        return any(states_iq(*pair) for pair in self._pairs)
+
+    def volt_scales(self, peak: float) -> list[float]:
+        """One for each channel whose unit is given. ``peak`` is the values' largest size."""
+        for key, (per_division_uv, _) in self._numbers():
+            if plain_key(key) == "voltbase":  # Hantek writes volts or millivolts, and says neither.
+                return [1e-3 if peak > _MOST_DIVISIONS * per_division_uv * 1e-6 else 1.0]
+        units = (text for key, text in self._pairs if _UNIT_KEY.fullmatch(plain_key(key)))
+        return [scale for text in units if (scale := unit_scale(text, VOLTS))]
+
+    def _numbers(self) -> Iterator[tuple[str, tuple[float, str]]]:
+        for key, text in self._pairs:
+            if match := _VALUE.fullmatch(text):
+                values = (to_number(match[1], mark) for mark in self._marks)
+                if value := next(filter(None, values), None):
+                    yield key, (value, match[2])
+
+
+def _pairs(rows: Sequence[Sequence[str]]) -> Iterator[tuple[str, str]]:
+    for index, row in enumerate(rows):
+        cells = [cell for cell in row if cell]
+        for text in (*cells, " ".join(cells)):
+            if match := re.fullmatch(r"([^:=,;]{1,80})[:=,;][\s,;]*(.*[^,;])[,;]*", text):
+                yield match[1], match[2]
+        if cells and _UNIT_KEY.fullmatch(plain_key(cells[0])):
+            yield from ((cells[0], cell) for cell in cells[1:])
+            continue
+        for i in range(len(cells) - 1):
+            unit = next((cell for cell in cells[i + 2 : i + 3] if RATE_UNIT.fullmatch(cell)), "")
+            yield cells[i], f"{cells[i + 1]} {unit}".strip()
+        if len(cells) > 2:  # Spaces may have split a key, or a value from its unit.
+            yield " ".join(cells[:2]), " ".join(cells[2:4])
+        if index + 1 < len(rows) and "increment" in map(plain_key, row):
+            yield from zip(row, rows[index + 1], strict=False)

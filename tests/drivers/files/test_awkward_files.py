@@ -1,0 +1,206 @@
+"""The files of tests/awkward, and others with the same kinds of fault, through the command line."""
+
+import io
+import json
+import re
+import tracemalloc
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import soundfile
+from scipy.io import savemat, wavfile
+
+from tests.drivers.files.test_binary_captures import changed, isf, keysight, npy, trc, wfm
+from tests.drivers.files.test_odd_captures import STEPS, VOLTS, rows
+
+FOLDER = Path(__file__).parents[2] / "awkward"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text("utf-8"))
+WARNINGS = {"owon_falling_time.csv": "counts down", "wav_size_counts_header.wav": "claims 9622"}
+SHORT = FOLDER / "short_fast_4g.csv"
+PLAIN = rows("{s:.6e},{v:.4f}")
+CODES = np.random.default_rng(1).integers(-9000, 9000, 20_000).astype("<i2")
+
+
+@pytest.fixture
+def inspect(cli):
+    def run(content, *words):
+        Path("capture").write_bytes(content.encode() if isinstance(content, str) else content)
+        return cli("inspect", "capture", "--json", *words)
+
+    return run
+
+
+def assert_warns(result, warning):
+    assert result.exit_code == 0, result.stderr
+    assert warning in result.stderr if warning else not result.stderr
+
+
+def saved(write):
+    write(file := io.BytesIO())
+    return file.getvalue()
+
+
+def hdf5(units=None, **datasets):
+    def write(file):
+        with h5py.File(file, "w") as root:
+            root.update(datasets)
+            for name, unit in (units or {}).items():
+                root[name].attrs["units"] = unit
+
+    return saved(write)
+
+
+def falling(pattern):
+    return "".join(pattern.format(ms=0.1 - n * 1e-3, v=v) + "\n" for n, v in enumerate(VOLTS))
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_an_awkward_file_gives_its_values(cli, name):
+    result = cli("inspect", FOLDER / name, "--json")
+    assert_warns(result, WARNINGS.get(name))
+    for key, value in EXPECTED[name].items():
+        if key == "unit":
+            assert result.json[key] == value
+        else:
+            np.testing.assert_allclose(result.json[key], value, rtol=1e-6)
+
+
+HANTEK = "#timebase=2000000(ns)\n,#voltbase=200000({})\n#size=500\n"
+READ = {
+    "Hantek in millivolts": (HANTEK.format("uV") + rows("{s:.6e},{mv:.0f}"), None),
+    "Hantek in volts": (HANTEK.format("mv/100") + PLAIN, None),
+    "settings with colons": ("Timebase: 2 ms,Range: 500 mV\n" + PLAIN, None),
+    "settings with spaces": ("# Timebase 2 ms Range 500 mV\n" + PLAIN.replace(",", " "), None),
+    "units in the keys": ("Sweep (ms): 2, Gain (mV): 500\nTime,CH1\n" + PLAIN, None),
+    "a key and its value": ("Range (mV),500\nTimebase (ms),2\n" + PLAIN, None),
+    "units a division": ("ms/div and mV/div as set\nTime,CH1\n" + PLAIN, None),
+    "a range in a heading": ("Time (s),CH1 500mV\n" + PLAIN, "not understood"),
+    "a range beside a unit": ("Time (s),CH1 (V) range=500 mV\n" + PLAIN, None),
+    "a numbered channel": ("Time (s),Channel 1 mV\n" + rows("{s:.6e},{mv:.2f}"), None),
+    "falling time, unnamed": (falling("{ms:.4f}e-3,{v:.4f}"), "counts down"),
+    "falling time in an array": (hdf5(t=-STEPS * 1e-6, y=VOLTS), "counts down"),
+    "an index and an interval": (
+        "Time interval  :,1.00000uS\n\nindex,CH1_Voltage(mV)\n" + rows("{us},{mv:.2f}"),
+        None,
+    ),
+    "an index last": ("CH1,Time,#\n" + rows("{v:.4f},{s:.6e},{us}"), None),
+    "an index among arrays": (hdf5(index=STEPS, y=VOLTS, dt=1e-6), None),
+    "an interval with units": (hdf5({"SampleSpacing": "ns"}, y=VOLTS, SampleSpacing=[1e3]), None),
+    "a rate with units": (hdf5({"rate": "MSa/s"}, y=VOLTS, rate=1), None),
+    "an interval a channel": (hdf5(ch1=VOLTS, ch2=VOLTS, XDelta=[1e-6, 1e-6]), None),
+    "an interval in a MAT file": (saved(lambda f: savemat(f, {"y": VOLTS, "Spacing": 1e-6})), None),
+    "no first time": ("Time,CH1\n,0.5\n" + PLAIN, "line 2: a cell is empty"),
+    "no first time or heading": (",5000\n" + PLAIN, "line 1: a cell is empty"),
+    "no first time after an index": (
+        "n,Time,CH1\n,,0.5\n" + rows("{us},{s:.6e},{v:.4f}"),
+        "line 2",
+    ),
+    "no first time beside settings": (
+        "Sample Interval,1e-6,,,0.5\n" + rows(",,,{s:.6e},{v:.4f}"),
+        "line 1: a cell is empty",
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", READ)
+def test_each_gives_the_same_signal(inspect, kind):
+    content, warning = READ[kind]
+    assert_warns(result := inspect(content), warning)
+    assert (result.json["sample_rate_hz"], result.json["sample_count"]) == (pytest.approx(1e6), 500)
+    for values in result.json["first_values_v"]:
+        np.testing.assert_allclose(values, VOLTS[:3], atol=1e-3)
+
+
+def flac(claimed):
+    data = saved(lambda file: soundfile.write(file, CODES, 8000, format="FLAC"))
+    return changed(data, 22, ">I", claimed)
+
+
+def wav(claimed):
+    return changed(saved(lambda file: wavfile.write(file, 8000, CODES)), 40, "<I", 2 * claimed)
+
+
+LENGTHS = {
+    "FLAC, a little short": (flac(20_100), 20_000, "claims 20100"),
+    "FLAC, long": (flac(5000), 20_000, "claims 5000"),
+    "FLAC, broken off": (flac(0)[:-100], 16_384, "breaks off"),
+    "FLAC, with a tag": (flac(20_000) + b"TAG" + bytes(125), 20_000, None),
+    "WAV, a little short": (wav(20_100), 20_000, "claims 20100"),
+    "WAV, a little long": (wav(19_982), 20_000, "goes on past"),
+}
+
+
+@pytest.mark.parametrize("kind", LENGTHS)
+def test_a_recorders_wrong_length(inspect, kind):
+    content, count, warning = LENGTHS[kind]
+    assert_warns(result := inspect(content), warning)
+    assert result.json["sample_count"] == count
+    assert result.json["last_value_v"] == [pytest.approx(CODES[count - 1] / 32768)]
+
+
+BYTES_AS_FLOATS = np.frombuffer(bytes(range(100, 124)) * 20, "<f4")
+REFUSED = {
+    "Rigol's blocks": ((FOLDER / "rigol_blocks.bin").read_bytes(), "far longer.*CSV"),
+    **{f"long {f.__name__}": (f() + b"xyz" * 999, "far longer") for f in (keysight, wfm, trc, npy)},
+    "codes as floats": (keysight()[:-480] + BYTES_AS_FLOATS.tobytes(), "no measurement"),
+    "codes as a float WAV": (saved(lambda f: wavfile.write(f, 8000, BYTES_AS_FLOATS)), "no measur"),
+    "tiny values": (hdf5(y=VOLTS * 1e-36, dt=1e-6), "no measurement"),
+    "a rate too low": (hdf5(y=VOLTS, dt=1e300), "1e-300.*--rate"),
+    "an absurd rate": (hdf5(y=VOLTS, dt=2e-19), "5e\\+18.*--rate"),
+    "FLAC, much too short": (flac(30_000), "cut short"),
+    "I/Q WFM": ((FOLDER / "tek_iq.wfm").read_bytes(), "complex"),
+    "I/Q TRC": (changed(trc(), 316, ">H", 5), "complex"),
+    "I/Q ISF": (isf().replace(b":CURV", b"PT_F XY;:CURV"), "complex"),
+    "I/Q table": ("Waveform Type,IQ\nTIME,CH1\n" + PLAIN, "complex"),
+    "I/Q columns": ("Time,I (V),Q (V)\n" + rows("{s:.6e},{v:.4f},{low:.4f}"), "complex.*--chann"),
+    "I/Q variables": (hdf5(I=VOLTS, Q=VOLTS, dt=1e-6), "complex.*--variable"),
+    "I/Q settings": (hdf5(y=VOLTS, dt=1e-6, IQ_span=1e5), "complex"),
+    "an index alone": ("Sample Interval,1e-6\nIndex,CH1\n" + rows("{us},"), "only an index"),
+    "an index and no rate": ("Index,CH1\n" + rows("{us},{v:.4f}"), "--rate"),
+    "falling time with a gap": (
+        falling("{ms:.4f}e-3,{v:.4f}").replace("\n0.0500e-3", "\n#"),
+        "gap",
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", REFUSED)
+def test_refused(inspect, kind):
+    content, message = REFUSED[kind]
+    assert (result := inspect(content)).exit_code == 2
+    assert re.search(message, result.json["error"])
+
+
+def test_a_short_fast_capture_takes_little_memory(cli):
+    cli("receive", "audio", SHORT, "--rate", "48kHz")  # The imports are not counted.
+    tracemalloc.start()
+    try:
+        results = [cli("receive", "audio", SHORT, *more) for more in ([], ["--rate", "9e12"])]
+        peak_bytes = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak_bytes < 30e6
+    for result, duration in zip(results, ("100 ns", "44.44 ps"), strict=True):
+        assert result.exit_code == 1
+        assert f"lasts {duration}, and a frame" in result.stderr
+
+
+@pytest.mark.parametrize("rate", ["1e13", "1e300"])
+def test_every_command_refuses_a_rate_that_no_instrument_has(cli, rate):
+    for words in (
+        ["inspect", SHORT],
+        ["receive", "audio", SHORT],
+        ["receive", "audio", "-"],
+        ["transmit", "audio", "--out", "-"],
+        ["play", "sim", SHORT, "--out", "pair.npz"],
+        ["sweep", "sim", "--play", SHORT, "--out", "run", "--vary", "sim.snr_db=10"],
+    ):
+        result = cli(*words, "--rate", rate)
+        assert (result.exit_code, "to under 1e+13" in result.stderr) == (2, True), result.stderr
+
+
+def test_a_pipe_refuses_a_frame_of_billions_of_samples(cli):
+    result = cli("transmit", "audio", "--out", "-", "--rate", "1e12")
+    assert (result.exit_code, "Lower --rate" in result.stderr) == (2, True)
