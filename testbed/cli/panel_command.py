@@ -8,7 +8,6 @@ from typing import Annotated
 
 import typer
 
-from drivers.base.plugins import import_extra
 from testbed.cli import options
 from testbed.cli.console import ON_A_BENCH, Call, command
 from testbed.cli.options import option
@@ -24,6 +23,8 @@ def panel(
     no_browser: Annotated[bool, typer.Option("--no-browser", help="Only print the URL.")] = False,
 ) -> None:
     """Serve the front panel, with a live view of the link, until Ctrl-C."""
+    from drivers.base.plugins import import_extra
+
     import_extra("tornado", "panel")
     from testbed.panel.confinement import Confinement
     from testbed.panel.draft import Draft

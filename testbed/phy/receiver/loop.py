@@ -31,7 +31,7 @@ from testbed.phy.receiver.lines import LineCanceller
 from testbed.phy.receiver.offsets import without_offsets
 from testbed.phy.receiver.removers import TINY, Canceller, Channel, Round, SlowCanceller
 from testbed.phy.receiver.tracking import PathTracker, can_track, is_moving
-from testbed.phy.schemes.blocks import BlockDemodulator, BlockScheme
+from testbed.phy.schemes.blocks import BlockDemodulator, BlockScheme, power_of
 from testbed.phy.schemes.contract import Detection
 
 _SETTLED = 0.01  # Guesses that move by this share of the noise are final.
@@ -44,6 +44,7 @@ _CLEARLY_WORSE = 1.05  # A frame's noise is known to about this.
 _WORTH_ESTIMATING_AGAIN = 3.0  # The fall of the noise since the channel was last estimated.
 # A variance, in squared spacings, at which many decisions are wrong. Any less noise mends some.
 _BLURRED, _WORTH_IF_BLURRED = 0.1, 1.3
+_MISFIT = 2.0  # An error of so many times the noise shows a poor estimate, and counts as blurred.
 _TRACKING_ROUNDS = 5  # For each of receiver.refine_rounds, since it starts from the pilots alone.
 _IN_DOUBT = 0.01  # Guesses with less error than this show any movement by themselves.
 _TURBO_PROGRESS = 0.95  # Of the doubt that the decoder left so many rounds before.
@@ -64,18 +65,22 @@ class _ChosenEstimator:
     def channel(self, frames: Integers) -> Channel:
         return self._demodulator.channel(np.array([self.last[index].gains for index in frames]))
 
-    def update(self, frames: Integers, cleaned: Real, sent: Real, innovation: Real) -> bool:
-        """Whether any channel has changed."""
+    def update(
+        self, frames: Integers, cleaned: Real, sent: Real, innovation: Real
+    ) -> NDArray[np.bool_]:
+        """Whether each one's channel has changed."""
         then = np.array([self.last[index].noise_variance for index in frames])
-        falls = np.max(then / self._demodulator.noise_variance(cleaned), axis=1)
+        noise = self._demodulator.noise_variance(cleaned)
+        falls, misfits = (np.max(each / noise, axis=1) for each in (then, power_of(innovation)))
         spacings = self._demodulator.scheme.constellation.spacings
         blurs = [np.mean(self.last[i].symbols.variances.ravel() / spacings**2) for i in frames]
-        worth = np.where(np.greater(blurs, _BLURRED), _WORTH_IF_BLURRED, _WORTH_ESTIMATING_AGAIN)
+        is_poor = np.greater(blurs, _BLURRED) | (misfits > _MISFIT)
+        worth = np.where(is_poor, _WORTH_IF_BLURRED, _WORTH_ESTIMATING_AGAIN)
         if len(rows := np.flatnonzero(falls > worth)):
             again = self._demodulator.estimate_each(cleaned[rows], self._estimator)[0]
             for index, detection in zip(frames[rows], again, strict=True):
                 self.last[index] = detection
-        return bool(len(rows))
+        return np.asarray(falls > worth)
 
     def noise_variance(self, frames: Integers, innovation: Real, prior: SoftSymbols) -> Real:
         return self._demodulator.noise_variance(innovation)
@@ -105,6 +110,7 @@ class _Rounds:
         self._scheme, self._blocks, self._estimation = scheme, blocks, estimation
         self._cancellers = cancellers
         self._removed: dict[Canceller, Real] = {}
+        self._is_renewed: NDArray[np.bool_] = np.zeros(0, bool)  # The channels, in the last round.
         self._in_vain_at: dict[Canceller, Real] = {}  # The error's energy in each frame.
 
     def _found_by(self, canceller: Canceller, error: Real, now: Round) -> Real | None:
@@ -119,14 +125,17 @@ class _Rounds:
         then[now.frames] = energy if found is None else np.inf
         return found
 
-    def has_slow_parts(self, frames: Integers, error: Real) -> NDArray[np.bool_]:
-        """Whether wander or gain moves within blocks. That takes rounds to bridge the prefixes."""
+    def is_unfinished(self, frames: Integers, error: Real) -> NDArray[np.bool_]:
+        """Whether the cancellers met an older channel, or wander or gain moves within blocks.
+
+        Those take rounds to bridge the prefixes.
+        """
         removed = np.zeros(len(frames))
         for canceller, part in self._removed.items():
             if isinstance(canceller, SlowCanceller):
                 removed += np.var(part[frames, :, ::_SLOW_CHIPS], axis=2).mean(axis=(1, 2))
         left = np.einsum("fpmn,fpmn->f", error, error) / error[0].size
-        return np.asarray(removed > _SLOW_SHARE * left)
+        return np.asarray(self._is_renewed | (removed > _SLOW_SHARE * left))
 
     def take(
         self, frames: Integers, posterior: SymbolPosterior, prior: SoftSymbols, fed: Real
@@ -162,7 +171,8 @@ class _Rounds:
         cleaned = now.expected + error
 
         # Estimate.
-        if estimation.update(frames, cleaned, guess, error):
+        self._is_renewed = estimation.update(frames, cleaned, guess, error)
+        if self._is_renewed.any():
             channel = estimation.channel(frames)
             error = cleaned - channel.through(guess)
         noise_variance = estimation.noise_variance(frames, error, prior)
@@ -317,7 +327,7 @@ class Loop:
                 is_gaining = noise < _STILL_GAINING * earlier.noise
                 if earlier is start:  # It gains most, and a second is wanted only to refine that.
                     is_gaining = noise < earlier.noise / _WORTH_ESTIMATING_AGAIN
-                    is_gaining |= rounds.has_slow_parts(frames, error)
+                    is_gaining |= rounds.is_unfinished(frames, error)
                     is_gaining &= fed | (not self._uses_ep)
                 is_done |= (moved < _SETTLED * noise) & ~is_gaining
             is_sure[frames] |= ~fed & posterior.is_certain(self._scheme.constellation)

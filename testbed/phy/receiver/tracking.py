@@ -120,10 +120,12 @@ class PathTracker:
     def channel(self, frames: Integers) -> MovingChannel:
         return MovingChannel(self._demodulator, [self._paths[index] for index in frames])
 
-    def update(self, frames: Integers, cleaned: Real, sent: Real, innovation: Real) -> bool:
+    def update(
+        self, frames: Integers, cleaned: Real, sent: Real, innovation: Real
+    ) -> NDArray[np.bool_]:
         for index, guess, left in zip(frames, sent, innovation, strict=True):
             self._paths[index].learn(guess, left)
-        return True
+        return np.ones(len(frames), bool)
 
     def noise_variance(self, frames: Integers, innovation: Real, prior: SoftSymbols) -> Real:
         """The innovation's power, less what wrong guesses put there."""
