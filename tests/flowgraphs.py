@@ -16,7 +16,6 @@ import testbed
 from drivers.gnuradio.shipping import write_flowgraphs
 
 RATE_HZ = 250e3
-NOW_AND_THEN = pytest.mark.sampled(every=8, pool="radio extras")
 STAND_IN = Path(__file__).parent / "tools" / "usrp-stand-in"
 QUICK = {
     "gnuradio.sample_rate_hz": RATE_HZ,

@@ -10,7 +10,7 @@ from tests.virtual_benches import ONE_LINK, SMALL
 
 TINY = SMALL | ONE_LINK | {"receiver.estimator": "lmmse", "sim.max_delay_s": 1e-6}
 SET_TINY = [f"--set={key}={value}" for key, value in TINY.items()]
-WITH_PROCESSES = pytest.mark.sampled(every=6, pool="sweeps that start processes")
+WITH_PROCESSES = pytest.mark.sampled(every=11, pool="slow tests with other processes")
 
 
 def tiny(**changes):

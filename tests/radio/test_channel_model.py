@@ -17,14 +17,8 @@ import testbed
 from drivers.gnuradio.ports import PlayerPort
 from drivers.gnuradio.shipping import FOLDER, write_flowgraphs
 from testbed.bench.assemble import choose_backend, request_for
-from tests.flowgraphs import (
-    NOW_AND_THEN,
-    RATE_HZ,
-    flowgraph,
-    gnuradio_python,
-    its_environment,
-    wait_until,
-)
+from tests.flowgraphs import RATE_HZ, flowgraph, gnuradio_python, its_environment, wait_until
+from tests.sweeps import WITH_PROCESSES
 
 GAIN, NOISE, CLOCK_PPM = 0.4, 0.004, -35
 PATH = ("--gain", GAIN, "--noise", NOISE, "--clock-ppm", CLOCK_PPM)
@@ -87,14 +81,14 @@ def test_play_returns_the_samples_on_their_own_clock(model, cli):
     assert error.std() == pytest.approx(NOISE, rel=0.15)
 
 
-@NOW_AND_THEN
+@WITH_PROCESSES
 def test_two_leds_reach_their_own_photodiodes(tmp_path):
     with flowgraph(tmp_path, "channel_model.py", "--channels", 2) as model:
         result = testbed.run(model.bench({"frame.n_leds": 2, "frame.n_photodiodes": 2}))
     assert (result.frames_found, result.bit_errors) == (3, 0)
 
 
-@NOW_AND_THEN
+@WITH_PROCESSES
 def test_a_stream_has_no_seam_and_a_listener_needs_no_lock(model):
     bench = model.bench()
     tone = np.sin(2 * np.pi * np.arange(400_000) / 50).astype(np.float32)[None]
@@ -115,7 +109,7 @@ def test_a_stream_has_no_seam_and_a_listener_needs_no_lock(model):
     assert abs(bends).max() < 6 * NOISE * 6**0.5
 
 
-@NOW_AND_THEN
+@WITH_PROCESSES
 def test_one_command_listens_to_the_file_that_another_plays(model, cli):
     Path("sent").write_bytes(content := np.random.default_rng(0).bytes(1000))
     words = ["transmit", "gnuradio", "--play", "--repeat", "--send", "sent", *model.options()]
@@ -131,7 +125,7 @@ def test_one_command_listens_to_the_file_that_another_plays(model, cli):
     assert Path("got").read_bytes() == content
 
 
-@NOW_AND_THEN
+@WITH_PROCESSES
 def test_a_stream_that_runs_dry_is_marked(model):
     def late():
         yield from repeat(testbed.Waveform(samples=np.ones((1, 50_000)), sample_rate_hz=RATE_HZ), 5)
@@ -144,7 +138,7 @@ def test_a_stream_that_runs_dry_is_marked(model):
         assert sum(len(block.dropouts) for block in blocks) == 1
 
 
-@NOW_AND_THEN
+@WITH_PROCESSES
 def test_a_flowgraph_that_is_closing_gives_no_dark_capture(tmp_path):
     (tmp_path / "own.py").write_text(OWN_FLOWGRAPH)
     with flowgraph(tmp_path, "own.py") as own:
@@ -167,14 +161,14 @@ def test_another_rate_or_too_few_channels_is_refused_with_the_cure(model, cli):
         assert cure in done.stderr
 
 
-@NOW_AND_THEN
+@WITH_PROCESSES
 def test_a_second_flowgraph_on_the_same_ports_ends_and_says_why(model, tmp_path):
     with flowgraph(tmp_path / "second", "channel_model.py", addresses=model.addresses) as second:
         assert second.process.wait(60) == 1
         assert "Is a flowgraph running?" in second.printed()
 
 
-@NOW_AND_THEN
+@WITH_PROCESSES
 def test_the_companion_files_compile_and_carry_a_link(tmp_path):
     if not (grcc := shutil.which("grcc", path=Path(gnuradio_python()).parent)):
         pytest.skip("this GNU Radio has no grcc")

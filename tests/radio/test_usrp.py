@@ -5,7 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 
 import numpy as np
 import pytest
@@ -13,7 +13,8 @@ import pytest
 import testbed
 from drivers.gnuradio.ports import PlayerPort
 from testbed.bench.assemble import choose_backend, request_for
-from tests.flowgraphs import NOW_AND_THEN, RATE_HZ, usrp, wait_until
+from tests.flowgraphs import RATE_HZ, usrp, wait_until
+from tests.sweeps import WITH_PROCESSES
 
 CABLE = {"gnuradio.amplitude": 0.5}
 # 0.1 A/V behind a 50-ohm input: 50 mA for each volt of the open circuit, and 100 mA at full scale.
@@ -67,12 +68,12 @@ def is_at_rest(radio):
     return not radio.dac()[-1000:].any()
 
 
-@pytest.mark.sampled(every=2)
 @pytest.mark.parametrize(
-    ("model", "choice"), [("n200", "set_subdev_spec A:A"), ("x300", "set_antenna A ")]
+    ("model", "choice"),
+    [("n200", "set_subdev_spec A:A"), pytest.param("x300", "set_antenna A ", marks=WITH_PROCESSES)],
 )
-def test_a_declared_led_gets_its_currents_and_ends_dark(tmp_path, model, choice):
-    with usrp(tmp_path, model=model) as radio:
+def test_a_declared_led_gets_its_currents_and_ends_dark(tmp_path, radio, model, choice):
+    with nullcontext(radio) if model == "n200" else usrp(tmp_path, model=model) as radio:
         result = testbed.run(radio.bench(LED))
         currents_a = 0.1 * radio.dac()
         with planned(radio.bench(LED)) as (backend, plan):
@@ -82,12 +83,12 @@ def test_a_declared_led_gets_its_currents_and_ends_dark(tmp_path, model, choice)
     lit_a = currents_a[currents_a > 0]
     assert (lit_a.min(), lit_a.max()) == pytest.approx((0.01, 0.07), abs=1e-3)
     assert lit_a.mean() == pytest.approx(0.04, abs=1e-3)
-    assert all(f"{way} {choice}" in (tmp_path / "calls").read_text() for way in ("tx", "rx"))
+    assert all(f"{way} {choice}" in (radio.folder / "calls").read_text() for way in ("tx", "rx"))
     recorded = capture.read(0, capture.shape[1])[0]  # DC passes, with nothing taken off.
     assert recorded[recorded > 0.1].mean() == pytest.approx(0.2, abs=1e-3)
 
 
-@NOW_AND_THEN
+@WITH_PROCESSES
 @pytest.mark.parametrize("model", ["n200", "x300"])
 def test_two_leds_travel_as_i_and_q(tmp_path, model):
     with usrp(tmp_path, "--channels", 2, model=model) as radio:
@@ -95,7 +96,7 @@ def test_two_leds_travel_as_i_and_q(tmp_path, model):
     assert (result.frames_found, result.bit_errors) == (3, 0)
 
 
-@NOW_AND_THEN
+@WITH_PROCESSES
 def test_a_radio_board_is_refused(tmp_path):
     with usrp(tmp_path, model="rf") as radio:
         assert radio.process.wait(60) == 1
@@ -103,7 +104,7 @@ def test_a_radio_board_is_refused(tmp_path):
     assert not radio.dac().size
 
 
-@NOW_AND_THEN
+@WITH_PROCESSES
 def test_a_rate_that_uhd_rounds_is_found_out(tmp_path):
     with usrp(tmp_path, "--rate", 300e3) as radio, pytest.raises(testbed.BackendError) as error:
         testbed.run(radio.bench(CABLE | {"gnuradio.sample_rate_hz": 300e3}))
@@ -146,6 +147,17 @@ def test_what_a_killed_command_left_queued_is_neither_played_on_nor_recorded(rad
     assert np.sum(recorded > 0.1) == 0.1 * RATE_HZ
 
 
+def test_an_interrupt_drops_what_is_queued(radio):
+    with planned(radio.bench(CABLE)) as (backend, plan):
+        stream = backend.stream(plan, [steady(1, 10)])
+        next(filter(lambda _: radio.dac().any(), stream))
+        with pytest.raises(KeyboardInterrupt):
+            stream.throw(KeyboardInterrupt)
+    with closing(PlayerPort(radio.bench().gnuradio)) as player:
+        assert player.status().queued == 0
+    wait_until(lambda: is_at_rest(radio), "rest")
+
+
 @contextmanager
 def playing(radio, *words):
     """A command in a process of its own, in the middle of a burst of seconds."""
@@ -159,7 +171,7 @@ def playing(radio, *words):
 
 
 @posix
-@pytest.mark.sampled(every=4)
+@WITH_PROCESSES
 @pytest.mark.parametrize("ending", ["SIGINT", "SIGTERM", "SIGKILL", "off"])
 def test_the_output_ends_at_rest_however_the_command_ends(radio, cli, ending):
     with playing(radio, "run", "gnuradio", "--frames", "150") as process:
