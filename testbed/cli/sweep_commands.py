@@ -1,6 +1,7 @@
 """``sweep``, ``replay``, ``report`` and ``export``: run folders."""
 
 import logging
+import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -175,22 +176,47 @@ def report(
     out: Annotated[
         Path | None, option("--out", "FOLDER", "Write there, and not into the first DIR.")
     ] = None,
+    styles: Annotated[
+        list[str] | None, option("--style", "NAME|FILE", "A Matplotlib style. May repeat.")
+    ] = None,
+    labels: Annotated[
+        list[str] | None,
+        option("--label", "OLD=NEW", "Your words for a figure's, a key or a DIR. May repeat."),
+    ] = None,
+    curves: Annotated[
+        list[str] | None,
+        option("--curve", "[FIGURE=]FILE", "Add a CSV's curves to ber, or to FIGURE. May repeat."),
+    ] = None,
+    calibration: Annotated[
+        Path | None, option("--calibration", "FILE", "Add its L-I curve and frequency response.")
+    ] = None,
 ) -> None:
-    """Write DIR/report.html, which works offline, and its figures as PDF in DIR/figures."""
+    """Write DIR/report.html, which works offline, and each figure's PDF and CSV in DIR/figures."""
+    from testbed.report.chart import Look
     from testbed.report.formatting import counted
     from testbed.report.write import make_report
 
-    written = make_report(folders, x=x, kind=kind, out=out)
+    if odd := [label for label in labels or () if "=" not in label[1:]]:
+        raise InputError(f'--label {odd[0]} lacks its new words. Write --label "BER=Error ratio".')
+    files: dict[str, list[str]] = {}
+    for curve in curves or ():
+        name, _, file = curve.partition("=")
+        name, file = (name, file) if file and not os.path.isfile(curve) else ("ber", curve)  # noqa: PTH113
+        files.setdefault(name, []).append(file)
+    look = Look(styles, dict(label.split("=", 1) for label in labels or ()), files)
+    written = make_report(folders, x=x, kind=kind, out=out, look=look, calibration=calibration)
     warn(written.warnings)
     values = {
         "report": str(written.page),
         "figures": [str(path) for path in written.figures],
+        "tables": [str(path) for path in written.tables],
         "summary": written.summary,
         "warnings": written.warnings,
     }
     wrote = f"Wrote {written.page}"
     if written.figures:
-        wrote += f", and {counted(len(written.figures), 'PDF')} in {written.figures[0].parent}"
+        count = counted(len(written.figures), "figure")
+        wrote += f", and {count} as PDF and CSV in {written.figures[0].parent}"
     call.show(values, "\n".join([*written.summary, wrote]))
 
 

@@ -21,6 +21,7 @@ from testbed.link.jobs import Ablation, Progress, score_bursts
 from testbed.link.pair import SCORES
 from testbed.link.result import Result
 from testbed.link.score import Score, ScoredFrame
+from testbed.link.views import papr_ccdf
 from testbed.phy.receiver.pipeline import Receiver
 from testbed.store.files import write_capture, write_emulator_truth
 from testbed.store.frame_arrays import FrameArray, array_path
@@ -153,7 +154,9 @@ def _recording(bench: Bench, folder: Path, decoding: int) -> Iterator[tuple[Scor
 
 
 def _decoded(result: Result, rows: list[FrameRow]) -> Decoded:
-    return Decoded(result=result.to_dict(), traces=result._traces.curves(), frames=tuple(rows))
+    # A plug-in scheme's peaks cannot be worked out later, since a reader loads no code.
+    traces = result._traces.curves() | {"papr_ccdf": papr_ccdf(result._traces.bench)}
+    return Decoded(result=result.to_dict(), traces=traces, frames=tuple(rows))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -175,16 +175,22 @@ def _filler_chips(duration_s: float, frame: FrameSettings) -> int:
 
 
 def papr_db(frame: FrameSettings, correction: Correction) -> float:
-    """The level that one block in a hundred passes, over the mean power, before the clip.
+    """The level that one block in a hundred passes."""
+    return float(papr_levels_db(frame, correction, np.array([_PASSED_BY]))[0])
 
-    It is of a fixed set of random frames, since a short run has too few blocks to show it.
+
+def papr_levels_db(frame: FrameSettings, correction: Correction, shares: Real) -> Real:
+    """The levels that these shares of the blocks pass, over the mean power, before the clip.
+
+    They are of a fixed set of random frames, since a short run has too few blocks to show them.
     """
     taps = correction.taps
-    return _papr_db(frame, None if taps is None else tuple(map(tuple, taps.tolist())))
+    peaks = _block_peaks(frame, None if taps is None else tuple(map(tuple, taps.tolist())))
+    return np.asarray(10 * np.log10(np.maximum(np.quantile(peaks, 1 - shares), 1e-30)))
 
 
 @lru_cache(maxsize=32)
-def _papr_db(frame: FrameSettings, taps: tuple[tuple[float, ...], ...] | None) -> float:
+def _block_peaks(frame: FrameSettings, taps: tuple[tuple[float, ...], ...] | None) -> Real:
     modem, block_chips = frame.modem, frame.prefix_chips + frame.n_delay
     peaks, powers = [], []
     for chips in modem.random_chips(min(_BLOCKS * block_chips, _MOST_CHIPS)):
@@ -193,4 +199,4 @@ def _papr_db(frame: FrameSettings, taps: tuple[tuple[float, ...], ...] | None) -
             starts = np.arange(0, len(power), OVERSAMPLING * block_chips)
             peaks.append(np.maximum.reduceat(power, starts))
             powers.append(power.mean())
-    return 10 * math.log10(np.quantile(peaks, 1 - _PASSED_BY) / np.mean(powers))
+    return np.asarray(np.ravel(peaks) / np.mean(powers))

@@ -1,17 +1,18 @@
 """A calibration as a few lines of text, as JSON without its tables, and as one picture."""
 
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from calibration.record import Calibration, DriveTrial, Led, Link, Photodiode
 from drivers.base.units import format_quantity
+from testbed.report.chart import Chart, Look, Sheet, poster, save
 from testbed.report.formatting import aligned
-from testbed.report.link_plot import finish_axes, link_style, picture
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from testbed.report.link_charts import link_style
+from testbed.report.names import prefixed
+from testbed.report.style import SCREEN_DPI, curve_style
 
 _HEADINGS = ("LED", "Photodiode", "Gain", "Delay", "Low corner", "Bandwidth")
 _NOT_IN_JSON: Any = {
@@ -123,15 +124,31 @@ def _drive(best: DriveTrial, found: Calibration, in_vpp: bool) -> str:
 
 def plot_calibration(found: Calibration, path: Path) -> None:
     """Save the picture as PNG, PDF or SVG."""
-    drawings = [_draw_responses, _draw_impulses, _draw_curves, _draw_noise]
-    drawings += [_draw_drives] * (len(found.drive_trials) > 1)
-    drawings += [_draw_light] * any(led.liv and bool(led.liv.light) for led in found.leds)
-    drawings += [_draw_voltage] * any(led.liv for led in found.leds)
-    n_columns = -(-len(drawings) // 2)
+    save(calibration_poster(found, Look()), path, SCREEN_DPI)
+
+
+def calibration_poster(found: Calibration, look: Look) -> list[Sheet]:
     title = f"Calibration of {found.measured_at[:16].replace('T', ' ')} UTC"
-    with picture(path, title, (5.2 * n_columns, 7.6)) as figure:
-        for number, draw in enumerate(drawings, 1):
-            draw(figure.add_subplot(2, n_columns, number), found)
+    return poster([*calibration_charts(found).values()], look, title, n_rows=2)
+
+
+def calibration_charts(found: Calibration) -> dict[str, Chart]:
+    """Those for which it holds data."""
+    livs = [led.liv for led in found.leds if led.liv]
+    table = {
+        "frequency_response": ("Frequency response, with its 3 dB points", _draw_responses, True),
+        "impulse_response": ("Impulse response, without AC coupling", _draw_impulses, True),
+        "nonlinearity": ("LED nonlinearity, with two standard deviations", _draw_curves, True),
+        "noise": ("Noise spectrum, with its interfering tones", _draw_noise, True),
+        "drives": ("Operating points tried", _draw_drives, len(found.drive_trials) > 1),
+        "light_current": ("L-I curve", _draw_light, any(liv.light for liv in livs)),
+        "voltage_current": ("V-I curve", _draw_voltage, bool(livs)),
+    }
+    return {
+        name: Chart(name, title, partial(draw, found=found))
+        for name, (title, draw, is_known) in table.items()
+        if is_known
+    }
 
 
 def _links(found: Calibration) -> dict[tuple[int, int], dict[str, Any]]:
@@ -143,104 +160,97 @@ def _links(found: Calibration) -> dict[tuple[int, int], dict[str, Any]]:
     }
 
 
-def _draw_responses(axes: "Axes", found: Calibration) -> None:
+def _draw_responses(sheet: Sheet, found: Calibration) -> None:
+    (axes,), (size, unit) = sheet.panes(), prefixed("Hz", [found.top_hz])
     frequencies_hz = np.geomspace(found.flicker_floor_hz, found.top_hz, 600)
-    links = _links(found)
-    for (photodiode, led), style in links.items():
+    for (photodiode, led), style in _links(found).items():
         link = found.photodiodes[photodiode].links[led]
-        corners_hz = np.array([*filter(None, (link.low_corner_hz, link.bandwidth_hz))])
-        for hz, drawn in ((frequencies_hz, style), (corners_hz, {"marker": "o", "linestyle": ""})):
-            sizes = np.maximum(np.abs(found.response(photodiode, led, hz)), 1e-3 * abs(link.gain))
-            axes.semilogx(hz, 20 * np.log10(sizes), **{"color": style["color"], **drawn})
+        corners_hz = [*filter(None, (link.low_corner_hz, link.bandwidth_hz))]
+        hz = np.append(frequencies_hz, corners_hz)
+        gains = np.maximum(np.abs(found.response(photodiode, led, hz)), 1e-3 * abs(link.gain))
+        curve, corners = np.split(np.array([hz / size, 20 * np.log10(gains)]), [600], axis=1)
+        sheet.plot(axes, curve[0], curve[1], **style)
+        axes.plot(*corners, "o", color=style["color"])
     low_db, high_db = axes.get_ylim()
-    axes.set(title="Frequency response, with its 3 dB corners", xlabel="Frequency (Hz)")
-    axes.set(ylabel=f"Gain (dB from 1 {found.unit})", ylim=(min(low_db, high_db - 6), high_db + 1))
-    finish_axes(axes, len(links))
+    axes.set(xlabel=f"Frequency ({unit})", xscale="log")
+    axes.set(ylabel=f"Gain (dB re 1 {found.unit})", ylim=(min(low_db, high_db - 6), high_db + 1))
 
 
-def _draw_impulses(axes: "Axes", found: Calibration) -> None:
-    links = _links(found)
+def _draw_impulses(sheet: Sheet, found: Calibration) -> None:
+    (axes,), links = sheet.panes(), _links(found)
     impulses = [np.array(found.photodiodes[p].links[led].impulse) for p, led in links]
     peak = max(np.abs(impulse).max() for impulse in impulses)
     zero = next(np.argmax(np.abs(each)) for each in impulses if np.abs(each).max() == peak)
     seen = np.concatenate([np.flatnonzero(np.abs(each) >= 0.01 * peak) for each in impulses])
-    scale, unit = (1e9, "ns") if found.sample_rate_hz > 1e7 else (1e6, "\N{MICRO SIGN}s")
-    step = scale / found.sample_rate_hz
+    size, unit = prefixed("s", [10 / found.sample_rate_hz])
+    step = 1 / found.sample_rate_hz / size
     for impulse, style in zip(impulses, links.values(), strict=True):
-        axes.plot((np.arange(len(impulse)) - zero) * step, impulse, marker=".", **style)
-    axes.set(title="Impulse response, without the couplings", ylabel=f"Tap ({found.unit})")
-    axes.set(xlabel=f"Time from the strongest tap ({unit})")
+        sheet.plot(axes, (np.arange(len(impulse)) - zero) * step, impulse, marker=".", **style)
+    axes.set(xlabel=f"Delay ({unit})", ylabel=f"Amplitude ({found.unit})")
     axes.set_xlim((seen.min() - zero - 4) * step, (seen.max() - zero + 4) * step)
-    finish_axes(axes, len(links))
 
 
-def _draw_curves(axes: "Axes", found: Calibration) -> None:
-    drive = np.linspace(-found.peak, found.peak, 201)
-    for number, led in enumerate(found.leds, 1):
-        bend = 100 * (led.curve.at(drive) - drive)
-        error = 200 * np.interp(drive, led.curve.drive, led.curve.light_error)
-        axes.plot(drive, bend, label=f"LED {number}")
-        axes.fill_between(drive, bend - error, bend + error, alpha=0.25)
-    axes.set(title="Curve, with two standard deviations", xlabel="Drive (of full scale)")
-    axes.set(ylabel="Light less its tangent (% of full scale)")
-    finish_axes(axes, len(found.leds))
-
-
-def _draw_light(axes: "Axes", found: Calibration) -> None:
-    units = set()
+def _draw_curves(sheet: Sheet, found: Calibration) -> None:
+    (axes,), drive = sheet.panes(), np.linspace(-found.peak, found.peak, 201)
     for index, led in enumerate(found.leds):
-        if led.liv and led.liv.light:
-            units.add(led.liv.light_unit)
-            label = f"LED {index + 1}, on {led.liv.light_from}"
-            currents_ma = 1e3 * np.array(led.liv.current_a)
-            axes.plot(currents_ma, led.liv.light, ".-", color=f"C{index}", label=label)
-    axes.set(
-        title="Light at steady currents", xlabel="Current (mA)", xlim=(0, None), ylim=(0, None)
-    )
-    axes.set_ylabel(f"Light above the dark reading ({', '.join(units)})", parse_math=False)
-    finish_axes(axes, len(found.leds))
+        bend, style = 100 * (led.curve.at(drive) - drive), curve_style(index, dashed=True)
+        error = 200 * np.interp(drive, led.curve.drive, led.curve.light_error)
+        sheet.plot(axes, drive, bend, f"LED {index + 1}", **style)
+        axes.fill_between(drive, bend - error, bend + error, color=style["color"], alpha=0.25, lw=0)
+    axes.set(xlabel="Normalised drive", ylabel="Deviation from linearity (%)")
 
 
-def _draw_voltage(axes: "Axes", found: Calibration) -> None:
+def _draw_light(sheet: Sheet, found: Calibration) -> None:
+    """A photodiode catches an unknown share, so its volts are not given as a power."""
+    lit = {n: led.liv for n, led in enumerate(found.leds) if led.liv and led.liv.light}
+    (axes,), own_unit = sheet.panes(), next(iter(lit.values())).light_unit
+    size, unit = prefixed(own_unit, [max(liv.light or ()) for liv in lit.values()])
+    for index, liv in lit.items():
+        x, y = np.multiply(liv.current_a, 1e3), np.divide(liv.light or (), size)
+        sheet.plot(axes, x, y, f"LED {index + 1}", **curve_style(index))
+    name = {"V": "Photodiode output", "lux": "Illuminance"}.get(own_unit, "Optical power")
+    axes.set(xlabel="Forward current (mA)", xlim=(0, None), ylim=(0, None))
+    axes.set_ylabel(f"{name} ({unit or 'a.u.'})")
+
+
+def _draw_voltage(sheet: Sheet, found: Calibration) -> None:
+    (axes,) = sheet.panes()
     for index, led in enumerate(found.leds):
         if led.liv:
-            currents_ma, label = 1e3 * np.array(led.liv.current_a), f"LED {index + 1}"
-            axes.plot(currents_ma, led.liv.voltage_v, ".-", color=f"C{index}", label=label)
-    axes.set(title="Voltage at steady currents", xlabel="Current (mA)", xlim=(0, None))
-    axes.set(ylabel="Forward voltage (V)")
-    finish_axes(axes, len(found.leds))
+            currents_ma, label = np.multiply(led.liv.current_a, 1e3), f"LED {index + 1}"
+            sheet.plot(axes, currents_ma, led.liv.voltage_v, label, **curve_style(index))
+    axes.set(xlabel="Forward current (mA)", ylabel="Forward voltage (V)", xlim=(0, None))
 
 
-def _draw_noise(axes: "Axes", found: Calibration) -> None:
-    """A line is drawn as the density that would hold its power in 1 Hz."""
+def _draw_noise(sheet: Sheet, found: Calibration) -> None:
+    """A tone is drawn as the density that would hold its power in 1 Hz."""
+    (axes,) = sheet.panes()
     for index, photodiode in enumerate(found.photodiodes):
-        noise, colour = photodiode.noise, f"C{index}"
+        noise, colour, name = photodiode.noise, curve_style(index)["color"], f"PD {index + 1}"
         levels_db = 20 * np.log10(np.maximum(noise.per_rthz, 1e-15))
-        spread_db = 2 * np.array(noise.error_db)
-        axes.semilogx(
-            noise.frequencies_hz, levels_db, color=colour, label=f"Photodiode {index + 1}"
-        )
-        axes.fill_between(
-            noise.frequencies_hz, levels_db - spread_db, levels_db + spread_db, alpha=0.25
-        )
-        hz = np.array([line.frequency_hz for line in photodiode.lines])
-        tops_db = 10 * np.log10([line.amplitude**2 / 2 for line in photodiode.lines])
-        axes.vlines(hz, np.interp(hz, noise.frequencies_hz, levels_db), tops_db, color=colour)
-        axes.plot(hz, tops_db, "o", color=colour, markersize=4)
-    axes.set(title="Noise at rest, and its lines", xlabel="Frequency (Hz)")
-    axes.set(ylabel=f"Power in 1 Hz (dB from 1 {found.unit}\N{SUPERSCRIPT TWO})")
-    finish_axes(axes, len(found.photodiodes))
+        low_db, high_db = levels_db + np.outer((-2, 2), noise.error_db)
+        sheet.plot(axes, noise.frequencies_hz, levels_db, name, color=colour)
+        axes.fill_between(noise.frequencies_hz, low_db, high_db, color=colour, alpha=0.25, lw=0)
+        if photodiode.lines:
+            hz = np.array([line.frequency_hz for line in photodiode.lines])
+            tops_db = 10 * np.log10([line.amplitude**2 / 2 for line in photodiode.lines])
+            axes.vlines(hz, np.interp(hz, noise.frequencies_hz, levels_db), tops_db, color=colour)
+            sheet.plot(axes, hz, tops_db, f"{name}, tones", color=colour, marker="o", linestyle="")
+    axes.set(xlabel="Frequency (Hz)", ylabel=f"Noise density (dB{found.unit}/Hz)", xscale="log")
 
 
-def _draw_drives(axes: "Axes", found: Calibration) -> None:
-    trials, best = found.drive_trials, found.best_drive
+def _draw_drives(sheet: Sheet, found: Calibration) -> None:
+    (axes,), trials, best = sheet.panes(), found.drive_trials, found.best_drive
     assert best is not None
     places_ma = 1e3 * np.array([(each.bias_a[0], each.swing_a[0]) for each in (*trials, best)])
-    bias_ma, swing_ma = places_ma[:-1].T
-    dots = axes.scatter(bias_ma, swing_ma, c=[trial.snr_db for trial in trials], s=70)
-    axes.figure.colorbar(dots, ax=axes, label="SNR (dB)")
-    for place, marker, label in ((0, "s", "The bench's"), (-1, "o", "Best")):
-        axes.plot(*places_ma[place], marker, ms=14, mfc="none", mec="black", label=label)
-    axes.set(title="Drives tried", xlabel="Bias of LED 1 (mA)", ylabel="Swing of LED 1 (mA)")
+    (bias_ma, swing_ma), snrs_db = places_ma[:-1].T, [trial.snr_db for trial in trials]
+    sheet.figure.colorbar(
+        axes.scatter(bias_ma, swing_ma, c=snrs_db, s=30), ax=axes, label="SNR (dB)"
+    )
+    sheet.note(axes, bias_ma, swing_ma, "Tried", {"SNR (dB)": snrs_db})
+    for place, marker, label in ((0, "s", "Start"), (-1, "o", "Best")):
+        x, y = places_ma[place]
+        sheet.plot(axes, [x], [y], label, marker=marker, ls="", ms=9, mfc="none", mec="black")
+    axes.set(xlabel="Bias current of LED 1 (mA)", ylabel="Peak modulation current (mA)")
     axes.margins(0.12)
-    finish_axes(axes, 2, markerscale=0.6)
+    sheet.is_full = True

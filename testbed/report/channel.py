@@ -1,18 +1,18 @@
 """A simulated channel as a few lines of text, and as one picture."""
 
 import math
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from drivers.base.units import format_quantity
 from testbed.jobs.channel import ChannelSurvey, LinkFigures, PhotodiodeFigures, PowerMap
+from testbed.report.chart import Chart, Look, Sheet, poster, save
 from testbed.report.formatting import aligned
-from testbed.report.link_plot import finish_axes, link_style, picture
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from testbed.report.link_charts import link_style
+from testbed.report.style import SCREEN_DPI
 
 MODEL_TITLES = {
     "echoes": "A line of sight and four echoes for each link",
@@ -73,22 +73,25 @@ def _watts(power_w: float) -> str:
 
 def plot_channel(channel: ChannelSurvey, path: Path) -> None:
     """Save the picture as PNG, PDF or SVG. Only parts with positions have a map."""
-    n_panels = 3 if channel.power_map else 2
-    title = MODEL_TITLES[channel.optics.settings.model]
-    with picture(path, title, (4.6 * n_panels, 4.4)) as figure:
-        panels = figure.subplots(1, n_panels)
-        _draw_impulses(panels[0], channel)
-        _draw_responses(panels[1], channel)
-        if channel.power_map:
-            _draw_map(panels[2], channel, channel.power_map)
+    charts = [
+        Chart("impulse_response", "Impulse response", partial(_draw_impulses, channel=channel)),
+        Chart(
+            "frequency_response", "Frequency response", partial(_draw_responses, channel=channel)
+        ),
+    ]
+    if power_map := channel.power_map:
+        title = f"Power for photodiode 1 at z = {channel.optics.positions_m(0)[0, 2]:g} m"
+        charts.append(Chart("power_map", title, lambda sheet: _draw_map(sheet, channel, power_map)))
+    save(poster(charts, Look(), MODEL_TITLES[channel.optics.settings.model]), path, SCREEN_DPI)
 
 
 def _style(channel: ChannelSurvey, link: LinkFigures) -> dict[str, Any]:
     return link_style(link.photodiode - 1, link.led - 1, channel.links[-1].led)
 
 
-def _draw_impulses(axes: "Axes", channel: ChannelSurvey) -> None:
+def _draw_impulses(sheet: Sheet, channel: ChannelSurvey) -> None:
     peak = max(gains.max() for _, gains in channel.impulses)
+    (axes,) = sheet.panes()
     if peak <= 0:
         axes.text(0.5, 0.5, "no light", ha="center", color="grey")
         axes.set_axis_off()
@@ -104,36 +107,36 @@ def _draw_impulses(axes: "Axes", channel: ChannelSurvey) -> None:
     edges_s = (np.arange(int(1.05 * last_s / step_s) + 3) - 0.499) * step_s
     for link, (delays_s, gains) in zip(channel.links, channel.impulses, strict=True):
         sums, _ = np.histogram(delays_s, edges_s, weights=gains)
-        axes.stairs(sums, edges_s * 1e9, linewidth=1.2, **_style(channel, link))
+        sheet.plot(axes, edges_s[:-1] * 1e9, sums, drawstyle="steps-post", **_style(channel, link))
     kind = "Optical" if channel.optics.detectors else "Relative"
-    axes.set(title="Impulse response of the paths", xlabel="Delay (ns)", yscale="log")
+    axes.set(xlabel="Delay (ns)", yscale="log")
     axes.set(ylabel=f"{kind} gain in each {step_s * 1e9:.2g} ns", ylim=(1e-5 * peak, None))
-    finish_axes(axes, len(channel.links))
 
 
-def _draw_responses(axes: "Axes", channel: ChannelSurvey) -> None:
+def _draw_responses(sheet: Sheet, channel: ChannelSurvey) -> None:
+    (axes,) = sheet.panes()
     scale, unit = (1e6, "MHz") if channel.band_hz >= 1e6 else (1e3, "kHz")
     frequencies = channel.frequencies_hz[1:] / scale
     for link, response in zip(channel.links, channel.responses, strict=True):
         if response.any():
             levels_db = 20 * np.log10(np.maximum(response[1:], 1e-4 * response.max()))
-            axes.plot(frequencies, levels_db, **_style(channel, link))
-    axes.axvline(channel.band_hz / scale, color="grey", linestyle=":", label="Band edge")
-    axes.set(title="Frequency response of the link", xlabel=f"Frequency ({unit})")
-    axes.set(ylabel="Gain (dB from 1 V/A)", xlim=(0, frequencies[-1]))
-    finish_axes(axes, len(channel.links) + 1)
+            sheet.plot(axes, frequencies, levels_db, **_style(channel, link))
+    sheet.name(axes.axvline(channel.band_hz / scale, color="grey", ls=":"), "Band edge")
+    axes.set(xlabel=f"Frequency ({unit})")
+    axes.set(ylabel="Gain (dB re 1 V/A)", xlim=(0, frequencies[-1]))
 
 
-def _draw_map(axes: "Axes", channel: ChannelSurvey, power_map: PowerMap) -> None:
+def _draw_map(sheet: Sheet, channel: ChannelSurvey, power_map: PowerMap) -> None:
+    (axes,) = sheet.panes()
     floor_w = max(power_map.power_w.max() * 10 ** (-_MAP_RANGE_DB / 10), 1e-18)
     levels_dbm = 10 * np.log10(np.maximum(power_map.power_w, floor_w)) + 30
     mesh = axes.pcolormesh(power_map.x_m, power_map.y_m, levels_dbm, rasterized=True)
     is_cut = power_map.power_w.min() < floor_w
-    axes.figure.colorbar(mesh, ax=axes, label="dBm", extend="min" if is_cut else "neither")
+    axes.figure.colorbar(
+        mesh, ax=axes, label="Received power (dBm)", extend="min" if is_cut else "neither"
+    )
     lamps_m = np.array([lamp.settings.position_m for lamp in channel.optics.lamps])
     detectors_m = channel.optics.positions_m(0)
-    axes.plot(*lamps_m.T[:2], "*", color="white", mec="black", markersize=12, label="Lamp")
-    axes.plot(*detectors_m.T[:2], "o", color="red", mec="black", label="Photodiode")
-    axes.set(title=f"Power for photodiode 1 at z = {detectors_m[0, 2]:g} m", aspect="equal")
-    axes.set(xlabel="x (m)", ylabel="y (m)")
-    axes.legend(fontsize="small", loc="upper center", ncols=2)
+    sheet.plot(axes, lamps_m[:, 0], lamps_m[:, 1], "LED", marker="*", c="w", mec="k", ms=9, ls="")
+    sheet.plot(axes, detectors_m[:, 0], detectors_m[:, 1], "PD", marker="o", c="r", mec="k", ls="")
+    axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")

@@ -16,15 +16,10 @@ from drivers.base.units import format_quantity
 from testbed.bench.model import Bench, drive_of
 from testbed.report.formatting import counted, listed, scheme_text
 from testbed.report.layout import grouped
+from testbed.report.names import ADDED_NOISE
 from testbed.report.quantities import BER, LOSS, SNR, mean
-from testbed.report.table import (
-    ADDED_NOISE,
-    REPLAYED,
-    RUN,
-    ResultRow,
-    ResultTable,
-    SweepAxis,
-)
+from testbed.report.sweep_axis import REPLAYED, RUN, SweepAxis
+from testbed.report.table import ResultRow, ResultTable
 
 _SCHEME = "frame.scheme"
 _CHOICES = ("frame.", "waveform.", "receiver.", "plugins.")
@@ -74,7 +69,11 @@ class Entrant:
     def drive_text(self, level: float) -> str:
         if self.bench.drive:
             return format_quantity(float(f"{level:.3g}"), "A")
-        return f"bias {'+-'[level < 0]} {abs(level):.2f} swing" if abs(level) > 0.005 else "bias"
+        return (
+            f"bias {'+-'[level < 0]} {abs(level):.0%} of full scale"
+            if abs(level) > 0.005
+            else "bias"
+        )
 
     def meets(self, other: "Entrant") -> bool:
         bandwidths_hz = self.bench.frame.bandwidth_hz, other.bench.frame.bandwidth_hz
@@ -236,7 +235,7 @@ def _entrant(row: ResultRow, choices: Sequence[SweepAxis]) -> Entrant:
     levels = [figure("mean_drive", 0), figure("peak_drive", limit), limit]
     if drive := drive_of(bench, bench.frame.n_leds):
         levels = [fmean(drive.bias_a) + fmean(drive.swing_a) * level for level in levels]
-    name = ", ".join(filter(None, [scheme_text(bench.frame.scheme), row.name(choices)]))
+    name = row.name(choices, with_link=True)
     return Entrant(row, bench, name, figure("net_bit_rate", 0), *levels)
 
 

@@ -1,36 +1,40 @@
-"""A close look at a few points: symbols, channel, subcarriers, spectrum and convergence."""
+"""A close look at a few stored points, and the PAPR of each waveform that was sent."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
-from numpy.typing import NDArray
 
+from drivers.base.arrays import Complex
 from drivers.base.errors import InputError
-from testbed.phy.settings import FrameSettings
-from testbed.report import link_plot
-from testbed.report.layout import spread
-from testbed.report.quantities import BER, FEC_LIMIT
-from testbed.report.style import Picture, add_legend, label_decades, new_figure, save
+from testbed.bench.assemble import build_receiver
+from testbed.bench.plugins import plugins_of
+from testbed.link import views
+from testbed.link.decode import Decoding
+from testbed.link.jobs import one_thread
+from testbed.phy.settings import ReceiverSettings
+from testbed.phy.transmitter import burst_chips
+from testbed.report.chart import Chart, Sheet
+from testbed.report.layout import MOST_CURVES, grouped, spread
+from testbed.report.link_charts import MOST_SYMBOLS, LinkData, link_charts
+from testbed.report.quantities import BER, FEC_LIMIT, TRACKED
+from testbed.report.style import as_decades, curve_style
 from testbed.report.table import ResultRow, ResultTable
-from testbed.store.reader import StoredPoint, traces_of
+from testbed.store.reader import StoredPoint, capture_entries, open_entry, traces_of
 
-_MOST_SYMBOLS = 12_000  # In a constellation. More only fill it in, and take longer to draw.
 _ITERATING = "best with an iterating estimator"
-_STEMS = {"nearest the FEC limit": "near_limit", "no frame": "no_frame", _ITERATING: "iterating"}
-
-
-@dataclass(frozen=True)
-class Detail:
-    """The close-up figures of one point, why it was chosen, and what could not be drawn."""
-
-    role: str
-    row: ResultRow
-    pictures: list[Picture]
-    gaps: list[str]
+_MOVING = "best with a moving channel"
+_STEMS = {
+    "nearest the FEC limit": "near_limit",
+    "no frame": "no_frame",
+    _ITERATING: "iterating",
+    _MOVING: "tracked",
+}
+# Besides the link, what changes a waveform's peaks.
+_SHAPING = ("frame.n_delay", "frame.rolloff", "frame.tx_window", "waveform.pre_emphasis")
+_LOOKS = (2, 8, 32)  # Frames from a capture's start. Each is decoded only if the last found none.
 
 
 def chosen_rows(table: ResultTable) -> dict[str, ResultRow]:
@@ -38,8 +42,8 @@ def chosen_rows(table: ResultTable) -> dict[str, ResultRow]:
     chosen: dict[str, ResultRow] = {}
     if table.played:
         return chosen
-    if ranked := table.ranked:
-        chosen["best"] = ranked[0]
+    if best := table.best:
+        chosen["best"], ranked = best, [best, *(row for row in table.ranked if row is not best)]
         between = ranked[1:-1]
         if erring := {r: ber.value for r in between if (ber := r.get(BER)) and ber.value}:
             nearest = min(erring, key=lambda row: abs(np.log(erring[row] / FEC_LIMIT)))
@@ -51,96 +55,107 @@ def chosen_rows(table: ResultTable) -> dict[str, ResultRow]:
         iterating = [row for row in ranked if any(sample.iterated for sample in row.samples)]
         if iterating and set(iterating).isdisjoint(chosen.values()):
             chosen[_ITERATING] = iterating[0]
+        if not best.get(TRACKED) and (moving := [row for row in ranked if row.get(TRACKED)]):
+            chosen[_MOVING] = moving[0]
     if dark := [row for row in table.rows if row.samples and not row.get(BER)]:
         chosen["no frame"] = dark[0]
     return chosen
 
 
-def detail_of(role: str, row: ResultRow) -> Detail:
-    """Of the repeat that found most frames. What is damaged is named, and the rest is drawn."""
+def detail_charts(role: str, row: ResultRow, *, every: bool = False) -> list[Chart]:
+    """Of the repeat that found most frames. Unless ``every``, those that suit the point."""
     point = max(row.points, key=lambda p: p.result["frames_found"] if p.result else -1)
-    pictures, gaps = [], []
-    for name, (title, draw) in _VIEWS.items():
-        figure = new_figure(2.5)
-        axes = figure.subplots()
-        try:
-            draw(axes, point, point.bench().frame)
-        except InputError as error:
-            gaps.append(f"{title} cannot be drawn. {error}")
-            continue
-        if axes.lines:
-            axes.set_title("")
-            _move_legend(figure, axes)
-            pictures.append(save(figure, f"{_STEMS.get(role, role)}-{name}", title))
-    return Detail(role, row, pictures, gaps)
+    charts = point_charts(point)
+    if not every and role == _MOVING:
+        charts = {name: charts[name] for name in ("constellation", "delay_doppler")}
+    elif not every:
+        if not row.frame.constellation.is_real:
+            del charts["eye"]
+        if role != "best":
+            del charts["delay_doppler"]  # It takes a decoding.
+    stem = _STEMS.get(role, role)
+    return [replace(chart, name=f"{stem}-{name}") for name, chart in charts.items()]
 
 
-def _move_legend(figure: Figure, axes: Axes) -> None:
-    """In one column's width it would hide the data."""
-    if legend := axes.get_legend():
-        add_legend(figure, [handle for handle in legend.legend_handles if handle])
-        legend.remove()
+def point_charts(point: StoredPoint) -> dict[str, Chart]:
+    def symbols() -> Complex | None:
+        if not (first := point.symbols(slice(1)).size):
+            return None
+        return _finite(np.hstack(list(point.symbols(slice(max(MOST_SYMBOLS // first, 1))))))
+
+    return link_charts(
+        LinkData(
+            bench=point.bench(),
+            curves=partial(traces_of, point),
+            symbols=symbols,
+            gains=lambda: next(map(_finite, point.gains(slice(-1, None))), None),
+            delay_doppler=partial(_delay_doppler, point),
+            is_of_format_1="ngmi" not in (point.result or {}),
+        )
+    )
 
 
-def _constellation(axes: Axes, point: StoredPoint, frame: FrameSettings) -> None:
-    if first := point.symbols(slice(1)).size:
-        symbols = np.hstack(list(point.symbols(slice(-(-_MOST_SYMBOLS // first)))))
-        shown = _finite(symbols[:, : _MOST_SYMBOLS // len(symbols)])
-        link_plot.draw_constellation(axes, shown, frame)
-        for cloud in axes.lines[: len(shown)]:
-            cloud.set_alpha(min(max(1500 / shown.size, 0.35), 0.9))
-        for grid in axes.lines[len(shown) :]:
-            grid.set(markersize=2.5, markeredgewidth=0.4)
-
-
-def _channel(axes: Axes, point: StoredPoint, frame: FrameSettings) -> None:
-    for gains in point.gains(slice(-1, None)):
-        link_plot.draw_channel(axes, _finite(gains), frame)
-
-
-def _finite(values: NDArray[np.complex64]) -> NDArray[np.complex128]:
+def _finite(values: np.ndarray) -> Complex:
     if not np.isfinite(values).all():
         raise InputError("The stored array holds values that are not numbers.")
     return values.astype(complex)
 
 
-def _subcarriers(axes: Axes, point: StoredPoint, frame: FrameSettings) -> None:
-    if curves := traces_of(point).get("subcarriers"):
-        scale, unit = link_plot.frequency_unit(frame)
-        for led, snr_db in enumerate(curves["snr_db"], 1):
-            shown = np.array(snr_db, float)  # With a gap where the LED is silent.
-            axes.plot(np.divide(curves["frequencies_hz"], scale), shown, ".-", label=f"LED {led}")
-        axes.set(xlabel=f"Subcarrier's frequency ({unit})", ylabel="SNR (dB)", xlim=(0, None))
-        link_plot.finish_axes(axes, len(curves["snr_db"]))
-        if frame.modem.groups.subcarriers is None and "ngmi" not in (point.result or {}):
-            stale = "An older release stored the detector's error here.\nReplay for the channel's."
-            axes.text(0.5, 0.03, stale, ha="center", size="small", transform=axes.transAxes)
+def _delay_doppler(point: StoredPoint) -> views.DelayDoppler | None:
+    """The start of the first capture is decoded again, and with no code that the folder names."""
+    bench, numbers = point.bench(), set(point.frames()["number"].tolist())
+    plugins, entries = plugins_of(bench), capture_entries(point)
+    entry = next((e for e in entries if e.first_frame + e.n_frames > min(numbers, default=0)), None)
+    if not (numbers and entry and entry.file) or "frame.scheme" in plugins:
+        return None
+    own = [name for name in ("estimator", "equaliser") if f"receiver.{name}" in plugins]
+    defaults = {name: getattr(ReceiverSettings(), name) for name in own}
+    bench = bench.model_copy(update={"receiver": bench.receiver.model_copy(update=defaults)})
+    capture, receiver = open_entry(point._place, entry), build_receiver(bench)
+    receiver.keeps_chips = True
+    per_chip = capture.sample_rate_hz / bench.frame.chip_rate_hz
+    wants_paths, found = bool((point.result or {}).get(TRACKED.key)), None
+    for n_frames in _LOOKS:
+        stop = round(burst_chips(bench.frame, bench.waveform, n_frames) * per_chip)
+        stop = capture.shape[1] if n_frames == _LOOKS[-1] and not found else stop
+        start = replace(capture, samples=capture.read(0, stop), dropouts=())
+        with one_thread():
+            for decoded in Decoding(start, receiver, entry.noise_seed).frames():
+                if decoded.header.number in numbers:
+                    found = decoded
+                    if decoded.detection.is_tracked or not wants_paths:
+                        return views.delay_doppler_of(decoded, bench)
+        if stop >= capture.shape[1]:
+            break
+    return views.delay_doppler_of(found, bench) if found else None
 
 
-def _spectrum(axes: Axes, point: StoredPoint, frame: FrameSettings) -> None:
-    if curves := traces_of(point).get("spectrum"):
-        frequencies_hz, density_db = map(np.array, (curves["frequencies_hz"], curves["density_db"]))
-        link_plot.draw_spectrum(axes, frequencies_hz, density_db, curves["unit"], frame)
+def papr_chart(table: ResultTable) -> Iterator[Chart]:
+    """A curve for each link, and for each varied key that shapes its peaks."""
+    if not table.ranked:
+        return
+    axes = [axis for axis in table.axes if axis.key in (*table.rows[0].link_keys, *_SHAPING)]
+    rows = spread([group[0] for group in grouped(table.ranked, axes)], MOST_CURVES)
 
+    def draw(sheet: Sheet) -> None:
+        curves = {}
+        for row in rows:
+            point = next(point for point in row.points if point.result)
+            with suppress(InputError):  # A damaged point is listed with the failures.
+                if ccdf := traces_of(point).get("papr_ccdf") or views.papr_ccdf(point.bench()):
+                    curves[row.name(axes, with_link=True)] = ccdf
+        if not curves:
+            return
+        (pane,) = sheet.panes()
+        for rank, (name, ccdf) in enumerate(curves.items()):
+            style = curve_style(rank) | {"markevery": (rank % 3, 3)}
+            sheet.plot(pane, ccdf["papr_db"], ccdf["share"], name, **style)
+        pane.set(xlabel="PAPR threshold (dB)", ylabel="CCDF", yscale="log", ylim=(1e-3, 1.2))
+        low, high = pane.get_xlim()
+        pane.set_xlim(low, high + (high - low) / 4)  # Room for the legend.
+        as_decades(pane.yaxis)
 
-def _convergence(axes: Axes, point: StoredPoint, _: FrameSettings) -> None:
-    steps = np.array(traces_of(point).get("convergence", ()))
-    if (moved := steps[steps > 0]).size:
-        tolerance = point.bench().receiver.tolerance or moved.min()
-        axes.semilogy(np.flatnonzero(steps > 0) + 1, moved, ".-", label="Step")
-        if point.bench().receiver.tolerance:
-            axes.axhline(tolerance, color="grey", linestyle=":", label="Tolerance")
-        axes.set(xlabel="Round", ylabel="Size of the step", xlim=(0, len(steps) + 1))
-        axes.set_ylim(min(moved.min(), tolerance) / 4, max(moved.max(), tolerance) * 4)
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-        label_decades(axes.yaxis)
-        link_plot.finish_axes(axes, len(axes.lines))
-
-
-_VIEWS: dict[str, tuple[str, Callable[[Axes, StoredPoint, FrameSettings], None]]] = {
-    "constellation": ("Constellation", _constellation),
-    "channel": ("Channel response, last frame", _channel),
-    "subcarriers": ("SNR for each subcarrier", _subcarriers),
-    "spectrum": ("Recorded spectrum, last capture", _spectrum),
-    "convergence": ("EM convergence, last frame", _convergence),
-}
+    note = (
+        "The share of blocks whose peak passes the threshold: after pulse shaping, before clipping."
+    )
+    yield Chart("papr_ccdf", "CCDF of the PAPR", draw, note)

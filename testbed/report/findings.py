@@ -17,8 +17,9 @@ from typing import Any
 
 from drivers.base.errors import InputError
 from testbed.link.diagnosis import tracking_note
-from testbed.report.formatting import counted, listed, rate_text, scheme_text, value_text
+from testbed.report.formatting import counted, listed, rate_text, value_text
 from testbed.report.layout import PlotLayout, grouped
+from testbed.report.names import link_name, scheme_name
 from testbed.report.quantities import (
     BER,
     FEC_LIMIT,
@@ -26,14 +27,15 @@ from testbed.report.quantities import (
     SNR,
     TRACKED,
     is_under_limit,
-    mean,
     total,
 )
-from testbed.report.table import ResultRow, ResultTable, code_of, settings_of
+from testbed.report.sweep_axis import RUN, code_of
+from testbed.report.table import ResultRow, ResultTable, settings_of
 from testbed.store.reader import StoredPoint, StoredRun, capture_entries, is_played, open_entry
 from testbed.store.schema import ORIGINAL, POINTS
 
 _LIMIT = f"the FEC limit of {rate_text(FEC_LIMIT)}"
+_LINK_KEYS = "frame.scheme", "frame.modulation", "frame.subcarrier_bits"
 _MOST_CURVES = 24  # Lines in the table of crossings. With more it is no summary.
 
 FAILED, NO_FRAME, DAMAGED, WARNING = _KINDS = "Failed", "No frame", "Damaged", "Warning"
@@ -60,10 +62,9 @@ def answer(table: ResultTable) -> list[str]:
     """The first sentence is the headline."""
     if table.played:
         return _extremes(table)
-    if not table.ranked:
+    if (best := table.best) is None:
         measured = any(row.samples for row in table.rows)
         return ["No frame was found, so there is no BER." if measured else "There is no result."]
-    best = table.ranked[0]
     if len(table.rows) == 1:
         ber = best.get(BER)
         verdict = f"The BER is {'under' if is_under_limit(ber) else 'not under'} {_LIMIT}"
@@ -73,14 +74,16 @@ def answer(table: ResultTable) -> list[str]:
             verdict += ", but its 95% interval holds the limit"
         lost = total(best.samples, LOSS.key)
         return [verdict + f", with {counted(lost, 'frame')} lost" * bool(lost) + ".", figures(best)]
-    passing = [row for row in table.ranked if passes(row)]
+    passing = [row for row in table.ranked if row.passes]
     sentences = [
         f"{len(passing):,} of {counted(len(table.rows), 'point')} "
         f"{'is' if len(passing) == 1 else 'are'} under {_LIMIT} with no frame lost.",
         f"Best: {table.name(best)}. {figures(best)}",
     ]
-    if passing and _bit_rate(fastest := max(passing, key=_bit_rate)) > _bit_rate(best):
-        sentences.append(f"Fastest under the limit: {table.name(fastest)}. {figures(fastest)}")
+    if table.is_over_rate and passing:
+        sentences[1] = sentences[1].replace("Best:", "Best, as the fastest under the limit:", 1)
+    if (lowest := table.ranked[0]) is not best:
+        sentences.append(f"Lowest BER: {table.name(lowest)}. {figures(lowest)}")
     if unsure := sum(map(_is_unsure, table.ranked)):
         sentences.append(
             f"At {counted(unsure, 'point')} the limit lies within the BER's 95% interval or under "
@@ -109,17 +112,13 @@ def _is_unsure(row: ResultRow) -> bool:
     return bool(ber and ber.high and (ber.low or 0) <= FEC_LIMIT <= ber.high)
 
 
-def passes(row: ResultRow) -> bool:
-    return is_under_limit(row.get(BER)) and not total(row.samples, LOSS.key)
-
-
 def figures(row: ResultRow) -> str:
     found, sent = (total(row.samples, key) for key in ("frames_found", "frames_sent"))
     frames = f"{found:,} of {counted(sent, 'frame')} found"
     if not found:
         return f"{frames}."
     errors = counted(total(row.samples, "bit_errors"), "error")
-    rate = _bit_rate(row)
+    rate = row.bit_rate
     speed = f"{rate / 1e6:.3g} Mbit/s" if rate >= 1e6 else f"{rate / 1e3:.3g} kbit/s"
     return (
         f"BER {BER.text(row.get(BER))} ({errors} in {total(row.samples, 'bits'):,} bits), "
@@ -138,7 +137,9 @@ def crossings(table: ResultTable, layout: PlotLayout | None) -> list[tuple[str, 
     for rows in curves:
         rows.sort(key=along.rank_of)
         stretches = []
-        for group in (list(group) for holds, group in groupby(rows, passes) if holds):
+        for group in (
+            list(group) for holds, group in groupby(rows, lambda row: row.passes) if holds
+        ):
             ends = dict.fromkeys(along.text(row.codes[along.key]) for row in (group[0], group[-1]))
             stretches.append(" to ".join(ends))
         name = rows[0].name(layout.fixed)
@@ -154,7 +155,7 @@ def _crossed(rows: Sequence[ResultRow], layout: PlotLayout) -> Iterator[str]:
         places = [along.places[row.codes[along.key]] for row in pair]
         if measured:
             places = [x.value * measured.scale for row in pair if (x := row.get(measured))]
-        if len(places) < 2 or passes(pair[0]) == passes(pair[1]):
+        if len(places) < 2 or pair[0].passes == pair[1].passes:
             continue
         rates = [ber.value for row in pair if (ber := row.get(BER)) and ber.value]
         text = f"between {min(places):.4g} and {max(places):.4g}"
@@ -165,11 +166,6 @@ def _crossed(rows: Sequence[ResultRow], layout: PlotLayout) -> Iterator[str]:
                 place = places[0] * (places[1] / places[0]) ** share
             text = f"{place:.3g}"
         yield f"{text} {(measured or along).unit}".strip()
-
-
-def _bit_rate(row: ResultRow) -> float:
-    rate = mean(row.samples, "net_bit_rate")
-    return float(f"{rate.value:.9g}") if rate else 0
 
 
 @dataclass(frozen=True)
@@ -330,7 +326,8 @@ def differences(table: ResultTable) -> list[list[str]]:
     ]
     keys = dict.fromkeys(key for each in settings for key in each)
     lines = [[key, *(each.get(key, "unset") for each in settings)] for key in keys]
-    return [line for line in lines if len(set(line[1:])) > 1]
+    named = [["In the figures", *map(a.tick, a.codes)] for a in table.axes if a.key == RUN]
+    return named + [line for line in lines if len(set(line[1:])) > 1]
 
 
 def _link(run: StoredRun) -> str:
@@ -340,8 +337,8 @@ def _link(run: StoredRun) -> str:
         return name + f", scored by {play.scorer}" * bool(play.scorer)
     frame, changed = run.bench.frame, {*run.axes, *(k for c in run.replays.values() for k in c)}
     parts = {
-        ("frame.scheme",): scheme_text(frame.scheme),
-        ("frame.modulation",): frame.modulation.upper(),
+        _LINK_KEYS: link_name(frame),
+        ("frame.scheme",): scheme_name(frame.scheme) * (not changed.isdisjoint(_LINK_KEYS)),
         ("frame.code",): "" if frame.code == "none" else f"code {frame.code}",
         ("frame.n_leds", "frame.n_photodiodes"): f"{frame.n_leds} x {frame.n_photodiodes}",
         ("receiver.estimator",): run.bench.receiver.estimator,

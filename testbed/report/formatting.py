@@ -1,13 +1,17 @@
 """Numbers and users' text, as a reader should see them."""
 
 import json
+import math
 import re
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 from drivers.base.plugins import is_built_in
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_LOWERED = {raised: plain for plain, raised in _RAISED.items()}
+_POWER = re.compile("(?<=10)⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _UNPRINTABLE = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -16,18 +20,48 @@ def printable(text: str) -> str:
     return _UNPRINTABLE.sub("\N{REPLACEMENT CHARACTER}", text)
 
 
-def shortened(text: str, most: int) -> str:
-    """One line for a figure. Both ends stay, since names often differ only at one.
+def wrapped(text: str, width: int) -> str:
+    """At most three lines for a figure. Both ends stay, since names often differ only at one.
 
-    >>> shortened("monday-blue-filter", 9)
-    'mond…lter'
+    >>> wrapped("monday-blue-filter-2", 3).split()
+    ['mon', 'd…e', 'r-2']
     """
-    text = printable(" ".join(text.split()))
-    return text if len(text) <= most else f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
+    wrap = textwrap.TextWrapper(width, break_on_hyphens=False).wrap
+    lines = [line for part in text.splitlines() for line in wrap(part)]
+    if len(lines) > 3:
+        text, half = " ".join(text.split()), (3 * width - 1) // 2
+        lines = wrap(f"{text[:half]}…{text[-half:]}")
+    return printable("\n".join(lines))
 
 
-def power_of_ten(exponent: int) -> str:
-    return f"10{str(exponent).translate(_RAISED)}" if exponent else "1"
+def raised(exponent: int) -> str:
+    return str(exponent).translate(_RAISED)
+
+
+def number_text(number: float) -> str:
+    """As in print.
+
+    >>> number_text(2.5), number_text(1e8), number_text(3e-7)
+    ('2.5', '10⁸', '3 × 10⁻⁷')
+    """  # noqa: RUF002
+    if not number or 1e-3 <= abs(number) < 1e6 or not math.isfinite(number):
+        return f"{number:.10g}"
+    digits, exponent = f"{number:.9e}".split("e")
+    factor = f"{float(digits):.10g} \N{MULTIPLICATION SIGN} " * (float(digits) != 1)
+    return f"{factor}10{raised(int(exponent))}"
+
+
+def typeset(text: str) -> str:
+    """With its powers of ten as mathtext, since few fonts have raised digits.
+
+    Text that mathtext could take for its own is left as it is.
+
+    >>> typeset("10⁻³ W"), typeset("$10⁻³")
+    ('10$^{-3}$ W', '$10⁻³')
+    """
+    if re.search(r"[$\\]|[^\x00-\xff]", _POWER.sub("", text)):
+        return text
+    return _POWER.sub(lambda match: f"$^{{{match[0].translate(_LOWERED)}}}$", text)
 
 
 def rate_text(rate: float) -> str:

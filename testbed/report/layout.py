@@ -8,13 +8,13 @@ from typing import TypeVar
 import numpy as np
 
 from drivers.base.errors import InputError
-from testbed.report.quantities import Quantity, quantity_for
-from testbed.report.scores import over_repeats
-from testbed.report.style import CURVE_STYLES
-from testbed.report.table import REPLAY, RUN, ResultRow, ResultTable, SweepAxis
+from testbed.report.quantities import Quantity
+from testbed.report.style import MARKERS
+from testbed.report.sweep_axis import REPLAY, RUN, SweepAxis
+from testbed.report.table import RATE, ResultRow, ResultTable
 
 KINDS = ("curves", "map")
-MOST_CURVES = len(CURVE_STYLES)
+MOST_CURVES = len(MARKERS)
 MOST_PANELS = 6  # Each costs drawing time, and the table holds every point anyway.
 _COMPARED = ("receiver.estimator", "frame.scheme", RUN, REPLAY)  # Curves, if anything else varies.
 _DRIVES = (["drive.bias_a", "drive.swing_a"], ["drive.bias_a", "drive.swing_vpp"])
@@ -50,6 +50,10 @@ class PlotLayout:
     panels: list[Facet]
     n_panels: int
 
+    def home(self, table: ResultTable) -> Facet:
+        """The panel that holds the best point."""
+        return next((panel for panel in self.panels if table.best in panel.rows), self.panels[0])
+
     def curves(self, rows: Sequence[ResultRow]) -> list[list[ResultRow]]:
         return [sorted(curve, key=self.along.rank_of) for curve in grouped(rows, self.families)]
 
@@ -65,7 +69,8 @@ def choose_layout(table: ResultTable, x: str | None, kind: str | None) -> PlotLa
         raise InputError(f"A map needs a varied key as --x, and {x} is a result. Drop one option.")
     along = named or next(iter(axes), None)
     if measured_x and axes:
-        along = max(axes, key=lambda axis: _mean_range(table, axis, measured_x))
+        clocks = [axis for axis in axes if (x, axis.key) == (RATE, "frame.chip_rate_hz")]
+        along = max(clocks or axes, key=lambda axis: mean_range(table, axis, measured_x))
     others = [axis for axis in axes if along and not _covaries(table.rows, axis, along)]
     if kind == "map" and not others:
         raise InputError("A map needs two keys that vary apart, and this has fewer. Drop --kind.")
@@ -82,7 +87,7 @@ def choose_layout(table: ResultTable, x: str | None, kind: str | None) -> PlotLa
             families.append(axis)
     families.sort(key=table.axes.index)
     panels = _panels(table, families, [axis for axis in others if axis not in families])
-    best = next((p for p in panels if table.ranked and table.ranked[0] in p.rows), panels[0])
+    best = next((p for p in panels if table.best in p.rows), panels[0])
     shown = panels if len(panels) <= MOST_PANELS else [best, *spread(panels, MOST_PANELS - 1)]
     return PlotLayout(
         along=along,
@@ -129,27 +134,20 @@ def _covaries(rows: Sequence[ResultRow], axis: SweepAxis, along: SweepAxis) -> b
     return len({row.on([axis, along]) for row in rows}) == len(axis.codes) == len(along.codes)
 
 
-def _mean_range(table: ResultTable, axis: SweepAxis, quantity: Quantity) -> float:
+def mean_range(table: ResultTable, axis: SweepAxis, quantity: Quantity) -> float:
     """How far a result moves when only this axis changes."""
     fixed = [other for other in table.axes if not _covaries(table.rows, other, axis)]
     curves = [
         [i.value for r in rows if (i := r.get(quantity))] for rows in grouped(table.rows, fixed)
     ]
-    return float(np.mean([np.ptp(values) for values in curves if values]))
+    return float(np.mean([np.ptp(values) for values in curves if values] or 0))
 
 
 def _result_named(key: str, table: ResultTable) -> Quantity:
-    if reading := table.reading(key):
-        return reading
-    results = (sample.result for row in table.rows for sample in row.samples)
-    numbers = {k for result in results for k, v in result.items() if isinstance(v, int | float)}
-    if key in numbers:
-        if table.played:
-            unnamed = Quantity(key, key, pool=over_repeats)
-            return next((each for each in table.played if each.key == key), unnamed)
-        return quantity_for(key)
+    if table.reading(key) or key in (numbers := table.numbers()):
+        return table.quantity(key)
     varied = [axis.key for axis in table.axes]
-    known = [*varied, *sorted(numbers)]
+    known = [*varied, *numbers]
     near = [k for k in varied if k.endswith(f".{key}")] or difflib.get_close_matches(key, known, 1)
     raise InputError(
         f"--x {key} is neither a key that varies here nor a number in the results. "

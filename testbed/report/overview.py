@@ -1,12 +1,21 @@
 """The figures that compare points, and the paper's figures as cuts through a measured sweep."""
 
 import math
-from collections.abc import Iterator, Sequence
-
-from matplotlib.figure import Figure
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 from testbed.link.metrics import Interval, error_rate
-from testbed.report.layout import MOST_CURVES, MOST_PANELS, Facet, PlotLayout, grouped
+from testbed.report.chart import Chart, Sheet
+from testbed.report.layout import (
+    MOST_CURVES,
+    MOST_PANELS,
+    Facet,
+    PlotLayout,
+    choose_layout,
+    grouped,
+    mean_range,
+)
+from testbed.report.names import ADDED_NOISE, scheme_name
 from testbed.report.plots import Series, draw_curves, draw_map, span_of
 from testbed.report.quantities import (
     BER,
@@ -18,41 +27,30 @@ from testbed.report.quantities import (
     Quantity,
     ber_of_each_led,
     is_coded,
-    quantity_for,
     total,
 )
-from testbed.report.style import CURVE_STYLES, ESTIMATOR_STYLES, Picture, Style, save
-from testbed.report.table import (
-    ADDED_NOISE,
-    ResultRow,
-    ResultTable,
-    SweepAxis,
-    code_of,
-    settings_of,
-)
+from testbed.report.style import ESTIMATOR_STYLES, Style, curve_style, has_own_colours
+from testbed.report.sweep_axis import RUN, SweepAxis, code_of
+from testbed.report.table import DISTANCE, RATE, VPP, ResultRow, ResultTable, settings_of
 
-_LED_TITLE = "BER for each LED"
 _MOST_FRAMES = 2000  # Drawn one by one: about two for each dot across a printed column.
 _FLOOR_STYLE: Style = {"color": "black", "linestyle": ":", "marker": "_"}
 
 _PILOT_SNRS_DB = (10, 20)  # The paper's.
 _NOISES = ADDED_NOISE, "sim.snr_db"
 _CHANNELS = {
-    "none": "The bench's own channel",
-    "paper": "The paper's channel, emulated",
-    "moving": "Emulated multipath",
+    "none": "",
+    "paper": "emulated doubly selective channel",
+    "moving": "emulated time-varying multipath",
 }
-_SER, _INPUT_SNR = quantity_for("ser"), quantity_for("input_snr_db")
 
 
-def overview(table: ResultTable, layout: PlotLayout | None) -> tuple[list[Picture], list[Picture]]:
+def overview(table: ResultTable, layout: PlotLayout | None) -> tuple[list[Chart], list[Chart]]:
     """The leading figures, and the further ones."""
     if layout is None:
-        return [picture for row in table.ranked for picture in _single(row)], []
-    leading: list[Picture] = []
-    further = list(_each_led(table, layout))
-    best = next(iter(table.ranked), None)
-    home = next((panel for panel in layout.panels if best in panel.rows), layout.panels[0])
+        return [chart for row in table.ranked for chart in _single(row)], []
+    leading: list[Chart] = []
+    further, home = list(_each_led(table, layout)), layout.home(table)
     for quantity in dict.fromkeys([BER] * (not table.played) + table.quantities()):
         values = [value for row in table.rows if (value := row.get(quantity))]
         if quantity is LOSS and not layout.up and not layout.measured_x:
@@ -66,44 +64,80 @@ def overview(table: ResultTable, layout: PlotLayout | None) -> tuple[list[Pictur
         leads = quantity.leads or (quantity is LOSS and layout.up is not None)
         for number, panel in enumerate(layout.panels, 1):
             if leads or panel is home:
-                is_shared = leads or quantity is NMSE
-                own = values if is_shared else [v for row in panel.rows if (v := row.get(quantity))]
-                if layout.up:  # A map has no bars to make room for.
-                    own = [Interval(value.value) if value.value else value for value in own]
+                shared = values if leads or quantity is NMSE else None
                 name = quantity.key + (f"-{number}" if len(layout.panels) > 1 else "")
-                picture = _picture(table, layout, panel, quantity, span_of(quantity, own), name)
-                (leading if leads else further).append(picture)
+                chart = facet_chart(table, layout, panel, quantity, shared)
+                (leading if leads else further).append(replace(chart, name=name))
     return leading, further
 
 
-def _picture(
+def against_the_usual(table: ResultTable) -> Iterator[Chart]:
+    """BER against each of the rate, the drive voltage and the distance that varies."""
+    axes, numbers = table.axes, table.numbers() if table.ranked else []
+
+    def moved(key: str, by: Sequence[SweepAxis]) -> list[str]:
+        quantity = table.quantity(key)
+        return [key] * (key in numbers and any(mean_range(table, a, quantity) > 1e-9 for a in by))
+
+    rates = [axis for axis in axes if axis.key not in ("frame.scheme", RUN)] * table.is_over_rate
+    distances = [axis.key for axis in axes if "distance" in axis.key.lower() and axis.is_numeric]
+    distances += [
+        q.key for q in table.readings if "distance" in q.key.lower() and moved(q.key, axes)
+    ]
+    candidates = {
+        "rate": moved(RATE, rates),
+        "vpp": [a.key for a in axes if a.key == "drive.swing_vpp"] or moved(VPP, axes),
+        "distance": distances or moved(DISTANCE, axes),
+    }
+    for name, keys in candidates.items():
+        if keys and numbers and (layout := choose_layout(table, keys[0], "curves")):
+            chart = facet_chart(table, layout, layout.home(table), BER)
+            title = f"BER against {(layout.measured_x or layout.along).name.lower()}"
+            note = f"The best point's panel, of {layout.n_panels}." * (layout.n_panels > 1)
+            yield replace(chart, name=f"ber_vs_{name}", title=title, caption=note)
+
+
+def facet_chart(
     table: ResultTable,
     layout: PlotLayout,
     panel: Facet,
     quantity: Quantity,
-    span: tuple[float, float],
-    name: str,
-) -> Picture:
-    title = ": ".join(filter(None, [quantity.name, panel.title]))
-    return save(draw_facet(table, layout, panel, quantity, span), name, title, quantity.note)
-
-
-def draw_facet(
-    table: ResultTable,
-    layout: PlotLayout,
-    panel: Facet,
-    quantity: Quantity,
-    span: tuple[float, float],
-) -> Figure:
+    values: Sequence[Interval] | None = None,
+) -> Chart:
+    """``values`` are those that its scale must hold, in place of its own."""
+    values = values or [value for row in panel.rows if (value := row.get(quantity))]
     # Frames that were all lost have no place on a measured x, so the varied key serves.
     x = layout.along if quantity is LOSS else layout.measured_x or layout.along
     if x is quantity and quantity in table.readings:
         x = layout.along
-    if layout.up:
-        best = next(iter(table.ranked), None)
-        return draw_map(quantity, panel, layout.along, layout.up, span, best)
-    curves = curves_of(table, layout.families, layout.curves(panel.rows), quantity, x)
-    return draw_curves(quantity, curves, x, panel.title, span)
+
+    def draw(sheet: Sheet) -> None:
+        if layout.up:  # A map has no bars to make room for.
+            span = span_of(quantity, [Interval(i.value) if i.value else i for i in values])
+            sheet.heading = _heading(table, panel.rows, [panel.title])
+            draw_map(sheet, quantity, panel, layout.along, layout.up, span, table.best)
+            return
+        curves = curves_of(table, layout.families, layout.curves(panel.rows), quantity, x)
+        sheet.heading = _heading(table, panel.rows, [panel.title], curves)
+        if not curves[0].label:
+            curves[0], sheet.heading = replace(curves[0], label=sheet.heading), ""
+        draw_curves(sheet, quantity, curves, x, span_of(quantity, values))
+
+    title = ": ".join(filter(None, [quantity.name, panel.title]))
+    return Chart(quantity.key, title, draw, quantity.note)
+
+
+def _heading(
+    table: ResultTable,
+    rows: Sequence[ResultRow],
+    parts: Sequence[str],
+    curves: Sequence[Series] = (),
+) -> str:
+    """The link or the scheme that all rows share, unless it is named already, and these parts."""
+    names = ({row.link for row in rows}, {scheme_name(row.frame.scheme) for row in rows})
+    shared = next((each.pop() for each in names if len(each) == 1 and not table.played), "")
+    is_named = any(shared in text for text in (*parts, *(curve.label for curve in curves)))
+    return ", ".join(filter(None, [shared * (not is_named), *parts]))
 
 
 def curves_of(
@@ -114,15 +148,20 @@ def curves_of(
     x: SweepAxis | Quantity,
 ) -> list[Series]:
     """One for each list of rows. The NMSE also gets the floor that lies highest."""
+    if isinstance(x, Quantity) and x.key == RATE:  # Modulations and codes come in any order.
+        cut = [sorted(rows, key=lambda row: row.bit_rate) for rows in cut]
+    names = [rows[0].name(families) for rows in cut]
     curves = [
         Series(
-            label=rows[0].name(families),
+            label=name + f" ({names[:n].count(name) + 1})" * (names.count(name) > 1),
             style=style,
             places=_places(rows, x),
             values=[row.get(quantity) for row in rows],
             losses=[row.get(LOSS) for row in rows] if quantity is BER else (),
         )
-        for rows, style in zip(cut, _styles(table, families, cut), strict=True)
+        for n, (rows, name, style) in enumerate(
+            zip(cut, names, _styles(table, families, cut), strict=True)
+        )
     ]
     if quantity is NMSE:
         floors = [_near_floors(rows) for rows in cut]
@@ -156,58 +195,70 @@ def _styles(
     every = [rows[0].on(families) for rows in grouped(table.rows, families)]
     here = [rows[0].on(families) for rows in curves]
     known: dict[tuple[str, ...], Style] = {(code_of(n),): s for n, s in ESTIMATOR_STYLES.items()}
-    if all(codes in known for codes in every):
-        return [{key: known[codes][key] for key in ("color", "marker")} for codes in here]
+    if all(codes in known for codes in every) and has_own_colours():
+        return [
+            curve_style(0) | {key: known[codes][key] for key in ("color", "marker")}
+            for codes in here
+        ]
     order = every if len(every) <= MOST_CURVES else here
-    return [_style(order.index(codes)) for codes in here]
+    return [curve_style(order.index(codes)) for codes in here]
 
 
-def _style(rank: int) -> Style:
-    colour, marker = CURVE_STYLES[rank % MOST_CURVES]
-    return {"color": colour, "marker": marker}
-
-
-def _each_led(table: ResultTable, layout: PlotLayout) -> Iterator[Picture]:
+def _each_led(table: ResultTable, layout: PlotLayout) -> Iterator[Chart]:
     """Along the curve through the best point that has several LEDs."""
-    best = next((row for row in table.ranked if len(ber_of_each_led(row.samples)) > 1), None)
+    ranked = filter(None, [table.best, *table.ranked])
+    best = next((row for row in ranked if len(ber_of_each_led(row.samples)) > 1), None)
     if best is None:
         return
     fixed = layout.fixed
     rows = [row for row in table.rows if row.on(fixed) == best.on(fixed)]
     rows.sort(key=layout.along.rank_of)
     rates, x = [ber_of_each_led(row.samples) for row in rows], layout.measured_x or layout.along
-    curves = [
-        Series(
-            label=f"LED {led + 1}",
-            style=_style(led),
-            places=_places(rows, x),
-            values=[each[led] if led < len(each) else None for each in rates],
-        )
-        for led in range(max(map(len, rates)))
-    ]
-    figure = draw_curves(BER, curves, x, best.name(fixed))
+
+    def draw(sheet: Sheet) -> None:
+        curves = [
+            Series(
+                label=f"LED {led + 1}",
+                style=curve_style(led),
+                places=_places(rows, x),
+                values=[each[led] if led < len(each) else None for each in rates],
+            )
+            for led in range(max(map(len, rates)))
+        ]
+        sheet.heading = _heading(table, rows, [best.name(fixed)])
+        draw_curves(sheet, BER, curves, x)
+
     note = "Before decoding. " * any(is_coded(row.samples) for row in rows)
-    yield save(figure, "ber_per_led", _LED_TITLE, f"{note}Without intervals.")
+    yield Chart("ber_per_led", "BER for each LED", draw, f"{note}Without intervals.")
 
 
-def _single(row: ResultRow) -> Iterator[Picture]:
+def _single(row: ResultRow) -> Iterator[Chart]:
     """With nothing varied, the LEDs and the frames are what can be compared."""
+
+    def dots(
+        quantity: Quantity, axis: SweepAxis, values: Sequence[Interval | None]
+    ) -> Callable[[Sheet], None]:
+        def draw(sheet: Sheet) -> None:
+            style, places = curve_style(0) | {"linestyle": ""}, [*axis.places.values()]
+            curve = Series(label=row.link, style=style, places=places, values=values)
+            draw_curves(sheet, quantity, [curve], axis)
+
+        return draw
+
     leds = ber_of_each_led(row.samples)
     leds = leds if len(leds) > 1 else []
-    names = SweepAxis("LED", map(code_of, ["all", *range(1, len(leds) + 1)]))
-    curve = Series(
-        label="", style=_style(0), places=range(len(leds) + 1), values=[row.get(BER), *leds]
-    )
+    names = SweepAxis("LED", map(code_of, ["All", *range(1, len(leds) + 1)]))
     note = "Each LED's is before decoding." * bool(leds and is_coded(row.samples))
-    yield save(draw_curves(BER, [curve], names), BER.key, "BER, in all and for each LED", note)
+    yield Chart(
+        BER.key, "BER, in all and for each LED", dots(BER, names, [row.get(BER), *leds]), note
+    )
 
     sample = next((each for each in row.samples if len(each.frames.get("number", ()))), None)
     if sample is None:
         return
     frames = {key: column[:_MOST_FRAMES] for key, column in sample.frames.items()}
     bits = sample.result["bits"] // sample.result["frames_found"]
-    numbers = frames["number"].tolist()
-    axis = SweepAxis("Frame", map(code_of, numbers))
+    axis = SweepAxis("Frame", map(code_of, frames["number"].tolist()))
     columns = {
         BER: [error_rate(count, bits) for count in frames["bit_errors"][:, None]],
         SNR: [Interval(snr_db) for snr_db in frames["snr_db"].tolist()],
@@ -215,27 +266,27 @@ def _single(row: ResultRow) -> Iterator[Picture]:
     note = "Of the first repeat. " * (len(row.samples) > 1)
     note += f"The first {_MOST_FRAMES:,}." * (sample.result["frames_found"] > _MOST_FRAMES)
     for quantity, values in columns.items():
-        curve = Series(label="", style=_style(0) | {"linestyle": ""}, places=numbers, values=values)
-        figure = draw_curves(quantity, [curve], axis)
-        yield save(figure, f"{quantity.key}_per_frame", f"{quantity.name}, frame by frame", note)
+        title = f"{quantity.name}, frame by frame"
+        yield Chart(f"{quantity.key}_per_frame", title, dots(quantity, axis, values), note)
 
 
-def paper_views(table: ResultTable) -> list[Picture]:
+def paper_views(table: ResultTable) -> list[Chart]:
     """Those that the varied keys allow, for a run with a reference or with added noise."""
     axes = {axis.key: axis for axis in table.axes}
     if ADDED_NOISE not in axes and NMSE not in table.quantities():
         return []
     noise = next((axes[key] for key in _NOISES if key in axes), None)
     estimators = [axes[key] for key in ("receiver.estimator",) if key in axes]
-    pictures: list[Picture] = []
+    charts: list[Chart] = []
     if noise:
         rows = _slice_along(table, table.rows, [noise, *estimators])
-        for quantity, name in ((NMSE, "nmse"), (_SER, "ser")):
-            pictures += _paper_figure(table, rows, quantity, noise, estimators, name, _INPUT_SNR)
+        for quantity, name in ((NMSE, "nmse"), (table.quantity("ser"), "ser")):
+            x = table.quantity("input_snr_db")
+            charts += _paper_figure(table, rows, quantity, noise, estimators, name, x)
     if pilots := axes.get("frame.n_pilots"):
         for name, some in _at_the_papers_snrs(table.rows, noise).items():
             rows = _slice_along(table, some, [pilots, *estimators])
-            pictures += _paper_figure(table, rows, NMSE, pilots, estimators, f"pilots{name}")
+            charts += _paper_figure(table, rows, NMSE, pilots, estimators, f"pilots{name}")
     if noise and (schemes := axes.get("frame.scheme")):
         # Not against the input SNR, to which a moving channel is noise.
         levels = SweepAxis(noise.key, [code for code in noise.codes if code != "null"])
@@ -245,8 +296,8 @@ def paper_views(table: ResultTable) -> list[Picture]:
             rows = _slice_along(table, some, [levels, schemes])
             for quantity in (BER, SNR):
                 name = f"schemes-{quantity.key}-{number}"
-                pictures += _paper_figure(table, rows, quantity, levels, [schemes], name)
-    return pictures
+                charts += _paper_figure(table, rows, quantity, levels, [schemes], name)
+    return charts
 
 
 def _at_the_papers_snrs(
@@ -287,7 +338,7 @@ def _paper_figure(
     families: list[SweepAxis],
     name: str,
     measured_x: Quantity | None = None,
-) -> Iterator[Picture]:
+) -> Iterator[Chart]:
     if len(grouped(rows, [along])) < 2 or not any(row.get(quantity) for row in rows):
         return
     rows = sorted(rows, key=along.rank_of)
@@ -296,12 +347,16 @@ def _paper_figure(
     own = table.runs[rows[0].run].bench.emulator.channel
     title = [_CHANNELS[rows[0].points[0].settings.get("emulator.channel", own)]]
     title += [f"SNR {a.text(rows[0].codes[a.key])}" for a in held if a.key in _NOISES]
-    figure = draw_curves(
-        quantity, curves_of(table, families, cut, quantity, x), x, ", ".join(title)
-    )
+
+    def draw(sheet: Sheet) -> None:
+        curves = curves_of(table, families, cut, quantity, x)
+        sheet.heading = _heading(table, rows, title, curves)
+        sheet.heading = sheet.heading[:1].upper() + sheet.heading[1:]
+        draw_curves(sheet, quantity, curves, x)
+
     notes = [f"{rows[0].name(held)}." if held else "", quantity.note]
-    if quantity is _SER:
+    if quantity.key == "ser":
         notes.append("A point without errors is left out.")
     if lost := sum(total(row.samples, LOSS.key) for row in rows):
         notes.append(f"It covers the frames found: {lost:,} were lost.")
-    yield save(figure, f"paper-{name}", f"{quantity.name} against {x.name}", " ".join(notes))
+    yield Chart(f"paper-{name}", f"{quantity.name} against {x.name}", draw, " ".join(notes))

@@ -11,14 +11,24 @@ from matplotlib.lines import Line2D
 from drivers.files.atomic import replacing
 from drivers.files.csv.table import write_csv
 from testbed.jobs.paper import BOUND, PANELS, PERFECT, OperatingPoint, Panel, Row
-from testbed.report.style import ESTIMATOR_STYLES, OTHER_STYLES, Style, bound_style
+from testbed.report.names import modulation_name, name_and_unit
+from testbed.report.style import (
+    ESTIMATOR_STYLES,
+    OTHER_STYLES,
+    SCREEN_DPI,
+    Style,
+    StyledFigure,
+    bound_style,
+    settings_for,
+    styled,
+)
 
 _STYLES: dict[str, Style] = {
     **ESTIMATOR_STYLES,
     BOUND: {"label": "BCRLB", "color": "black", "linestyle": "--"},
     PERFECT: {"label": "Perfect CSI", "color": "black", "linestyle": "--"},
 }
-_LETTERS_AN_INCH = 13  # Of the legend's font.
+_LETTERS_AN_INCH = 17  # Of the legend's font.
 _AXIS_LABELS = {
     "snr_db": "SNR (dB)",
     "n_pilots": "Pilot columns K2",
@@ -35,18 +45,23 @@ def save_panel(name: str, rows: Sequence[Row], folder: Path) -> list[Path]:
     figure = draw_panel(name, rows)
     for path in paths[1:]:
         with replacing(path) as scratch:
-            figure.savefig(scratch, dpi=100)
+            figure.savefig(scratch, dpi=SCREEN_DPI)
     return paths
 
 
 def draw_panel(name: str, rows: Sequence[Row]) -> Figure:
+    with styled(settings := settings_for(None)):
+        return _panel(name, rows, settings)
+
+
+def _panel(name: str, rows: Sequence[Row], settings: Style) -> Figure:
     panel = PANELS[name]
     metrics = ["ser"] if panel.shows == "ser" else ["nmse_gains_db", "nmse_matrix_db"]
     rows = [row for row in rows if getattr(row, metrics[0])]
     styles = _styles(rows)
     families = list(dict.fromkeys(_family(panel, row.point) for row in rows))
     shape = (1, len(families)) if len(metrics) == 1 else (len(families), len(metrics))
-    figure = Figure(figsize=(max(4.4 * shape[1], 6.8), 3.7 * shape[0] + 1.3), layout="constrained")
+    figure = StyledFigure(settings, (max(shape[1], 1.5), shape[0] + 0.35))
     all_axes = iter(figure.subplots(*shape, squeeze=False, sharey=panel.shows == "ser").flat)
     for family in families:
         for metric in metrics:
@@ -57,7 +72,6 @@ def draw_panel(name: str, rows: Sequence[Row]) -> Figure:
                 _draw_curve(axes, curve, (panel.x, metric), style, place / len(styles) - 0.4)
             axes.set(title=family, xlabel=_AXIS_LABELS[panel.x], ylabel=_AXIS_LABELS[metric])
             axes.set_xticks(sorted({getattr(row.point, panel.x) for row in members}))
-            axes.grid(alpha=0.3)
     if panel.shows == "ser":  # A few clustered errors give a band whose lower end is off the scale.
         least = min(row.ser.value or row.ser.high or 1 for row in rows if row.ser)
         figure.axes[0].set_ylim(least / 4, 1)
@@ -88,7 +102,7 @@ def _draw_curve(
         if bounds:
             axes.plot(*zip(*bounds, strict=True), **bound_style(style["color"]))
         points = [(x, interval) for x, interval in points if interval.value]
-    axes.plot([x for x, _ in points], [i.value for _, i in points], markersize=5, **style)
+    axes.plot([x for x, _ in points], [i.value for _, i in points], **style)
     ends = [(x, i.low, i.high) for x, i in points if i.low is not None]
     if ends:
         xs, lows, highs = zip(*ends, strict=True)
@@ -108,7 +122,7 @@ def _styles(rows: Sequence[Row]) -> dict[str, Style]:
 
 
 def _family(panel: Panel, point: OperatingPoint) -> str:
-    titles = {"snr_db": f"SNR {point.snr_db:g} dB", "modulation": point.modulation.upper()}
+    titles = {"snr_db": f"SNR {point.snr_db:g} dB", "modulation": modulation_name(point.modulation)}
     return titles.get(panel.family or "", "")
 
 
@@ -117,7 +131,7 @@ def _title(name: str, panel: Panel, row: Row) -> str:
     own = {"crosstalk", *panel.grid[0]}
     changed = row.point.model_dump(exclude_defaults=True, exclude=own)
     settings = "".join(
-        f", {key} {'custom' if isinstance(value, tuple | list) else value}"
+        f", {name_and_unit(key)[0]}: {'custom' if isinstance(value, tuple | list) else value}"
         for key, value in changed.items()
     )
     return (

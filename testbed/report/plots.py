@@ -4,23 +4,21 @@ Each cell of a map is one setting, and nothing is smoothed.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator, NullLocator
 from matplotlib.transforms import ScaledTranslation, Transform
 from numpy.typing import NDArray
 
 from testbed.link.metrics import Interval
-from testbed.report.formatting import shortened
+from testbed.report.chart import Sheet
+from testbed.report.formatting import number_text, typeset
 from testbed.report.layout import Facet, spread
 from testbed.report.quantities import (
     BER,
@@ -31,12 +29,13 @@ from testbed.report.quantities import (
     is_bound,
     is_under_limit,
 )
-from testbed.report.style import Style, add_legend, bound_style, label_decades, new_figure
-from testbed.report.table import ResultRow, SweepAxis
+from testbed.report.style import Style, as_decades, bound_style
+from testbed.report.sweep_axis import SweepAxis
+from testbed.report.table import ResultRow
 
-FEC_STYLE: Style = {"color": "#C1121F", "linestyle": "--", "linewidth": 0.9}
-BOUND_LABEL = "No errors: upper bound"
-_FAILED_STYLE: Style = {"marker": "x", "linestyle": "", "markersize": 5}
+FEC_STYLE: Style = {"color": "0.15", "linestyle": "--", "linewidth": 0.8}
+BOUND_LABEL = "No errors (95% bound)"
+_FAILED_STYLE: Style = {"marker": "x", "linestyle": "", "markersize": 5, "mew": 0.8}
 _MOST_MARKERS = 40  # Of full size on a curve. More would touch.
 _LETTERS_ALONG = 44  # That fit along the x axis.
 
@@ -47,7 +46,7 @@ _MARKS: dict[str, Style] = {
     "Point failed": {"marker": "x", "color": "black"},
 }
 _BEST_STYLE: Style = {"marker": "s", "color": "black", "mfc": "none", "markersize": 6, "ls": ""}
-_BORDER_STYLE: Style = {**FEC_STYLE, "linestyle": "-", "linewidth": 1.4}
+_BORDER_STYLE: Style = {"color": "#C1121F", "linewidth": 1.4}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -67,30 +66,32 @@ class Series:
 
 
 def draw_curves(
+    sheet: Sheet,
     quantity: Quantity,
     curves: Sequence[Series],
     x: SweepAxis | Quantity,
-    title: str = "",
     span: tuple[float, float] | None = None,
-) -> Figure:
-    """Curves that carry losses get a strip for them below. ``span`` is the range to show."""
-    has_strip = any(curve.losses for curve in curves)
-    figure = new_figure(3.0 if has_strip else 2.45, title)
+) -> None:
+    """Lost frames and failed points get a strip below. ``span`` is the range to show."""
+    has_strip = any(loss is None or loss.value for curve in curves for loss in curve.losses)
     ratios = (4, 1) if has_strip else (1,)
-    column = figure.subplots(len(ratios), sharex=True, height_ratios=ratios, squeeze=False)[:, 0]
+    column = sheet.panes(len(ratios), height=1 + has_strip / 5, sharex=True, height_ratios=ratios)
     axes, joined = column[0], isinstance(x, Quantity) or x.is_ordered
-    handles = [Line2D([], [], label=c.label, **_style_of(c, joined)) for c in curves if c.label]
     bounded = [c for c in curves if quantity.is_rate and any(map(is_bound, c.values))]
     for rank, curve in enumerate(curves):
         # Categories stand side by side. A number stays in its place, so equal bounds are nested.
         aside_in = 0 if joined else (rank - (len(curves) - 1) / 2) / 24
-        aside = ScaledTranslation(aside_in, 0, figure.dpi_scale_trans)
+        aside = ScaledTranslation(aside_in, 0, sheet.figure.dpi_scale_trans)
         _draw(axes, quantity, curve, curve.values, joined, aside)
+        sheet.name(_style_of(curve, joined), curve.label)
+        places = [_shown(x, place) for place in curve.places]
+        sheet.note(axes, places, *_columns(quantity, curve.label, curve.values))
         if curve in bounded:
             growth = joined * bounded.index(curve) * min(3, 9 / len(bounded))
             _draw_bounds(axes, curve, aside, growth)
-        if has_strip:
+        if has_strip and curve.losses:
             _draw(column[1], LOSS, curve, curve.losses, joined, aside)
+            sheet.note(column[1], places, *_columns(LOSS, curve.label, curve.losses))
             if failed := [p for p, i in zip(curve.places, curve.losses, strict=True) if not i]:
                 column[1].plot(
                     failed, [50] * len(failed), color=curve.style["color"], **_FAILED_STYLE
@@ -98,19 +99,33 @@ def draw_curves(
     values = [value for curve in curves for value in curve.values if value]
     _scale_y(axes, quantity, span or span_of(quantity, values))
     if quantity.fec:
-        handles.append(axes.axhline(FEC_LIMIT, label=FEC_LABEL, zorder=1.8, **FEC_STYLE))
+        sheet.name(axes.axhline(FEC_LIMIT, zorder=1.8, **FEC_STYLE), FEC_LABEL)
     if bounded:
-        handles.append(Line2D([], [], label=BOUND_LABEL, **_small_bound("black")))
+        sheet.name(_small_bound("black"), BOUND_LABEL)
     if has_strip:
         column[1].set(ylabel="Frames\nlost (%)", ylim=(-15, 115), yticks=(0, 50, 100))
         if any(None in curve.losses for curve in curves):
-            handles.append(Line2D([], [], label="Point failed", color="black", **_FAILED_STYLE))
-    _scale_x(column[-1], x)
-    for each in column:
-        each.grid(alpha=0.3)
-    figure.align_ylabels()
-    add_legend(figure, handles)
-    return figure
+            sheet.name({"color": "black", **_FAILED_STYLE}, "Point failed")
+        sheet.figure.align_ylabels(column)
+    _scale_x(sheet, column[-1], x)
+
+
+def _shown(x: SweepAxis | Quantity, place: float) -> float | str:
+    return place if isinstance(x, Quantity) or x.is_numeric else x.tick(x.codes[int(place)])
+
+
+def _ends(quantity: Quantity, values: Sequence[Interval | None]) -> NDArray[np.float64]:
+    """The values, and their intervals' low and high ends."""
+    ends = [(i.value, i.low, i.high) if i else (None,) * 3 for i in values]
+    return np.asarray(np.array(ends, float).reshape(-1, 3).T * quantity.scale)
+
+
+def _columns(
+    quantity: Quantity, label: str, values: Sequence[Interval | None]
+) -> tuple[NDArray[np.float64], str, dict[str, NDArray[np.float64]]]:
+    y, low, high = _ends(quantity, values)
+    ends = {"{}, 95% low": low, "{}, 95% high": high}
+    return y, label, {key: end for key, end in ends.items() if np.isfinite(end).any()}
 
 
 def span_of(quantity: Quantity, values: Sequence[Interval]) -> tuple[float, float]:
@@ -130,16 +145,13 @@ def span_of(quantity: Quantity, values: Sequence[Interval]) -> tuple[float, floa
     return low - slack, high + slack
 
 
-def set_ticks(axes: Axes, axis: SweepAxis, places: dict[str, float]) -> None:
+def _set_ticks(sheet: Sheet, axes: Axes, axis: SweepAxis, places: Mapping[str, float]) -> None:
     """The values' own words along x, as many as fit."""
     codes = spread(axis.codes, 16)
     if axis.is_ordered:
         room = _LETTERS_ALONG // (max(len(axis.tick(code)) for code in codes) + 2)
         codes = axis.codes[:: -(-len(axis.codes) // max(room, 2))]
-    labels = [shortened(axis.tick(code), 20) for code in codes]
-    crowded = len(labels) * (max(map(len, labels)) + 1) > _LETTERS_ALONG
-    slant: Style = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-    axes.set_xticks([places[code] for code in codes], labels, **slant)
+    sheet.categories(axes.xaxis, [places[code] for code in codes], [*map(axis.tick, codes)])
 
 
 def _draw(
@@ -151,8 +163,7 @@ def _draw(
     aside: Transform,
 ) -> None:
     x, colour = np.array(curve.places, float), curve.style["color"]
-    ends = [(i.value, i.low, i.high) if i else (None,) * 3 for i in values]
-    y, low, high = np.array(ends, float).reshape(-1, 3).T * quantity.scale
+    y, low, high = _ends(quantity, values)
     axes.update_datalim([(place, 1) for place in x[np.isfinite(x)]], updatey=False)
     if quantity.is_rate:
         none = y == 0
@@ -177,7 +188,12 @@ def _draw_bounds(axes: Axes, curve: Series, aside: Transform, growth: float) -> 
 
 
 def _small_bound(colour: str, growth: float = 0) -> Style:
-    return {**bound_style(colour), "markersize": 4.5 + growth, "markeredgewidth": 0.7}
+    return {
+        **bound_style(colour),
+        "markersize": 5.5 + growth,
+        "zorder": 2.5,
+        "markeredgewidth": 0.7,
+    }
 
 
 def _scale_y(axes: Axes, quantity: Quantity, span: tuple[float, float]) -> None:
@@ -185,18 +201,18 @@ def _scale_y(axes: Axes, quantity: Quantity, span: tuple[float, float]) -> None:
     if quantity.is_rate:
         axes.set_ylim(low, high)
         axes.set_yscale("log")
-        label_decades(axes.yaxis)
+        as_decades(axes.yaxis)
     else:
         axes.set_ylim(low - (high - low) / 16, high + (high - low) / 16)
     axes.set_ylabel(quantity.label)
 
 
-def _scale_x(axes: Axes, x: SweepAxis | Quantity) -> None:
-    axes.set_xlabel(shortened(x.label, _LETTERS_ALONG))
+def _scale_x(sheet: Sheet, axes: Axes, x: SweepAxis | Quantity) -> None:
+    axes.set_xlabel(x.label)
     if isinstance(x, Quantity):
         return
     if not x.is_numeric:
-        set_ticks(axes, x, x.places)
+        _set_ticks(sheet, axes, x, x.places)
         axes.set_xlim(-0.5, len(x.codes) - 0.5)
         return
     low, high = x.places[x.codes[0]], x.places[x.codes[-1]]
@@ -206,7 +222,7 @@ def _scale_x(axes: Axes, x: SweepAxis | Quantity) -> None:
         axes.set_xscale("log")
         axes.xaxis.set_minor_locator(NullLocator())
         ticks = [x.places[code] for code in spread(x.codes, 7 if len(x.codes) < 8 else 5)]
-        axes.set_xticks(ticks, [f"{tick:.4g}" for tick in ticks])
+        axes.set_xticks(ticks, [typeset(number_text(float(f"{t:.4g}"))) for t in ticks])
         return
     margin = 0.06 * (high - low) or 1
     axes.set_xlim(low - margin, high + margin)
@@ -215,15 +231,17 @@ def _scale_x(axes: Axes, x: SweepAxis | Quantity) -> None:
 
 
 def draw_map(
+    sheet: Sheet,
     quantity: Quantity,
     panel: Facet,
     across: SweepAxis,
     up: SweepAxis,
     span: tuple[float, float],
     best: ResultRow | None,
-) -> Figure:
-    figure = new_figure(2.8, panel.title)
-    axes = figure.subplots()
+) -> None:
+    (axes,), sheet.is_full = sheet.panes(height=1.05), True
+    axes.grid(visible=False)
+    axes.tick_params(length=0)
     shape = len(up.codes), len(across.codes)
     values, under = np.full(shape, np.nan), np.full(shape, np.nan)
     marked: dict[str, list[tuple[int, int]]] = {label: [] for label in _MARKS}
@@ -241,19 +259,24 @@ def draw_map(
     norm = LogNorm(*span) if quantity.is_rate else Normalize(*span)
     edges = [np.arange(count + 1) - 0.5 for count in shape[::-1]]
     mesh = axes.pcolormesh(*edges, values, cmap=colours, norm=norm, rasterized=True)
-    bar = figure.colorbar(mesh, label=quantity.label)
-    handles: list[Artist] = []
+    bar = sheet.figure.colorbar(mesh, ax=axes, label=quantity.label)
+    x_cells, y_cells = (
+        [_shown(a, a.places[r.codes[a.key]]) for r in panel.rows] for a in (across, up)
+    )
+    levels, _, ends = _columns(quantity, "", [row.get(quantity) for row in panel.rows])
+    more = {key.replace("{}", quantity.label): end for key, end in ({"{}": levels} | ends).items()}
+    sheet.note(axes, x_cells, y_cells, "", more)
     if quantity.is_rate:
-        label_decades(bar.ax.yaxis)
+        as_decades(bar.ax.yaxis)
     if quantity.fec:
         bar.ax.axhline(FEC_LIMIT, **_BORDER_STYLE)
         _draw_border(axes, under)
-        handles.append(Line2D([], [], label=FEC_LABEL, **_BORDER_STYLE))
+        sheet.name(_BORDER_STYLE, FEC_LABEL)
     size = min(5, 90 / max(shape))
     for label, cells in marked.items():
         if cells:
             style: Style = {**_MARKS[label], "ls": "", "markeredgewidth": 0.5, "markersize": 5}
-            handles.append(Line2D([], [], label=label, **style))
+            sheet.name(style, label)
             style["markersize"] = 0.6 * size if style["marker"] == "o" else size
             axes.plot(*zip(*cells, strict=True), **style)
     if best and best in panel.rows:
@@ -261,13 +284,11 @@ def draw_map(
         for colour, width in (("white", 2.2), ("black", 1)):  # A frame hides no other mark.
             frame = Rectangle(corner, 1, 1, fill=False, ec=colour, lw=width, zorder=3)
             axes.add_patch(frame).set_clip_on(False)
-        handles.append(Line2D([], [], label="Best point", **_BEST_STYLE))
-    set_ticks(axes, across, dict(across.ranks))
+        sheet.name(_BEST_STYLE, "Best point")
+    _set_ticks(sheet, axes, across, across.ranks)
     codes = up.codes[:: -(-len(up.codes) // 12)]
-    axes.set_yticks([up.ranks[c] for c in codes], [shortened(up.tick(c), 12) for c in codes])
-    axes.set(xlabel=shortened(across.label, 36), ylabel=shortened(up.label, 36))
-    add_legend(figure, handles)
-    return figure
+    sheet.categories(axes.yaxis, [up.ranks[code] for code in codes], [*map(up.tick, codes)])
+    axes.set(xlabel=across.label, ylabel=up.label)
 
 
 def _marks_of(row: ResultRow, quantity: Quantity) -> Sequence[str]:

@@ -17,7 +17,7 @@ from testbed.report.formatting import rate_text
 
 FEC_LIMIT = 3.8e-3  # The customary pre-FEC BER for a hard-decision code of 7% overhead.
 FLOOR_SHOWN_DB = 20  # A floor further below its curve adds under 1% to the NMSE.
-FEC_LABEL = f"FEC limit, {rate_text(FEC_LIMIT)}"
+FEC_LABEL = "7% HD-FEC limit"
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +150,7 @@ class Quantity:
         is_rate: On a log scale, where zero is drawn as its bound if ``pool`` gives one.
         fec: The FEC limit applies to it.
         leads: Drawn at the top and for every panel. The rest follow, for the best point's panel.
+        factor: From the result's number to ``unit``, unless that is a share.
         twin: Left out while it equals this other key everywhere.
     """
 
@@ -160,6 +161,7 @@ class Quantity:
     is_rate: bool = False
     fec: bool = False
     leads: bool = False
+    factor: float | None = None
     twin: str | None = None
     note: str = ""
 
@@ -169,7 +171,7 @@ class Quantity:
 
     @property
     def scale(self) -> float:
-        return 100 if self.unit == "%" else 1
+        return self.factor or (100 if self.unit == "%" else 1)
 
     def text(self, interval: Interval | None) -> str:
         if interval is None:
@@ -184,16 +186,16 @@ class Quantity:
 
 BER = Quantity("ber", "BER", "", errors_per_bit, is_rate=True, fec=True, leads=True)
 LOSS = Quantity("frames_lost", "Frames lost", "%", lost_share)
-SNR = Quantity("snr_db", "SNR after equalising", "dB", noise_mean, leads=True)
+SNR = Quantity("snr_db", "Post-equalisation SNR", "dB", noise_mean, leads=True)
 NMSE = Quantity(
     "nmse_db",
     "NMSE",
     "dB",
     power_mean,
-    note="Of the estimator's matrix, before refining. Within 6 dB of the floor it is a bound. "
+    note="Of the channel matrix, as first estimated. Within 6 dB of the floor it is a bound. "
     f"A floor {FLOOR_SHOWN_DB} dB below its curve is not drawn.",
 )
-FLOOR = Quantity("nmse_floor_db", "Reference's floor", "dB", power_mean)
+FLOOR = Quantity("nmse_floor_db", "NMSE floor of the reference", "dB", power_mean)
 TRACKED = Quantity(
     "frames_tracked",
     "Frames tracked",
@@ -202,15 +204,16 @@ TRACKED = Quantity(
     note="The channel moved in these, and the path tracker gave their symbols.",
 )
 OVERLOAD = Quantity(
-    "overloaded_share", "Overload at the input", "%", note="The worst channel of the last capture."
+    "overloaded_share",
+    "Samples clipped by the recorder",
+    "%",
+    note="The worst channel of the last capture.",
 )
 
 QUANTITIES = [
     BER,
     LOSS,
-    Quantity(
-        "raw_ber", "BER before decoding", "", errors_per_bit, is_rate=True, fec=True, twin="ber"
-    ),
+    Quantity("raw_ber", "Pre-FEC BER", "", errors_per_bit, is_rate=True, fec=True, twin="ber"),
     Quantity(
         "ser",
         "SER",
@@ -219,13 +222,13 @@ QUANTITIES = [
         note="Before decoding. Points without errors are left out.",
     ),
     SNR,
-    Quantity("evm_percent", "EVM in percent", note="RMS, against the symbols that were sent."),
+    Quantity("evm_percent", "EVM", "%", factor=1, note="RMS, against the symbols that were sent."),
     Quantity(
         "ngmi",
         "NGMI",
         note="The rate that an ideal code would reach with the receiver's soft bits.",
     ),
-    Quantity("input_snr_db", "SNR at the input", "dB", power_mean),
+    Quantity("input_snr_db", "Received SNR", "dB", power_mean),
     NMSE,
     FLOOR,
     Quantity(
@@ -234,15 +237,10 @@ QUANTITIES = [
         note="1 separates the LEDs best. It is of the estimated channel, so a low SNR distorts it.",
     ),
     TRACKED,
-    Quantity("papr_db", "PAPR", "dB", note="One block in 100 passes it, before the clip."),
-    Quantity("clipped_share", "Clipped when sent", "%", note="Of the waveform's samples."),
+    Quantity("papr_db", "PAPR at a CCDF of 1%", "dB", note="Of a block, before clipping."),
+    Quantity("clipped_share", "Samples clipped when sent", "%", note="Of the waveform's samples."),
     OVERLOAD,
 ]
-
-
-def quantity_for(key: str) -> Quantity:
-    """Any number in a result can serve as x."""
-    return next((known for known in QUANTITIES if known.key == key), Quantity(key, key))
 
 
 def is_bound(rate: Interval | None) -> bool:

@@ -9,6 +9,7 @@ from scipy.special import stdtrit
 
 from testbed.link.metrics import Interval
 from testbed.link.pair import SCORES
+from testbed.report.names import name_and_unit
 from testbed.report.quantities import Quantity, Sample
 
 _RATE = re.compile(r"(?i)(^|[\W_])(ber|ser|fer|bler)($|[\W_])")
@@ -41,7 +42,7 @@ _BUILT_IN = [
         note="What a linear filter of the sent waveform explains, over the noise and distortion.",
     ),
     Quantity("clock_ppm", "Clock offset", "ppm", over_repeats),
-    Quantity("overloaded_share", "Overload at the input", "%", over_repeats),
+    Quantity("overloaded_share", "Samples clipped by the recorder", "%", over_repeats),
 ]
 
 
@@ -61,15 +62,16 @@ def score_quantities(results: Iterable[Mapping[str, Any]]) -> dict[str, Quantity
             if min(seen, default=0) >= 0 and 0 < max(seen, default=0) <= 1
             else None
         )
-        is_db = name.lower().endswith("_db")
+        words, unit = name_and_unit(re.sub(r"(?i)_db$", "_db", name))
         found[name] = Quantity(
             key,
-            name[:-3] if is_db else name,
-            "dB" * is_db,
+            words,
+            unit,
             rate_over_repeats if rate else over_repeats,
             is_rate=bool(rate),
             fec=bool(rate and rate[2].lower() == "ber"),
             leads=True,
+            factor=1,
             note="From your scorer." + " Points at 0 are left out." * bool(rate and 0 in seen),
         )
     return found

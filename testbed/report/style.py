@@ -1,26 +1,28 @@
-"""How figures look: their colours and markers, and the report's format of one column's width."""
+"""How figures look: one column of an IEEE journal, under any Matplotlib style of the user's."""
 
-import base64
 import io
+import math
+import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeAlias
 
 import matplotlib as mpl
-from matplotlib import font_manager
-from matplotlib.artist import Artist
+import matplotlib.style
+from matplotlib import font_manager, rcsetup
 from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
-from matplotlib.style import context as style_context
-from matplotlib.ticker import FuncFormatter, NullFormatter
-from numpy import log10
+from matplotlib.ticker import NullFormatter
 
-from testbed.report.formatting import power_of_ten, shortened
+from drivers.base.errors import InputError
+from testbed.report.formatting import raised, typeset
 
 Style = dict[str, Any]
+UserStyle: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any]"
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; the markers serve in print.
 ESTIMATOR_STYLES: dict[str, Style] = {
@@ -29,43 +31,75 @@ ESTIMATOR_STYLES: dict[str, Style] = {
     "focuss": {"label": "FOCUSS", "color": "#CC79A7", "marker": "D"},
     "dd-pbl": {"label": "DD-PBL", "color": "#56B4E9", "marker": "^"},
     "dd-dbl": {"label": "DD-DBL", "color": "#0072B2", "marker": "o"},
-    "dd-soft": {"label": "dd-soft", "color": "#009E73", "marker": "*"},
+    "dd-soft": {"label": "DD-soft", "color": "#009E73", "marker": "*"},
 }
 OTHER_STYLES = (("#D55E00", "P"), ("#6A3D9A", "X"), ("#8C564B", "h"), ("#BCBD22", "p"))
-CURVE_STYLES = (
-    ("#0072B2", "o"),
-    ("#E69F00", "s"),
-    ("#009E73", "D"),
-    ("#CC79A7", "^"),
-    ("#56B4E9", "<"),
-    *OTHER_STYLES[:3],
-)
+MARKERS = "osD^<PXh"
+_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#6A3D9A", "#8C564B"]
+_DASHES = ("-", (0, (5, 1.5)), "-.", (0, (1, 1)))
 
-# Each file of a report has room for a digest of itself, by which a later report knows it as ours.
-SEAL_MARK = "vlc-testbed-report-1-"
-BLANK_SEAL = SEAL_MARK + 32 * "0"
-
-COLUMN_IN = 3.5  # One column of an IEEE journal.
-LETTERS_A_LINE = 52  # That fit in it.
-_FONT = "DejaVu Sans"  # It ships with matplotlib.
-_STYLE: dict[str, Any] = {
-    "font.size": 8,
+FONT = "STIXGeneral"  # Like Times. It ships with Matplotlib, as does the next.
+_SPARE_FONT = "DejaVu Sans"
+_JOURNAL: Style = {
+    "figure.figsize": (3.5, 2.55),
+    "figure.dpi": 150,
+    "figure.titlesize": "medium",
+    "font.family": FONT,
+    "font.size": 9,
+    "mathtext.fontset": "stix",
+    "mathtext.default": "regular",
     "axes.titlesize": 8,
+    "axes.titlepad": 3,
+    "axes.labelpad": 2.5,
     "axes.linewidth": 0.6,
     "axes.axisbelow": True,
+    "axes.grid": True,
     "axes.formatter.useoffset": False,
-    "xtick.labelsize": 7,
-    "ytick.labelsize": 7,
-    "legend.fontsize": 7,
-    "grid.linewidth": 0.5,
-    "lines.linewidth": 1.1,
-    "lines.markersize": 3.5,
-    "text.parse_math": False,  # Users' text stays text.
+    "axes.prop_cycle": rcsetup.cycler(color=_COLOURS),
+    "grid.color": "0.88",
+    "grid.linewidth": 0.4,
+    "legend.fontsize": 8,
+    "legend.title_fontsize": 8,
+    "legend.fancybox": False,
+    "legend.edgecolor": "0.7",
+    "legend.framealpha": 1,
+    "legend.labelspacing": 0.25,
+    "legend.borderpad": 0.35,
+    "legend.handletextpad": 0.5,
+    "legend.columnspacing": 1.2,
+    "lines.linewidth": 1.0,
+    "lines.markersize": 4.2,
+    "lines.markeredgewidth": 0.8,
+    "patch.linewidth": 0.5,
+    "xtick.top": True,
+    "ytick.right": True,
+    **{
+        f"{axis}tick.{key}": value
+        for axis in "xy"
+        for key, value in {"labelsize": 8, "direction": "in", "major.width": 0.6}.items()
+    },
     "pdf.fonttype": 42,  # TrueType. Publishers refuse Type 3.
     "svg.fonttype": "none",  # The browser has fonts for more scripts than we do.
     "svg.hashsalt": "report",
-    "savefig.dpi": 300,
+    "savefig.dpi": 600,
 }
+SCREEN_DPI = 150  # A journal's column is small on a screen.
+_GENERIC = ("serif", "sans-serif", "monospace", "cursive", "fantasy")
+
+
+def curve_style(rank: int, *, dashed: bool = False) -> Style:
+    """In the colours of the style at work. Markers, or else dashes, tell curves apart in print."""
+    cycle = list(mpl.rcParams["axes.prop_cycle"])
+    # Open markers let a curve show through another that lies on it.
+    marked: Style = {"marker": MARKERS[rank % len(MARKERS)], "markerfacecolor": "none"}
+    marked["markeredgewidth"] = mpl.rcParams["lines.markeredgewidth"] or 0.8
+    own = {"linestyle": _DASHES[rank % len(_DASHES)]} if dashed else marked
+    return {"color": "black", **own, **cycle[rank % len(cycle)]}
+
+
+def has_own_colours() -> bool:
+    """Whether the style at work leaves the colours to us."""
+    return bool(mpl.rcParams["axes.prop_cycle"] == _JOURNAL["axes.prop_cycle"])
 
 
 def bound_style(colour: str) -> Style:
@@ -73,80 +107,85 @@ def bound_style(colour: str) -> Style:
     return {"color": colour, "marker": "v", "markerfacecolor": "none", "markersize": 8, "ls": ""}
 
 
-@dataclass(frozen=True, kw_only=True)
-class Picture:
-    """A finished figure: SVG for the page, and PDF for a paper."""
-
-    file: str
-    title: str
-    caption: str
-    svg_base64: str
-    pdf: bytes
+def as_decades(axis: Axis) -> None:
+    """Label a log scale at its powers of ten alone."""
+    axis.set_major_formatter(lambda value, _: typeset(f"10{raised(round(math.log10(value)))}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
-@contextmanager
-def drawing(text: str) -> Iterator[set[str]]:
-    """Our style, with fonts for this text. Yields the letters that no installed font has."""
-    families, missing = [_FONT], {c for c in text if not c.isascii() and c.isprintable()}
-    fonts = font_manager.fontManager.ttflist
-    for font in sorted(fonts, key=lambda font: (font.name != _FONT, font.name)):
+def settings_for(styles: "UserStyle | Sequence[UserStyle] | None") -> Style:
+    """Matplotlib's settings: ours, and each of the user's styles on top."""
+    listed = [styles] if isinstance(styles, str | os.PathLike | Mapping) else styles or []
+    with matplotlib.style.context(["default", _JOURNAL]):
+        for style in listed:
+            _use(style)
+        settings: Style = {key: mpl.rcParams[key] for key in mpl.rcParams if key != "backend"}
+    # A generic family would be looked up on drawing, when the style may be gone.
+    installed = set(font_manager.fontManager.get_font_names())
+    families = [
+        next((name for name in settings[f"font.{family}"] if name in installed), _SPARE_FONT)
+        if family in _GENERIC
+        else family
+        for family in settings["font.family"]
+    ]
+    # LaTeX would run a label as code. Our own powers of ten need mathtext.
+    fixed: Style = {"text.usetex": False, "text.parse_math": True}
+    fixed |= {"figure.autolayout": False, "figure.constrained_layout.use": False}
+    return settings | fixed | {"font.family": [*dict.fromkeys([*families, _SPARE_FONT])]}
+
+
+def _use(style: Any) -> None:
+    known = ["default", *(name for name in matplotlib.style.available if name[0] != "_")]
+    if not isinstance(style, Mapping) and style not in known:
+        if not (isinstance(style, str | os.PathLike) and os.path.isfile(style)):  # noqa: PTH113
+            raise InputError(
+                f"The style {str(style)!r:.80} is neither a file nor one of Matplotlib's. "
+                f"Give an .mplstyle file, or one of: {', '.join(known)}."
+            )
+        style = Path(style).absolute()
+    try:
+        matplotlib.style.use(style)
+    except (OSError, KeyError, ValueError) as error:
+        raise InputError(f"The style cannot be used: {error}. Correct it.") from error
+
+
+def fonts_for(text: str, families: Sequence[str]) -> tuple[list[str], set[str]]:
+    """These families and more, for this text; and the letters that no installed font has."""
+    found, missing = list(families), {c for c in text if ord(c) > 0xFF and c.isprintable()}
+    fonts = font_manager.fontManager.ttflist if missing else []
+    for font in sorted(fonts, key=lambda font: (font.name not in families, font.name)):
         plain = font.style == "normal" and font.weight == 400 and "Last Resort" not in font.name
         if missing and plain and font.fname.lower().endswith((".ttf", ".ttc")):
             with suppress(OSError, RuntimeError):
                 face = FT2Font(font.fname)
                 if held := {letter for letter in missing if face.get_char_index(ord(letter))}:
-                    families.append(font.name)
+                    found.append(font.name)
                     missing -= held
-    settings: Any = {**_STYLE, "font.family": [*dict.fromkeys(families), "sans-serif"]}
-    with style_context("default"), mpl.rc_context(), warnings.catch_warnings():
-        mpl.rcParams.update(settings)
+    return [*dict.fromkeys(found)], missing
+
+
+@contextmanager
+def styled(settings: Any) -> Iterator[None]:
+    with mpl.rc_context(), warnings.catch_warnings():
+        dict.update(mpl.rcParams, settings)  # They are checked already, and that is slow.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        yield missing
+        yield
 
 
-class InlineFigure(Figure):
-    """A figure that Jupyter shows by itself. A plain one needs pyplot's inline backend for that."""
+class StyledFigure(Figure):
+    """A figure that is saved in the style it was drawn in, and that Jupyter shows by itself."""
+
+    def __init__(self, settings: Style, scale: tuple[float, float] = (1, 1)) -> None:
+        width_in, height_in = settings["figure.figsize"]
+        super().__init__((scale[0] * width_in, scale[1] * height_in), layout="constrained")
+        FigureCanvasAgg(self)
+        self._settings = settings
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with styled(self._settings):
+            super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
         png = io.BytesIO()
         self.savefig(png, format="png", dpi="figure")
         return png.getvalue()
-
-
-def new_figure(height_in: float, title: str = "") -> Figure:
-    figure = InlineFigure(figsize=(COLUMN_IN, height_in), layout="constrained")
-    if title:
-        figure.suptitle(shortened(title, LETTERS_A_LINE), fontsize=7.5)
-    return figure
-
-
-def add_legend(figure: Figure, handles: Sequence[Artist]) -> None:
-    """Below the plot. The figure grows to hold it."""
-    if not handles:
-        return
-    # The space keeps a name that starts with _ in the legend.
-    labels = [f" {shortened(str(handle.get_label()), LETTERS_A_LINE)}" for handle in handles]
-    n_columns = max((LETTERS_A_LINE + 8) // (max(map(len, labels)) + 6), 1)
-    figure.set_figheight(figure.get_figheight() + 0.1 + 0.15 * -(-len(labels) // n_columns))
-    spacing: dict[str, Any] = {"handletextpad": 0.3, "columnspacing": 1.2, "frameon": False}
-    figure.legend(handles, labels, loc="outside lower center", ncols=n_columns, **spacing)
-
-
-def label_decades(axis: Axis) -> None:
-    """matplotlib's own labels on a log scale need mathtext, which is off."""
-    axis.set_major_formatter(FuncFormatter(lambda value, _: power_of_ten(round(log10(value)))))
-    axis.set_minor_formatter(NullFormatter())
-
-
-def save(figure: Figure, name: str, title: str, caption: str = "") -> Picture:
-    svg, pdf = io.BytesIO(), io.BytesIO()
-    figure.savefig(svg, format="svg", metadata={"Date": None})
-    figure.set_layout_engine(None)  # It is laid out now, and that is half of the time.
-    figure.savefig(pdf, format="pdf", metadata={"Keywords": BLANK_SEAL, "CreationDate": None})
-    return Picture(
-        file=f"{name}.pdf",
-        title=title,
-        caption=caption.strip(),
-        svg_base64=base64.b64encode(svg.getvalue()).decode(),
-        pdf=pdf.getvalue(),
-    )

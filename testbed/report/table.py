@@ -1,8 +1,10 @@
 """Runs and replays as one table: an axis for each key that varies, and a row for each setting."""
 
-import json
+import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,178 +13,35 @@ from drivers.base.errors import InputError
 from testbed.bench.keys import flattened
 from testbed.link.metrics import Interval
 from testbed.link.pair import SCORES
-from testbed.report.formatting import scheme_text, value_text
-from testbed.report.quantities import BER, LOSS, OVERLOAD, QUANTITIES, SNR, Quantity, Sample
+from testbed.phy.settings import FrameSettings
+from testbed.report.names import link_name, modulation_name, name_and_unit, prefixed
+from testbed.report.quantities import (
+    BER,
+    LOSS,
+    OVERLOAD,
+    QUANTITIES,
+    SNR,
+    Quantity,
+    Sample,
+    is_under_limit,
+    mean,
+    total,
+)
 from testbed.report.scores import over_repeats, score_quantities, with_built_in
-from testbed.report.style import ESTIMATOR_STYLES
+from testbed.report.sweep_axis import FIRSTS, REPLAY, REPLAYED, RUN, SweepAxis, code_of
 from testbed.store.reader import READINGS, StoredPoint, StoredRun, counts_of, is_played, traces_of
 
-RUN, REPLAY = "run", "replay"
-# What a replay that repeats earlier settings is set against: without and with other replays.
-FIRSTS = "original", "original or changed"
-REPLAYED = "replayed "  # Before a key that was swept, and that a replay then changed.
-ADDED_NOISE = "receiver.added_noise_snr_db"
-_UNITS = {
-    "_v_per_rthz": "V/√Hz",
-    "_w_per_m2": "W/m²",
-    "_m_per_s": "m/s",
-    "_v_per_a": "V/A",
-    "_a_per_v": "A/V",
-    "_a_per_w": "A/W",
-    "_m2": "m²",
-    "_hz": "Hz",
-    "_db": "dB",
-    "_vpp": "Vpp",
-    "_ohm": "Ω",
-    "_deg": "°",
-    "_ma": "mA",
-    "_mw": "mW",
-    "_um": "µm",
-    "_dbm": "dBm",
-    **{f"_{unit}": unit for unit in ("m", "cm", "mm", "nm", "s", "ms", "ppm", "lux")},
-    **{f"_{unit.lower()}": unit for unit in "AVW"},
+RATE, VPP, DISTANCE = "net_bit_rate", "swing_vpp", "link_distance_m"
+_RESULT_NAMES = {
+    RATE: ("Net data rate", "bit/s"),
+    "gross_bit_rate": ("Gross data rate", "bit/s"),
+    VPP: name_and_unit("drive.swing_vpp"),
 }
-_PREFIXES = ((1e9, "G"), (1e6, "M"), (1e3, "k"), (1, ""), (1e-3, "m"), (1e-6, "µ"), (1e-9, "n"))
-_NAMES = {
-    "sim.snr_db": "Simulated SNR",
-    "waveform.bias_db": "DC bias",
-    "drive.bias_a": "Bias",
-    "drive.swing_a": "Swing",
-    "drive.swing_vpp": "Swing",
-    "frame.chip_rate_hz": "Chip rate",
-    "play.rate_hz": "Sample rate",
-    "play.waveform_file": "Waveform",
-    "frame.code": "Code",
-    "frame.modulation": "Modulation",
-    "frame.scheme": "Scheme",
-    "receiver.estimator": "Estimator",
-    "frame.n_pilots": "K2",
-    "emulator.channel": "Emulated channel",
-    ADDED_NOISE: "Signal over added noise",
-    RUN: "Run",
-    REPLAY: "Decoding",
-}
-_SELF_EVIDENT = ("frame.modulation", "frame.scheme", "receiver.estimator", RUN, REPLAY)
-
-
-def code_of(value: Any) -> str:
-    """A value's identity. One current for all LEDs is that number, and 10 is 10.0.
-
-    >>> code_of([0.06]), code_of(10.0), code_of(True)
-    ('0.06', '10', 'true')
-    """
-    if isinstance(value, list | tuple) and len(value) == 1:
-        value = value[0]
-    return json.dumps(int(value) if isinstance(value, float) and value.is_integer() else value)
-
-
-class SweepAxis:
-    """A key that differs between points: its name, its unit and its values' places.
-
-    Attributes:
-        codes: Its values, rising if they are numbers and otherwise in the order given.
-        places: Where each stands: its number in ``unit``, or else its rank.
-        is_numeric: Every value is a number, or a list of which only one entry changes.
-        is_ordered: A line may join neighbours: all are numbers, but perhaps for "unset".
-    """
-
-    def __init__(self, key: str, codes: Iterable[str]) -> None:
-        self.key = key
-        self.is_replayed = key.startswith(REPLAYED)
-        self._plain_key = key = key.removeprefix(REPLAYED)
-        self._values = {code: json.loads(code) for code in codes}
-        suffix = _unit_suffix(key)
-        self.name = _NAMES.get(key) or key.removeprefix("labels.").removesuffix(suffix) or key
-        self.unit = _UNITS.get(suffix, "")
-        numbers = {code: v for code, v in self._values.items() if _is_number(v)}
-        if (entry := _changing_entry(list(self._values.values()))) is not None:
-            numbers = {code: value[entry] for code, value in self._values.items()}
-            self.name += f", entry {entry + 1}"
-        self.is_numeric = len(numbers) == len(self._values)
-        self.is_ordered = bool(numbers) and self._values.keys() - numbers.keys() <= {"null"}
-        scale = 1.0
-        if self.is_ordered and self.unit in ("Hz", "s", "A", "V", "V/√Hz"):
-            scale, prefix = _prefix_for(numbers.values())
-            self.unit = prefix + self.unit
-        self._numbers = {code: number / scale for code, number in numbers.items()}
-        self.codes = list(self._values)
-        if self.is_ordered:
-            unset = np.inf if key == ADDED_NOISE else -np.inf
-            self.codes.sort(key=lambda code: self._numbers.get(code, unset))
-        self.ranks = {code: rank for rank, code in enumerate(self.codes)}
-        self.places: dict[str, float] = self._numbers if self.is_numeric else dict(self.ranks)
-
-    @property
-    def label(self) -> str:
-        name = self.name + " in the replay" * self.is_replayed
-        return f"{name} ({self.unit})" if self.unit else name
-
-    @property
-    def is_logarithmic(self) -> bool:
-        """The values span a decade, and are spaced more evenly by ratio than by difference."""
-        places = np.array([self.places[code] for code in self.codes])
-        if self.unit == "dB" or len(places) < 3 or places[0] <= 0 or places[-1] < 8 * places[0]:
-            return False
-        steps, ratios = np.diff(places), np.diff(np.log(places))
-        return bool(ratios.std() / ratios.mean() < steps.std() / steps.mean())
-
-    def rank_of(self, row: "ResultRow") -> int:
-        return self.ranks[row.codes[self.key]]
-
-    def tick(self, code: str) -> str:
-        if self.is_replayed and code == "null":
-            return "as swept"
-        text = value_text(self._numbers.get(code, self._values[code]))
-        if self.key == "play.waveform_file":
-            return str(self._values[code]).rpartition("/")[2]
-        if self.key == "frame.scheme":
-            return scheme_text(text)
-        if self.key == "frame.modulation":
-            return text.upper()
-        if self._plain_key == "receiver.estimator" and text in ESTIMATOR_STYLES:
-            return str(ESTIMATOR_STYLES[text]["label"])
-        return text
-
-    def text(self, code: str) -> str:
-        return f"{self.tick(code)} {self.unit}".strip() if code != "null" else self.tick(code)
-
-    def phrase(self, code: str) -> str:
-        """
-        >>> SweepAxis("drive.bias_a", ["0.06", "0.08"]).phrase("0.06")
-        'Bias 60 mA'
-        """
-        is_evident = self._plain_key in _SELF_EVIDENT
-        text = self.tick(code) if is_evident else f"{self.name} {self.text(code)}"
-        return f"replayed with {text}" if self.is_replayed and code != "null" else text
-
-    def is_informative(self, code: str) -> bool:
-        """That no replay was at work goes without saying."""
-        if self.key == REPLAY:
-            return self._values[code] not in FIRSTS
-        return not self.is_replayed or code != "null"
-
-
-def _unit_suffix(key: str) -> str:
-    return next((suffix for suffix in _UNITS if key.endswith(suffix)), "")
-
-
-def _prefix_for(numbers: Iterable[float]) -> tuple[float, str]:
-    largest = max(map(abs, numbers), default=0)
-    return next((pair for pair in _PREFIXES if largest >= pair[0]), (1, ""))
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
-
-
-def _changing_entry(values: list[Any]) -> int | None:
-    """As for positions along a rail."""
-    if not all(isinstance(v, list) and all(map(_is_number, v)) for v in values):
-        return None
-    if len({len(value) for value in values}) != 1:
-        return None
-    changing = [n for n, column in enumerate(zip(*values, strict=True)) if len(set(column)) > 1]
-    return changing[0] if len(changing) == 1 else None
+_SCHEME, _MODULATION, _LOADING = "frame.scheme", "frame.modulation", "frame.subcarrier_bits"
+_LINK_KEYS = _SCHEME, _MODULATION, _LOADING, "plugins."
+_POSITIONS = "sim.led.1.position_m", "sim.photodiode.1.position_m"
+_UNLIKE_RATES = 1.05  # Schemes of one modulation lie nearer than this.
+_MOST_NAMING_KEYS = 2
 
 
 @dataclass(eq=False)
@@ -191,12 +50,17 @@ class ResultRow:
 
     Attributes:
         codes: Its value on each axis, as ``code_of`` writes it.
+        frame: One of its scheme and modulation, which ``link_keys`` decide between them.
+        run_words: What else tells its run from the others.
         points: Its repeats, of which ``samples`` holds those with a result.
         damage: What could not be read, and in which repeat.
     """
 
     run: str
     codes: dict[str, str]
+    frame: FrameSettings
+    link_keys: frozenset[str] = frozenset()
+    run_words: str = ""
     points: list[StoredPoint] = field(default_factory=list)
     samples: list[Sample] = field(default_factory=list)
     damage: list[tuple[str, int]] = field(default_factory=list)
@@ -210,10 +74,29 @@ class ResultRow:
     def on(self, axes: Iterable[SweepAxis]) -> tuple[str, ...]:
         return tuple(self.codes[axis.key] for axis in axes)
 
-    def name(self, axes: Iterable[SweepAxis]) -> str:
-        pairs = [(axis, self.codes[axis.key]) for axis in axes]
+    @cached_property
+    def link(self) -> str:
+        return link_name(self.frame)
+
+    @property
+    def bit_rate(self) -> float:
+        rate = mean(self.samples, RATE)
+        return float(f"{rate.value:.9g}") if rate else 0
+
+    @property
+    def passes(self) -> bool:
+        return is_under_limit(self.get(BER)) and not total(self.samples, LOSS.key)
+
+    def name(self, axes: Iterable[SweepAxis], *, with_link: bool = False) -> str:
+        """Axes that decide the link between them give way to its full name."""
+        pairs, lead = [(axis, self.codes[axis.key]) for axis in axes], []
+        keys = {axis.key for axis, _ in pairs}
+        if with_link or (self.link_keys and self.link_keys <= keys):
+            lead = [self.link, self.run_words * (RUN in keys & self.link_keys)]
+            pairs = [pair for pair in pairs if pair[0].key not in self.link_keys]
         shown = [(axis, code) for axis, code in pairs if axis.is_informative(code)]
-        return ", ".join(axis.phrase(code) for axis, code in shown or pairs)
+        phrases = [axis.phrase(code) for axis, code in (shown if shown or lead else pairs)]
+        return ", ".join(filter(None, [*lead, *phrases]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,7 +105,7 @@ class ResultTable:
 
     Attributes:
         axes: Only those with several values.
-        ranked: The rows that have a BER, best first.
+        ranked: The rows that have a BER, the lowest first.
         played: What is shown of a lab's own waveform, in place of the frames' quantities.
         readings: The meters'.
     """
@@ -237,6 +120,35 @@ class ResultTable:
     def reading(self, key: str) -> Quantity | None:
         """By its column's name, or by the meter's alone."""
         return next((q for q in self.readings if q.key in (key, f"{READINGS}.{key}")), None)
+
+    def quantity(self, key: str) -> Quantity:
+        """Any number in a result can serve as x or y."""
+        known = [self.reading(key), *(q for q in self.played or QUANTITIES if q.key == key)]
+        if found := next(filter(None, known), None):
+            return found
+        name, unit = _RESULT_NAMES.get(key) or name_and_unit(key)
+        pool = over_repeats if self.played else mean
+        size, unit = prefixed(unit, (i.value for r in self.rows if (i := pool(r.samples, key))))
+        return Quantity(key, name, unit, pool, factor=1 / size)
+
+    def numbers(self) -> list[str]:
+        """The keys of those."""
+        results = (sample.result for row in self.rows for sample in row.samples)
+        return sorted(
+            {k for each in results for k, v in each.items() if isinstance(v, int | float)}
+        )
+
+    @cached_property
+    def is_over_rate(self) -> bool:
+        rates = [row.bit_rate for row in self.ranked] or [0]
+        is_swept = any(axis.key == "frame.chip_rate_hz" for axis in self.axes)
+        return is_swept or max(rates) > _UNLIKE_RATES * min(rates)
+
+    @cached_property
+    def best(self) -> ResultRow | None:
+        """Where the rate varies, the fastest under the FEC limit. Otherwise the lowest BER."""
+        passing = [row for row in self.ranked if row.passes] if self.is_over_rate else []
+        return max(passing, key=lambda row: row.bit_rate, default=next(iter(self.ranked), None))
 
     def name(self, row: ResultRow) -> str:
         return row.name(self.axes) or "The run"
@@ -268,6 +180,7 @@ def build_table(runs: Mapping[str, StoredRun], also: str | None = None) -> Resul
         planned = [code_of(value) for run in runs.values() for value in run.axes.get(key, ())]
         if len(codes) > 1:
             axes.append(SweepAxis(key, [*(code for code in planned if code in codes), *codes]))
+    _name_links(runs, axes, rows)
     meters = dict.fromkeys(name for run in runs.values() for name in run.bench.meters)
     readings = [_reading(name, rows) for name in meters]
     if any(map(is_played, runs.values())):
@@ -276,21 +189,67 @@ def build_table(runs: Mapping[str, StoredRun], also: str | None = None) -> Resul
     return ResultTable(runs, axes, rows, ranked, readings=readings)
 
 
+def _name_links(
+    runs: Mapping[str, StoredRun], axes: Sequence[SweepAxis], rows: Sequence[ResultRow]
+) -> None:
+    """Schemes are named by what they really send, and runs by how they differ."""
+    by_key = {axis.key: axis for axis in axes}
+    keys = by_key.keys() & {_SCHEME, _MODULATION}
+    if _LOADING in by_key and len(set(by_key[_LOADING].codes) - {"null"}) == 1:
+        keys.add(_LOADING)
+    cases = {(row.on(by_key[key] for key in keys), row.link) for row in rows}
+    if RUN in by_key and len(dict(cases)) < len(cases):
+        keys.add(RUN)
+    run_words = _run_words(runs, by_key, rows) if RUN in by_key else {}
+    for row in rows:
+        row.link_keys, row.run_words = frozenset(keys), run_words.get(row.run, "")
+    for key in by_key.keys() & {_SCHEME, _MODULATION, RUN}:
+        for number, code in enumerate(by_key[key].codes, 1):
+            own = [row for row in rows if row.codes[key] == code]
+            names = {row.link for row in own}
+            if key == _MODULATION:
+                names = {modulation_name(row.frame.modem.modulation) for row in own}
+            if key == RUN:
+                link = names.pop() if len(names) == 1 and RUN in keys else ""
+                names = {", ".join(filter(None, [link, own[0].run_words])) or f"Run {number}"}
+            if len(names) == 1 and (key != _SCHEME or keys == {key}):
+                by_key[key].names[code] = names.pop()
+
+
+def _run_words(
+    runs: Mapping[str, StoredRun], varied: Mapping[str, SweepAxis], rows: Sequence[ResultRow]
+) -> dict[str, str]:
+    """The first settings that tell runs of one link apart, labels first; or else their numbers."""
+    settings = {name: settings_of(run) for name, run in runs.items()}
+    keys = dict.fromkeys(key for each in settings.values() for key in each if key not in varied)
+    words: dict[str, list[str]] = {name: [] for name in runs}
+    links = {name: frozenset(row.link for row in rows if row.run == name) for name in runs}
+
+    def n_told(more: Mapping[str, str]) -> int:
+        return len({(links[name], *words[name], more.get(name)) for name in runs})
+
+    for key in sorted(keys, key=lambda key: (not key.startswith("labels."), "." not in key)):
+        codes = {name: code_of(each.get(key)) for name, each in settings.items()}
+        if n_told(codes) > n_told({}):
+            axis = SweepAxis(key, codes.values())
+            words = {name: [*words[name], axis.phrase(codes[name])] for name in runs}
+    if n_told({}) < len(runs) or any(each[_MOST_NAMING_KEYS:] for each in words.values()):
+        return {name: f"Run {number}" for number, name in enumerate(runs, 1)}
+    return {name: ", ".join(each) for name, each in words.items()}
+
+
 def _reading(meter: str, rows: Sequence[ResultRow]) -> Quantity:
-    """Each sample gets the meter's reading under the quantity's key, in the quantity's unit."""
-    key, suffix = f"{READINGS}.{meter}", _unit_suffix(meter)
-    unit, scale = _UNITS.get(suffix, ""), 1.0
-    if unit in ("A", "V", "W"):
-        scale, prefix = _prefix_for(p.readings.get(meter) or 0 for r in rows for p in r.points)
-        unit = prefix + unit
+    """Each sample gets the meter's reading under the quantity's key."""
+    key, (name, unit) = f"{READINGS}.{meter}", name_and_unit(meter)
+    size, unit = prefixed(unit, (p.readings.get(meter) or 0 for r in rows for p in r.points))
     for row in rows:
         values = [point.readings.get(meter) for point in row.points if point.result is not None]
         row.samples = [
-            replace(sample, result={**sample.result, key: value and value / scale})
+            replace(sample, result={**sample.result, key: value})
             for sample, value in zip(row.samples, values, strict=True)
         ]
-    name = meter.removesuffix(suffix) or meter
-    return Quantity(key, name, unit, over_repeats, leads=True, note="As your meter read it.")
+    note = "As your meter read it."
+    return Quantity(key, name, unit, over_repeats, leads=True, factor=1 / size, note=note)
 
 
 def _played(runs: Mapping[str, StoredRun], rows: Sequence[ResultRow]) -> list[Quantity]:
@@ -317,6 +276,7 @@ def settings_of(run: StoredRun) -> dict[str, Any]:
 def _rows_of(name: str, run: StoredRun, keys: Sequence[str]) -> list[ResultRow]:
     shared = settings_of(run)
     rows: dict[tuple[int, str], ResultRow] = {}
+    frames = {"[]": run.bench.frame}
     for point in run.points:
         values = {key: point.settings.get(key, shared.get(key)) for key in keys}
         for key, value in run.replays[point.replay].items():
@@ -326,8 +286,14 @@ def _rows_of(name: str, run: StoredRun, keys: Sequence[str]) -> list[ResultRow]:
             f"manual {key}" if key in (RUN, REPLAY) else key: code_of(value)
             for key, value in values.items()
         } | {RUN: code_of(name)}
-        row = rows.setdefault((point.replay, code_of(point.settings)), ResultRow(name, codes))
-        _add(row, point)
+        link = repr([pair for pair in point.settings.items() if pair[0].startswith(_LINK_KEYS)])
+        if link not in frames:
+            with suppress(InputError):  # A damaged point is listed with the failures.
+                frames[link] = point.bench().frame
+        row = ResultRow(name, codes, frames.get(link, run.bench.frame))
+        ends = [point.settings.get(key, shared.get(key)) for key in _POSITIONS]
+        distance = {DISTANCE: math.dist(*ends)} if all(ends) else {}
+        _add(rows.setdefault((point.replay, code_of(point.settings)), row), point, distance)
     # A replay is known by what it changed. One that changed nothing needs its number.
     seen: dict[tuple[tuple[str, str], ...], int] = {}
     alike = {n for (n, _), row in rows.items() if seen.setdefault((*row.codes.items(),), n) != n}
@@ -337,14 +303,15 @@ def _rows_of(name: str, run: StoredRun, keys: Sequence[str]) -> list[ResultRow]:
     return list(rows.values())
 
 
-def _add(row: ResultRow, point: StoredPoint) -> None:
+def _add(row: ResultRow, point: StoredPoint, more: Mapping[str, float]) -> None:
     row.points.append(point)
     if point.result is None:
         return
-    if SCORES in point.result:
-        row.samples.append(Sample(point.result, {}, iterated=False))
+    result, frames, traces = {**point.result, **more}, {}, {}
+    result[VPP] = float(np.mean(result[VPP])) if result.get(VPP) else None  # Of all LEDs.
+    if SCORES in result:
+        row.samples.append(Sample(result, {}, iterated=False))
         return
-    result, frames, traces = dict(point.result), {}, {}
     try:
         traces = traces_of(point)
         result[OVERLOAD.key] = max(traces.get(OVERLOAD.key, ()), default=None)

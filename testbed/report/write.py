@@ -4,10 +4,14 @@ An earlier report is replaced, and nothing else: each file holds a digest of its
 content. One that a user wrote, edited or copied to another name does not match, and is kept.
 """
 
+import base64
 import hashlib
+import io
+import logging
 import os
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
@@ -15,31 +19,41 @@ from typing import Any
 
 import jinja2
 
+from calibration.record import Calibration
 from drivers.base.errors import InputError
 from drivers.files.atomic import check_writable, make_folder, replacing
+from drivers.files.csv.table import csv_bytes
+from testbed.report.calibration import calibration_charts
+from testbed.report.chart import Chart, Look, drawn
 from testbed.report.comparison import HEADS, SchemeComparison
-from testbed.report.details import chosen_rows, detail_of
+from testbed.report.details import chosen_rows, detail_charts, papr_chart
 from testbed.report.findings import (
     RunWarnings,
     answer,
     crossings,
     differences,
     figures,
-    passes,
     provenance_of,
 )
 from testbed.report.formatting import counted, listed, printable, rate_text
 from testbed.report.layout import PlotLayout, choose_layout
-from testbed.report.overview import overview, paper_views
+from testbed.report.overview import against_the_usual, overview, paper_views
 from testbed.report.quantities import BER, LOSS, total
-from testbed.report.style import BLANK_SEAL, SEAL_MARK, drawing
-from testbed.report.table import REPLAY, ResultRow, ResultTable, build_table
+from testbed.report.style import FONT, UserStyle
+from testbed.report.sweep_axis import REPLAY, RUN, code_of
+from testbed.report.table import RATE, ResultRow, ResultTable, build_table
 from testbed.store.files import versions
 from testbed.store.reader import StoredRun, open_run
 
 Folder = str | os.PathLike[str]
 
+_log = logging.getLogger(__name__)
+
 PAGE, FIGURES = "report.html", "figures"
+_ENDINGS = ("pdf", "csv")
+_PAGE_DPI = 250
+SEAL_MARK = "vlc-testbed-report-1-"
+BLANK_SEAL = SEAL_MARK + 32 * "0"
 _SEAL = re.compile(f"{SEAL_MARK}[0-9a-f]{{32}}".encode())
 _LARGEST_BYTES = 1 << 28  # No report is so large, so a larger file is not read.
 
@@ -50,8 +64,19 @@ class ReportFiles:
 
     page: Path
     figures: list[Path]
+    tables: list[Path]
     summary: list[str]
     warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Picture:
+    """A finished figure: SVG for the page, PDF for a paper, and its numbers."""
+
+    chart: Chart
+    svg_base64: str
+    pdf: bytes
+    csv: bytes
 
 
 def write_report(
@@ -60,34 +85,68 @@ def write_report(
     x: str | None = None,
     kind: str | None = None,
     out: Folder | None = None,
+    style: "UserStyle | Sequence[UserStyle] | None" = None,
+    labels: Mapping[str, str] | None = None,
+    curves: Mapping[str, Folder | Sequence[Folder]] | None = None,
+    calibration: Folder | None = None,
 ) -> Path:
-    """Write ``report.html`` and ``figures/*.pdf``, and return the page's path.
+    """Write ``report.html`` and each figure's PDF and CSV in ``figures``. Returns the page's path.
 
     Args:
         more: Further run folders, which are overlaid.
         x: A varied key, or a key of the results, for the x axis.
         kind: ``"curves"`` or ``"map"``. Without it, the varied keys decide.
         out: Where to write, in place of the first folder.
+        style: A Matplotlib style: its name, its file or its settings; or a list of those.
+        labels: Your words for words in the figures, for a varied key, for a folder, or for one
+            figure's ``x``, ``y`` or ``title``, as in ``{"ber.y": "Bit error ratio"}``.
+        curves: CSV files of your own, by the name of the figure that each joins.
+        calibration: A file from ``calibrate``, for the L-I curve. Without it, the bench's own.
     """
-    return make_report([folder, *more], x=x, kind=kind, out=out).page
+    if not isinstance(curves or {}, Mapping):
+        raise InputError('Give each curve under its figure, as in curves={"ber": "theory.csv"}.')
+    look = Look(style, labels, curves)
+    written = make_report(
+        [folder, *more], x=x, kind=kind, out=out, look=look, calibration=calibration
+    )
+    for warning in look.warnings():
+        _log.warning("%s", warning)
+    return written.page
 
 
 def make_report(
-    folders: Sequence[Folder], *, x: str | None, kind: str | None, out: Folder | None
+    folders: Sequence[Folder],
+    *,
+    x: str | None,
+    kind: str | None,
+    out: Folder | None,
+    look: Look | None = None,
+    calibration: Folder | None = None,
 ) -> ReportFiles:
-    table = build_table(_open_runs(folders), also=x)
+    look = look or Look()
+    table = table_for([open_run(folder) for folder in folders], x, look)
     layout = choose_layout(table, x, kind)
+    sections, gaps = _sections(table, layout, calibration)
+    every = [chart for charts in sections.values() for chart in charts]
+    for name in look.curves:
+        if not any(chart.answers_to(name) for chart in every):
+            names = ", ".join(chart.name for chart in every)
+            raise InputError(
+                f"No figure is called {name!r}, so no curve can join it. Choose from: {names}."
+            )
     place = Path(folders[0] if out is None else out)
     check_place(place)
-    run_warnings = RunWarnings(table)
-    warnings = run_warnings.alerts()
-    with drawing("".join(a.phrase(code) for a in table.axes for code in a.codes)) as missing:
-        leading, further = overview(table, layout)
-        paper = paper_views(table)
-        details = [detail_of(role, row) for role, row in chosen_rows(table).items()]
-    pictures = [*paper, *leading, *further, *(one for each in details for one in each.pictures)]
-    comparison = SchemeComparison(table)
-    summary = answer(table) + comparison.summary()
+    pictures: dict[str, list[Picture]] = {section: [] for section in sections}
+    for section, charts in sections.items():
+        for chart in charts:
+            try:
+                pictures[section] += _picture(chart, look)
+            except InputError as error:  # What is damaged is named, and the rest is drawn.
+                if section not in gaps or any(map(chart.answers_to, look.curves)):
+                    raise
+                gaps[section].append(f"{chart.title} cannot be drawn. {error}")
+    run_warnings, comparison = RunWarnings(table), SchemeComparison(table)
+    warnings, summary = run_warnings.alerts(), answer(table) + comparison.summary()
     page = render(
         table,
         layout,
@@ -95,24 +154,92 @@ def make_report(
         rivals=(HEADS, comparison.lines()),
         alerts=warnings,
         run_warnings=run_warnings,
-        paper=paper,
-        leading=leading,
-        further=further,
-        details=details,
+        pictures=pictures,
+        details=chosen_rows(table),
+        gaps=gaps,
     )
-    write_files(place, page, {picture.file: picture.pdf for picture in pictures})
-    if missing:
-        warnings.append(
-            f"No installed font has {''.join(sorted(missing)[:12])}, so the PDFs show boxes there. "
-            "Install one that does, such as Noto Sans, and clear matplotlib's font cache."
-        )
-    figures = [place / FIGURES / picture.file for picture in pictures]
-    return ReportFiles(page=place / PAGE, figures=figures, summary=summary, warnings=warnings)
+    done = [picture for each in pictures.values() for picture in each]
+    files = {f"{p.chart.name}.{end}": getattr(p, end) for p in done for end in _ENDINGS}
+    write_files(place, page, files)
+    pdfs, csvs = ([place / FIGURES / f"{p.chart.name}.{end}" for p in done] for end in _ENDINGS)
+    return ReportFiles(
+        page=place / PAGE,
+        figures=pdfs,
+        tables=csvs,
+        summary=summary,
+        warnings=[*warnings, *look.warnings()],
+    )
 
 
-def _open_runs(folders: Sequence[Folder]) -> dict[str, StoredRun]:
+def table_for(runs: Sequence[StoredRun], x: str | None, look: Look) -> ResultTable:
+    """It also tells ``look`` which words show each key and folder."""
+    table = build_table(_by_name(runs), also=x)
+    shown = {axis.key: axis.name for axis in table.axes}
+    shown |= {each.key: each.name for each in table.quantities()}
+    shown |= {each.key.partition(".")[2]: each.name for each in table.readings}
+    shown = {key: table.quantity(key).name for key in look.labels if key in (RATE, x)} | shown
+    for axis in (axis for axis in table.axes if axis.key == RUN):
+        for name, run in table.runs.items():
+            for old in (old for old in look.labels if old == name or Path(old) == run.folder):
+                axis.names[code_of(name)] = old
+                for row in table.rows:
+                    row.link_keys -= {RUN}
+    look.read_as(shown)
+    return table
+
+
+def _sections(
+    table: ResultTable, layout: PlotLayout | None, calibration: Folder | None
+) -> tuple[dict[str, list[Chart]], dict[str, list[str]]]:
+    """The charts of each part of the page; and for each close look, what cannot be drawn."""
+    leading, further = overview(table, layout)
+    if leading:
+        own = layout and not layout.up and (layout.measured_x or layout.along).name.lower()
+        leading += [c for c in against_the_usual(table) if c.title != f"BER against {own}"]
+        further += papr_chart(table)
+    sections = {"paper": paper_views(table), "leading": leading, "further": further}
+    gaps: dict[str, list[str]] = {}
+    for role, row in chosen_rows(table).items():
+        sections[role], gaps[role] = [], []
+        try:
+            sections[role] = detail_charts(role, row)
+        except InputError as error:
+            gaps[role].append(f"The point cannot be drawn. {error}")
+    return sections | {"bench": bench_charts(table, calibration)}, gaps
+
+
+def bench_charts(table: ResultTable, calibration: Folder | None) -> list[Chart]:
+    """Of that file, or else of the one that the first run's bench names."""
+    if calibration is not None:
+        charts = calibration_charts(Calibration.load(Path(calibration)))
+    else:
+        bench, charts = next(iter(table.runs.values())).bench, {}
+        if name := bench.waveform.calibration_file or bench.sim.calibration:
+            with suppress(InputError):  # The run's own figures do without it.
+                charts = calibration_charts(Calibration.load(Path(name)))
+    curve = "light_current" if "light_current" in charts else "nonlinearity"
+    return [charts[name] for name in (curve, "frequency_response") if charts]
+
+
+def _picture(chart: Chart, look: Look) -> list[Picture]:
+    """None if it has nothing to show."""
+    sheet, svg, pdf = drawn(chart, look), io.BytesIO(), io.BytesIO()
+    if not (rows := sheet.rows()):
+        return []
+    sheet.freeze()
+    sheet.figure.savefig(svg, format="svg", dpi=_PAGE_DPI, metadata={"Date": None})
+    sheet.figure.savefig(pdf, format="pdf", metadata={"Keywords": BLANK_SEAL, "CreationDate": None})
+    rows[0][BLANK_SEAL] = None  # An empty last column, since not every reader skips a comment.
+    # A browser lacks Matplotlib's font, and Times has its widths.
+    page = svg.getvalue().replace(
+        f"'{FONT}'".encode(), f"'{FONT}', 'Times New Roman', Times".encode()
+    )
+    encoded = base64.b64encode(page).decode()
+    return [Picture(chart=chart, svg_base64=encoded, pdf=pdf.getvalue(), csv=csv_bytes(rows))]
+
+
+def _by_name(runs: Sequence[StoredRun]) -> dict[str, StoredRun]:
     """Each under the shortest end of its path that tells it from the others."""
-    runs = [open_run(folder) for folder in folders]
     paths = [run.folder.resolve() for run in runs]
     for run, path in zip(runs, paths, strict=True):
         if paths.count(path) > 1:
@@ -149,7 +276,7 @@ def render(table: ResultTable, layout: PlotLayout | None, **parts: Any) -> str:
         + [quantity.label for quantity in quantities],
         lines=[
             (
-                passes(row),
+                row.passes,
                 [axis.tick(row.codes[axis.key]) for axis in axes]
                 + [str(row.points[0].replay or "")] * replayed
                 + ([_repeats(row)] if table.played else _counts(row))
@@ -195,7 +322,7 @@ def write_files(folder: Path, page: str, figures: Mapping[str, bytes]) -> None:
     for path, content in files.items():
         with replacing(path) as scratch:
             scratch.write_bytes(_sealed(path.name, content))
-    for path in (folder / FIGURES).glob("*.pdf"):
+    for path in (path for end in _ENDINGS for path in (folder / FIGURES).glob(f"*.{end}")):
         if path not in files and _is_ours(path):
             try:
                 path.unlink()

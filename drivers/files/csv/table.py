@@ -261,18 +261,17 @@ class _Rows:
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
     """The first row's keys are the columns. ``None`` is an empty cell."""
-    columns = list(rows[0])
-    cells = chain(columns, *(row.values() for row in rows))
+    with replacing(path) as scratch:
+        scratch.write_bytes(csv_bytes(rows))
+
+
+def csv_bytes(rows: Sequence[Mapping[str, object]]) -> bytes:
+    writer = csv.DictWriter(file := io.StringIO(newline=""), list(rows[0]))
+    writer.writerow({name: _as_text(name) for name in rows[0]})
+    writer.writerows({key: _as_text(value) for key, value in row.items()} for row in rows)
     # Excel takes a file for UTF-8 only if it has the mark, which trips some other readers.
-    is_ascii = all(cell.isascii() for cell in cells if isinstance(cell, str))
-    encoding = "utf-8" if is_ascii else "utf-8-sig"
-    with (
-        replacing(path) as scratch,
-        scratch.open("w", encoding=encoding, errors="backslashreplace", newline="") as file,
-    ):
-        writer = csv.DictWriter(file, columns)
-        writer.writerow({name: _as_text(name) for name in columns})
-        writer.writerows({key: _as_text(value) for key, value in row.items()} for row in rows)
+    text = file.getvalue()
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig", errors="backslashreplace")
 
 
 def _as_text(value: object) -> object:

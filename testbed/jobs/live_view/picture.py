@@ -15,7 +15,6 @@ from testbed.bench.model import Bench
 from testbed.jobs.events import Event
 from testbed.jobs.live_view.feeds import Glimpse
 from testbed.link import views
-from testbed.link.acquire import sent_symbols
 from testbed.link.result import Traces
 from testbed.link.score import Score, ScoredFrame
 from testbed.phy.receiver.pipeline import DecodedFrame, Receiver
@@ -26,8 +25,6 @@ _POOLED_S = 2.0  # The BER in figures is that of so long, since one frame has fe
 _MOST_SYMBOLS = 3000  # Of all LEDs together.
 _EYE = (500, 8)  # Symbols of all LEDs together, and samples of each.
 _MOST_LINKS = 16
-_MOST_DELAYS = 32
-_MAP_RANGE_DB = 50
 _SAMPLES_PER_CYCLE = 4  # At the band's edge: the spectrum is shown up to twice that.
 _FEWEST_DECIMATED = 1024
 _LOWEST_SHARE = 1 / 40  # Of the band. Below it lie flicker and hum.
@@ -222,19 +219,10 @@ def _channel(gains: Complex, frame: FrameSettings) -> dict[str, Any]:
 
 
 def _delay_doppler(decoded: DecodedFrame, bench: Bench) -> dict[str, Any]:
-    frame = bench.frame
-    assert decoded.chips is not None
-    sent = frame.modem.modulate(sent_symbols(bench, decoded.header.number))
-    n_taps = min(bench.receiver.taps_for(frame), _MOST_DELAYS)
-    # The receiver's window wanders from frame to frame. The strongest path is to stand still.
-    found = int((np.abs(decoded.detection.gains) ** 2).sum(axis=(0, 1, 3)).argmax())
-    strongest = n_taps // 4
-    received = np.roll(decoded.chips[0], strongest - found, axis=1)
-    shifts, power = views.delay_doppler_map(sent, received, n_taps)
-    shares = np.maximum(power / (power.max() or 1), 10 ** (-_MAP_RANGE_DB / 10))
+    found = views.delay_doppler_of(decoded, bench)
     return {
-        "delays_s": ((np.arange(power.shape[1]) - strongest) / frame.chip_rate_hz).tolist(),
-        "dopplers_hz": (shifts * frame.chip_rate_hz).tolist(),
-        "power_db": _listed(10 * np.log10(shares), 1),
-        "range_db": _MAP_RANGE_DB,
+        "delays_s": found.delays_s.tolist(),
+        "dopplers_hz": found.dopplers_hz.tolist(),
+        "power_db": _listed(found.power_db, 1),
+        "range_db": views.MAP_RANGE_DB,
     }

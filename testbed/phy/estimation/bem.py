@@ -66,10 +66,13 @@ class BasisExpansion:
         )
         return received
 
+    def taps(self) -> Real:
+        """``(photodiode, led, tap, block)``, as they are in the middle of each block."""
+        return np.asarray(self.weights @ self._by_block)
+
     def response(self) -> Complex:
-        """``(block, subcarrier, photodiode, led)``, as it is in the middle of each block."""
-        taps = (self.weights @ self._by_block).transpose(3, 2, 0, 1)
-        return fft.rfft(taps, self._shapes.shape[1], axis=1)
+        """Of those: ``(block, subcarrier, photodiode, led)``."""
+        return fft.rfft(self.taps().transpose(3, 2, 0, 1), self._shapes.shape[1], axis=1)
 
     def correlate(self, sent: Real, received: Real) -> Real:
         """With each weight's own signal, in the shape of ``weights``."""

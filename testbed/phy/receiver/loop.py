@@ -279,6 +279,7 @@ class Loop:
         if outcome.noise >= noise:
             return still
         tracked = replace(still, symbols=outcome.posterior.equalised, linear=None, is_tracked=True)
+        tracked = replace(tracked, tracked_taps=tracker.taps(0))
         response = tracker.channel(np.array([0])).response
         return self._demodulator.with_spectra([tracked], outcome.innovation[None], response)[0]
 

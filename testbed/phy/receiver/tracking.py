@@ -120,6 +120,9 @@ class PathTracker:
     def channel(self, frames: Integers) -> MovingChannel:
         return MovingChannel(self._demodulator, [self._paths[index] for index in frames])
 
+    def taps(self, frame: int) -> Real:
+        return self._paths[frame].taps()
+
     def update(
         self, frames: Integers, cleaned: Real, sent: Real, innovation: Real
     ) -> NDArray[np.bool_]:

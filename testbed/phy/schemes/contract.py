@@ -38,6 +38,7 @@ class Detection:
         convergence: How far the estimator moved in each of its rounds.
         linear: The symbols before any decisions were fed back, if some were.
         is_tracked: The path tracker gave the symbols, and not the estimator.
+        tracked_taps: Then its channel: ``(photodiode, led, tap, block)``.
         subcarrier_noise: ``(led, subcarrier)`` from 0 Hz: the noise, over a symbol's power. For a
             scheme whose symbols do not each lie on one subcarrier, and so cannot show it.
     """
@@ -50,6 +51,7 @@ class Detection:
     convergence: tuple[float, ...] = ()
     linear: SoftSymbols | None = None
     is_tracked: bool = False
+    tracked_taps: Real | None = None
     subcarrier_noise: Real | None = None
 
 

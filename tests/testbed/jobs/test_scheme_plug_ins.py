@@ -75,7 +75,11 @@ def test_one_report_has_plug_ins_beside_the_built_in_schemes_and_needs_no_file(c
     for point in run.points[-2:]:
         assert np.array_equal(np.sign(point.symbols().real), np.sign(point.sent_symbols().real))
     page = testbed.write_report("run").read_text("utf-8")
-    assert all(name in page for name in ["OTFS", "PAM", "DFT-s-OFDM", "ACO-OFDM", "cap:Cap", "Ppm"])
+    ccdf = Path("run/figures/papr_ccdf.csv").read_text("utf-8").splitlines()[1:]
+    schemes = ["DCO-OTFS", "DCO-OFDM", "DFT-spread DCO-OFDM", "ACO-OFDM", "Cap"]
+    names = {"OOK", "Ppm", *(f"QPSK {scheme}" for scheme in schemes)}
+    assert {line.split(",")[0] for line in ccdf} == names
+    assert all(name in page for name in [*names, "cap:Cap"])
     assert "CAP:CAP" not in page
     for out in ("a.csv", "a.h5"):
         testbed.export("run", out)

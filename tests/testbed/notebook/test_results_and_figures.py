@@ -113,14 +113,14 @@ def test_a_runs_curves_hold_its_figures(key, stored, tmp_path):
 def test_a_plot_that_cannot_be_drawn_says_so(result, stored):
     axes = Figure().subplots()
     for arguments, options, message in [
-        ([result], {"what": "eye"}, "constellation, channel, spectrum"),
+        ([result], {"what": "pie"}, "constellation, eye, channel"),
         ([result], {"ax": axes}, "Give what="),
         ([result, axes], {}, "as ax="),
         ([result], {"what": "channel", "ax": [axes]}, "one Matplotlib Axes"),
         ([result], {"x": "seed"}, "stored run"),
         ([stored], {"what": "nmse_db"}, "one of: .*snr_db"),
-        ([stored], {"ax": axes}, "whole figure"),
-        ([stored.points[0]], {}, "not a StoredPoint"),
+        ([stored], {"ax": axes, "style": "ggplot"}, "keep their style"),
+        ([stored.bench], {}, "not this Bench"),
     ]:
         with pytest.raises(testbed.InputError, match=message):
             testbed.plot(*arguments, **options)

@@ -34,7 +34,7 @@ def test_a_scorers_ber_follows_the_closed_form_into_rows_and_report(tmp_path):
     assert score(run.points[0].aligned_pairs()[0]) == pytest.approx(run.points[0].result["scores"])
 
     report = make_report([tmp_path], x=None, kind=None, out=None)
-    assert report.summary[0].startswith("ber: from ")
+    assert report.summary[0].startswith("BER: from ")
     assert {"scores.ber.pdf", "scores.q_db.pdf", "sndr_db.pdf"} <= {p.name for p in report.figures}
     assert (
         "frame" not in report.page.read_text("utf-8").partition('id="set-up"')[0].split("<main>")[1]

@@ -44,15 +44,15 @@ def test_a_scheme_meets_only_rivals_of_its_own_rate(tmp_path):
     assert comparison.summary()[1].startswith("No scheme wins in 1 comparison")
     by_name = {line[1]: line for line in comparison.lines()}
     assert {name: line[-1] for name, line in by_name.items()} == {
-        "ACO-OFDM, BPSK": "no rival",
-        "ACO-OFDM, QPSK": "tie",
-        "OFDM, BPSK": "tie",
-        "OFDM, QPSK": "no rival",
+        "BPSK ACO-OFDM": "no rival",
+        "QPSK ACO-OFDM": "tie",
+        "BPSK DCO-OFDM": "tie",
+        "QPSK DCO-OFDM": "no rival",
     }
     # A half Gaussian's mean is 0.39 of its RMS here, and the upper clip lies 2 RMS above that.
-    mean_ma = float(by_name["ACO-OFDM, QPSK"][4].removesuffix(" mA"))
+    mean_ma = float(by_name["QPSK ACO-OFDM"][4].removesuffix(" mA"))
     assert mean_ma == pytest.approx(100 * 0.396 / 2.4, abs=0.3)
-    assert by_name["OFDM, BPSK"][4:6] == ["50 mA", "100 mA"]
+    assert by_name["BPSK DCO-OFDM"][4:6] == ["50 mA", "100 mA"]
 
 
 def test_half_the_rate_is_not_compared_and_idle_light_is_named(cli):

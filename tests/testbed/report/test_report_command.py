@@ -1,6 +1,7 @@
 """``report`` on real run folders. A figure takes half a second, so few reports are drawn."""
 
 import base64
+import csv
 import re
 import shutil
 import subprocess
@@ -12,9 +13,8 @@ import pytest
 
 import testbed
 from testbed.report.findings import RunWarnings
-from testbed.report.style import BLANK_SEAL
 from testbed.report.table import build_table
-from testbed.report.write import write_files
+from testbed.report.write import BLANK_SEAL, write_files
 from tests import run_folders
 
 NAMES = ["<script>", "$\\frac$", "=1+1", "_光\x01"]
@@ -56,7 +56,7 @@ def test_the_page_is_whole_and_needs_no_network(folder):
     page = Page(folder / "report.html")
     figures = {f"figures/{path.name}" for path in (folder / "figures").iterdir()}
     assert {link for link in page.links if not link.startswith(("#", "data:"))} == figures
-    views = ("constellation", "channel", "subcarriers", "spectrum", "convergence")
+    views = ("constellation", "channel", "subcarriers", "spectrum", "convergence", "delay_doppler")
     names = ["ber", "snr_db", "ber_per_led", "condition_number", "clipped_share", "worst-channel"]
     assert {f"figures/{name}.pdf" for name in names + [f"best-{v}" for v in views]} <= figures
     for words in ("4 of 4 points", "Simulated", "symbols-0.npy is damaged", "frame.n_delay"):
@@ -70,10 +70,14 @@ def test_labels_stay_text(folder):
     first = next(link for link in page.links if link.startswith("data:"))
     drawn = set(ElementTree.fromstring(base64.b64decode(first.partition(",")[2])).itertext())
     assert {*NAMES[:3], "_光\ufffd", KEY.removeprefix("labels.")} <= drawn
+    with (folder / "figures" / "ber.csv").open(encoding="utf-8-sig", newline="") as file:
+        cells = [row[KEY.removeprefix("labels.")] for row in csv.DictReader(file)]
+    assert cells == [*NAMES[:2], "'=1+1", NAMES[3]]
 
 
 def test_the_pdfs_fit_a_column_and_embed_truetype(folder):
-    for path in (folder / "figures").iterdir():
+    for path in (folder / "figures").glob("*.pdf"):
+        assert path.with_suffix(".csv").exists()
         content = path.read_bytes()
         assert re.search(rb"/MediaBox \[ 0 0 252 ", content)
         assert b"/FontFile2" in content
@@ -84,7 +88,7 @@ def test_the_pdfs_fit_a_column_and_embed_truetype(folder):
 def test_poppler_reads_the_main_figure(folder):
     words = ["pdftotext", folder / "figures" / "ber.pdf", "-"]
     done = subprocess.run(words, capture_output=True, encoding="utf-8", check=True)
-    assert "FEC limit, 3.8e-3" in done.stdout
+    assert "HD-FEC limit" in done.stdout
     assert not done.stderr
 
 
@@ -98,7 +102,7 @@ def test_a_run_without_a_frame_replaces_an_earlier_report_elsewhere(folder, cli,
     assert result.json["summary"] == ["No frame was found, so there is no BER."]
     assert result.json["warnings"] == ["No frame found at 1 point."]
     left = {path.name for path in (tmp_path / "out" / "figures").iterdir()}
-    assert left == {"no_frame-spectrum.pdf", "for-the-paper.pdf"}
+    assert left == {"no_frame-spectrum.pdf", "no_frame-spectrum.csv", "for-the-paper.pdf"}
     assert run_folders.contents(tmp_path / "dark") == before
 
 
@@ -136,6 +140,10 @@ def test_what_is_missing_failed_or_damaged_is_said(tmp_path):
         (["--kind", "pie"], "curves or map"),
         (["--kind", "map"], "two keys"),
         (["--kind", "map", "--x", "snr_db"], "is a result"),
+        (["--style", "no-such-style"], "ggplot"),
+        (["--label", "BER"], "lacks its new words"),
+        (["--curve", "absent.csv"], "absent.csv"),
+        (["--calibration", "absent.json"], "absent.json"),
         (["nowhere"], "not a run folder"),
         (["SAME"], "given twice"),
     ],

@@ -1,6 +1,7 @@
 """The report's choices, numbers and curves, on tables that are written by hand."""
 
 import itertools
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,11 +14,12 @@ from scipy import stats
 import testbed
 from testbed.report import details, findings, overview, quantities
 from testbed.report import table as tables
+from testbed.report.chart import Look, drawn
 from testbed.report.layout import MOST_CURVES, MOST_PANELS, choose_layout
 from testbed.report.quantities import BER, LOSS, SNR, Quantity, Sample
-from testbed.report.style import drawing
-from testbed.report.table import SweepAxis, code_of
+from testbed.report.sweep_axis import SweepAxis, code_of
 
+EXAMPLES = Path(__file__).parents[3] / "examples"
 BITS = 10_000
 BENCH = testbed.load_bench("sim")
 SNR_KEY, ESTIMATOR, BIAS, SWING = (
@@ -59,16 +61,24 @@ def grid(axes):
     return table_of([point(dict(zip(axes, values, strict=True))) for values in combinations])
 
 
-@pytest.fixture
-def figures(monkeypatch):
-    """Draws a table's figures without saving them, and gives them by name."""
-    monkeypatch.setattr(overview, "save", lambda figure, name, *_: (name, figure))
+class Figures(dict):
+    """A table's charts by name, each drawn when it is asked for."""
 
-    def draw(table, x=None, kind=None):
-        with drawing(""):
-            return dict(itertools.chain(*overview.overview(table, choose_layout(table, x, kind))))
+    def sheet(self, name, look=None):
+        return drawn(super().__getitem__(name), look or Look())
 
-    return draw
+    def __getitem__(self, name):
+        return self.sheet(name).figure
+
+
+def figures(table, x=None, kind=None):
+    leading, further = overview.overview(table, choose_layout(table, x, kind))
+    return Figures({c.name: c for c in [*leading, *further, *overview.against_the_usual(table)]})
+
+
+def legend_of(figure):
+    legend = figure.axes[0].get_legend() or figure.legends[0]
+    return [text.get_text() for text in legend.get_texts()]
 
 
 def lines(axes, marker):
@@ -114,12 +124,15 @@ def test_no_point_hides_another_and_the_best_is_drawn(sizes, kind):
 @pytest.mark.parametrize(
     ("key", "values", "label", "ticks", "is_log"),
     [
-        (BIAS, [[0.08], [0.02], [0.05]], "Bias (mA)", ["20", "50", "80"], False),
-        ("frame.chip_rate_hz", [1e6, 1e7, 1e5], "Chip rate (MHz)", ["0.1", "1", "10"], True),
-        ("labels.distance_m", [1, 5, 9.0], "distance (m)", ["1", "5", "9"], False),
-        ("at_m", [[0, 2, 1], [0, 1, 1]], "at, entry 2 (m)", ["1", "2"], False),
-        ("n", [8, None, 4], "n", ["unset", "4", "8"], False),
-        ("on", [True, False], "on", ["true", "false"], False),
+        (BIAS, [[0.08], [0.02], [0.05]], "Bias current (mA)", ["20", "50", "80"], False),
+        ("frame.chip_rate_hz", [1e6, 1e7, 1e5], "Symbol rate (MBd)", ["0.1", "1", "10"], True),
+        ("labels.distance_m", [1, 5, 9.0], "Distance (m)", ["1", "5", "9"], False),
+        ("at_m", [[0, 2, 1], [0, 1, 1]], "At, entry 2 (m)", ["1", "2"], False),
+        ("sim.led.2.position_m", [[0, 0, 2], [0, 0, 1]], "LED 2 position z (m)", ["1", "2"], False),
+        ("receiver.tolerance", [1e-8, 2e-4], "Tolerance", ["10⁻⁸", "2 \xd7 10⁻⁴"], False),
+        ("sim.calibration", ["files/1f/a.json", None], "Calibration", ["a", "default"], False),
+        ("n", [8, None, 4], "n", ["default", "4", "8"], False),
+        ("on", [True, False], "On", ["on", "off"], False),
     ],
 )
 def test_an_axis_reads_its_values(key, values, label, ticks, is_log):
@@ -156,7 +169,7 @@ def test_errors_in_one_frame_widen_the_interval():
     assert bunched.get(BER).high > 3 * even.get(BER).high
 
 
-def test_no_errors_is_a_bound_that_no_line_joins(figures):
+def test_no_errors_is_a_bound_that_no_line_joins():
     counts = {0: (900, 900), 5: (0, 0), 10: (3, 3), 15: ()}
     table = table_of([point({SNR_KEY: x}, errors, lost=x // 7) for x, errors in counts.items()])
     main, strip = figures(table)["ber"].axes
@@ -171,12 +184,12 @@ def test_the_answer_counts_lost_frames_and_interpolates_the_crossing():
     table = table_of([point({SNR_KEY: x}, errors, lost=x // 20) for x, errors in counts.items()])
     headline, best = findings.answer(table)
     assert headline.startswith("1 of 3 points is under")
-    assert best.startswith("Best: Simulated SNR 10 dB. BER 3.8e-4 (19 errors in 50,000 bits)")
+    assert best.startswith("Best: SNR 10 dB. BER 3.8e-4 (19 errors in 50,000 bits)")
     crossings = findings.crossings(table, choose_layout(table, None, None))
     assert crossings == [("All", "10 dB", "5 dB; between 10 and 20 dB")]
 
 
-def test_equal_bounds_keep_their_place_on_a_numeric_axis(figures):
+def test_equal_bounds_keep_their_place_on_a_numeric_axis():
     cells = itertools.product([0, 5], ["omp", "lmmse"])
     table = table_of([point({SNR_KEY: x, ESTIMATOR: e}, (0, 0)) for x, e in cells])
     axes = figures(table)["ber"].axes[0]
@@ -189,7 +202,7 @@ def test_equal_bounds_keep_their_place_on_a_numeric_axis(figures):
         )
 
 
-def test_the_scale_holds_the_bars(figures):
+def test_the_scale_holds_the_bars():
     table = table_of([point({"k": k}, (14, 18)) for k in (1, 2)])
     low, high = figures(table)["ber"].axes[0].get_ylim()
     assert low <= table.rows[0].get(BER).low < table.rows[0].get(BER).high <= high
@@ -237,7 +250,7 @@ def test_too_few_bits_do_not_pass():
     assert "too few bits" in findings.answer(table_of([few]))[0]
 
 
-def test_the_map_parts_the_cells_at_the_limit_and_frames_the_best(figures):
+def test_the_map_parts_the_cells_at_the_limit_and_frames_the_best():
     cells = itertools.product([1, 2, 3], [1, 2, 3])
     points = [point({BIAS: b, SWING: s}, [500 if s == 3 else 9 - b - s] * 2) for b, s in cells]
     axes = figures(table_of(points))["ber"].axes[0]
@@ -248,17 +261,16 @@ def test_the_map_parts_the_cells_at_the_limit_and_frames_the_best(figures):
     assert axes.patches[-1].get_center().tolist() == [2, 1]
 
 
-def test_replays_are_axes_and_a_result_can_be_x(figures):
+def test_replays_are_axes_and_a_result_can_be_x():
     replays = [{ESTIMATOR: e, "plugins.p.noise": n} for e in ("omp", "lmmse") for n in (1, 2)]
     points = [point({}, input_snr_db=30.0)] + [
         point({}, (n, n), replay=n, input_snr_db=20.0 - changes["plugins.p.noise"])
         for n, changes in enumerate(replays, 1)
     ]
     figure = figures(table_of(points, replays), x="input_snr_db")["ber"]
-    names = [text.get_text().strip() for text in figure.legends[0].get_texts()]
-    assert names[:3] == ["DD-DBL", "OMP", "LMMSE"]
+    assert legend_of(figure)[:3] == ["DD-DBL", "OMP", "LMMSE"]
     np.testing.assert_allclose(lines(figure.axes[0], "s")[0], [[19, 1e-4], [18, 2e-4]])
-    assert figure.axes[1].get_xlabel() == "SNR at the input (dB)"
+    assert figure.axes[0].get_xlabel() == "Received SNR (dB)"
 
 
 def test_replays_that_repeat_a_setting_are_never_pooled():
@@ -268,14 +280,14 @@ def test_replays_that_repeat_a_setting_are_never_pooled():
     assert [*map(table.name, table.rows)] == [e + end for end in ends for e in ("OMP", "LMMSE")]
 
 
-def test_single_runs_join_along_a_key_of_their_benches(figures):
+def test_single_runs_join_along_a_key_of_their_benches():
     benches = {f"r{d}": testbed.load_bench(BENCH, {"labels.d_m": d}) for d in (2, 1, 3)}
     runs = {name: run([point({})], bench=bench) for name, bench in benches.items()}
     axes = figures(tables.build_table(runs, "labels.d_m"), x="labels.d_m")["ber"].axes[0]
     assert [line[:, 0].tolist() for line in lines(axes, "o")] == [[1, 2, 3]]
 
 
-def test_overlaid_runs_keep_their_own_curves(figures):
+def test_overlaid_runs_keep_their_own_curves():
     runs = {n: run([point({SNR_KEY: x + i}) for x in (0, 10)]) for i, n in enumerate("ab")}
     axes = figures(tables.build_table(runs))["ber"].axes[0]
     curves = [line for line in axes.lines if line.get_marker() in "os"]
@@ -283,7 +295,7 @@ def test_overlaid_runs_keep_their_own_curves(figures):
     assert len({to_rgba(line.get_color()) for line in curves}) == 2
 
 
-def test_one_more_quantity_is_one_line(figures, monkeypatch):
+def test_one_more_quantity_is_one_line(monkeypatch):
     more = [*quantities.QUANTITIES, Quantity("papr_db", "PAPR", "dB")]
     monkeypatch.setattr(tables, "QUANTITIES", more)
     points = [point({"k": k}, papr_db=9.0 + k, raw_ber=6e-4) for k in (1, 2)]
@@ -298,3 +310,83 @@ def test_a_code_shows_the_ber_before_decoding_too():
     table = table_of([coded])
     (raw,) = [quantity for quantity in table.quantities() if quantity.key == "raw_ber"]
     assert table.rows[0].get(raw).value == pytest.approx(0.01)
+
+
+def test_the_strip_is_drawn_only_if_a_frame_was_lost():
+    for lost in (0, 1):
+        sheet = figures(table_of([point({"k": 1}), point({"k": 2}, lost=lost)])).sheet("ber")
+        assert len(sheet.figure.axes) == 1 + lost
+        assert [row.get("Frames lost (%)") for row in sheet.rows()] == [
+            [None, None],
+            [0, pytest.approx(100 / 3)],
+        ][lost]
+
+
+def test_over_rate_the_best_is_the_fastest_under_the_limit():
+    cases = {1e8: ((0, 0), 0), 2e8: ((9, 9), 0), 3e8: ((9, 9), 1), 4e8: ((90, 90), 0)}
+    table = table_of(
+        [
+            point({"frame.chip_rate_hz": hz}, errors, lost=lost, net_bit_rate=3 * hz)
+            for hz, (errors, lost) in cases.items()
+        ]
+    )
+    assert details.chosen_rows(table)["best"] is table.rows[1]
+    best, lowest = findings.answer(table)[1:3]
+    assert best.startswith("Best, as the fastest under the limit: Symbol rate 200 MBd.")
+    assert lowest.startswith("Lowest BER: Symbol rate 100 MBd.")
+    rows = figures(table).sheet("ber_vs_rate").rows()
+    assert [row["Net data rate (Gbit/s)"] for row in rows] == [0.3, 0.6, 0.9, 1.2]
+    assert [row["BER"] for row in rows] == [0, 9e-4, 9e-4, 9e-3]
+    assert rows[0]["BER, 95% high"] == pytest.approx(3 / (2 * BITS), rel=1e-2)
+
+
+def test_the_ber_is_drawn_against_volts_and_distance_whichever_key_moves_them():
+    bench = testbed.load_bench(
+        EXAMPLES / "four_lamp_room.toml", {"sim.led.1.position_m": [0, 0, 3]}
+    )
+    points = [
+        point({SWING: [a], "sim.photodiode.1.position_m": [x, 0, 0]}, swing_vpp=[50 * a, 150 * a])
+        for a, x in itertools.product([0.01, 0.02], [0, 4])
+    ]
+    drawn = figures(tables.build_table({"a": run(points, bench=bench)}))
+    assert {row["Drive voltage (Vpp)"] for row in drawn.sheet("ber_vs_vpp").rows()} == {1, 2}
+    assert {row["Link distance (m)"] for row in drawn.sheet("ber_vs_distance").rows()} == {3, 5}
+    assert "ber_vs_rate" not in drawn
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "names"),
+    [
+        ({"labels.lens": "none"}, {"labels.lens": "f50", "seed": 1}, ["Lens: none", "Lens: f50"]),
+        ({}, {}, ["Run 1", "Run 2"]),
+        (
+            {"frame.scheme": "pam", "frame.modulation": "16qam"},
+            {
+                "frame.scheme": "ofdm",
+                "frame.modulation": "16qam",
+                "frame.subcarrier_bits": [2] * 31,
+            },
+            ["PAM-4", "Bit-loaded DCO-OFDM"],
+        ),
+    ],
+)
+def test_runs_are_named_by_how_they_differ(first, second, names):
+    runs = {
+        name: run([point({SNR_KEY: x}) for x in (0, 9)], bench=testbed.load_bench(BENCH, keys))
+        for name, keys in (("monday", first), ("tuesday", second))
+    }
+    assert legend_of(figures(tables.build_table(runs))["ber"])[:2] == names
+
+
+def test_a_maps_csv_holds_its_cells():
+    points = [point({BIAS: b, SWING: s}, [b * s] * 2) for b in (1, 2, 3) for s in (4, 5, 6)]
+    rows = figures(table_of(points)).sheet("ber").rows()
+    assert len(rows) == 9
+    for row in rows:
+        product = row["Bias current (A)"] * row["Peak modulation current (A)"]
+        assert row["BER"] == pytest.approx(product / BITS)
+
+
+def test_a_large_number_is_written_as_in_print():
+    figure = figures(table_of([point({"k": k}) for k in (1e8, 2e8)]))["ber"]
+    assert figure.axes[0].xaxis.get_offset_text().get_text() == "\xd710$^{8}$"
