@@ -15,6 +15,7 @@ SMALL = {
     "frame.prefix_chips": 12,
 }
 ONE_LINK = {"frame.n_leds": 1, "frame.n_photodiodes": 1}
+SHORT_RECORDS = {"virtual.scope": "DHO814"}  # The default scope fills its memory every time.
 LIMITS = {"peak_current_a": 0.05, "mean_current_a": 0.03, "reverse_voltage_v": 5}
 PHOTODIODE = {"termination_ohm": 1e6, "saturation_v": 5}
 TEE = {"wiring": "bias-tee", "forward_v": 3, "series_ohm": 0}

@@ -4,7 +4,7 @@ import atexit
 import logging
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
@@ -172,9 +172,20 @@ class LabBackend(Backend):
         return readback
 
     def steady_readings(
-        self, request: Request, ceilings_a: Sequence[float], lights: Sequence[ReadLight | int]
+        self,
+        request: Request,
+        ceilings_a: Sequence[float],
+        lights: Sequence[ReadLight | int],
+        check_cancelled: Callable[[], None],
     ) -> list[SteadyReadings]:
         """Of each LED in turn, up to its ceiling, lighting a meter or a photodiode by number."""
+
+        def read(light: ReadLight) -> float | None:
+            check_cancelled()
+            if self._hold:
+                self._hold.check()
+            return light()
+
         layout = lay_out(self.settings, request)
         supplies, found = self._supplies(layout), []
         for point, ceiling_a, light in zip(layout.points, ceilings_a, lights, strict=True):
@@ -183,15 +194,13 @@ class LabBackend(Backend):
                 note = f"its bias {source}, so nothing reads its current and voltage back"
                 found.append(SteadyReadings(note=note))
                 continue
-            if self._hold:
-                self._hold.check()
             self.off()
             self._recorder, self._is_in_order = None, False
             self._outputs = Outputs(self._generators(layout), self.settings.ramp_s)
             if isinstance(light, int):
                 light = Recorder(self._scope, [layout.detectors[light - 1]], None).level_v
-            supply = supplies[point.number]
-            found.append(step_through(self._outputs, point, supply, ceiling_a, light))
+            supply, read_light = supplies[point.number], partial(read, light)
+            found.append(step_through(self._outputs, point, supply, ceiling_a, read_light))
             self._is_in_order = True
         return found
 

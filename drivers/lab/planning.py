@@ -267,7 +267,8 @@ def _check_generator(point: OperatingPoint, limits: GeneratorLimits) -> None:
             f"channel {point.channel}. Change its generator_channel, put it on a further "
             f"generator with lab.led.{point.number}.generator, or lower frame.n_leds."
         )
-    offset_v, amplitude_vpp = point.offset_v(point.bias_a), point.amplitude_vpp
+    # Rounded, since volts at the very end of its range come back through amperes.
+    offset_v, amplitude_vpp = point.offset_v(point.bias_a), float(f"{point.amplitude_vpp:.9g}")
     most_vpp = min(limits.max_amplitude_vpp, 2 * (limits.max_level_v - offset_v))
     if offset_v and limits.max_offset_v == 0:
         raise InputError(

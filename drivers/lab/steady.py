@@ -16,8 +16,9 @@ FEWEST_STEPS = 4
 _MOST_STEPS = 16
 _OF_LIMIT = 0.9  # A supply may give more than it is set to, and the meter tells only afterwards.
 _SHRINK = 0.99
+_NO_READING = "the meter gave no reading"
 
-ReadLight = Callable[[], float]
+ReadLight = Callable[[], float | None]  # None: a meter gave no reading.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,15 +69,18 @@ def step_through(
         return SteadyReadings(note=f"its supply's steps of {step} are too coarse for {most}")
     n_steps = min(n_resolved, _MOST_STEPS)
     wanted_a = np.minimum(np.arange(1, n_steps + 1) * n_resolved // n_steps * step_a, top.bias_a)
-    rows, dark, note = [], read_light(), ""
+    rows, note = [], "its supply met a limit, or gave more than it was set to"
+    if (dark := read_light()) is None:
+        return SteadyReadings(note=_NO_READING)
     steps = outputs.steady_currents(top, supply, wanted_a.tolist())
     try:
         for measure in steps:
-            light, reading = read_light(), measure()
+            if (light := read_light()) is None:
+                note = _NO_READING
+                break
+            reading = measure()
             drop_v = reading.current_a * point.led.bias_ohm
             rows.append((reading.current_a, reading.voltage_v - drop_v, light))
-        if len(rows) < n_steps:
-            note = "its supply met a limit, or gave more than it was set to"
     except SaturationError:
         note = "a photodiode saturated"
     outputs.wind_down()
@@ -84,6 +88,6 @@ def step_through(
         currents_a=tuple(row[0] for row in rows),
         voltages_v=tuple(row[1] for row in rows),
         lights=tuple(row[2] for row in rows),
-        darks=(dark, read_light()),
-        note=note,
+        darks=tuple(each for each in (dark, read_light()) if each is not None),
+        note=note if len(rows) < n_steps else "",
     )

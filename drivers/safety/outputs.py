@@ -136,7 +136,7 @@ class Outputs:
         """One LED alone, with no signal, at each of these rising currents up to ``top``'s bias.
 
         It yields a way to measure each. It ends early if the supply leaves its mode, or if the
-        next step would take the measured current past the LED's limits.
+        measured current is past the LED's limits, or would be after the next step.
         """
         top.check()
         self.wind_down()
@@ -157,9 +157,9 @@ class Outputs:
                 if time.monotonic() > end_s or reading.regulation != led.supply_mode:
                     break
                 supply.connection.pause(_METER_POLL_S)
-            if not reading.is_on or reading.regulation != led.supply_mode:
-                return
             before_a = reading.current_a
+            if not reading.is_on or reading.regulation != led.supply_mode or before_a > limit_a:
+                return
             yield measure
 
     def pause(self) -> None:

@@ -56,6 +56,11 @@ class Scene:
     def longest_period_s(self) -> float:
         return max((point.signal.period_s for point in self.points if point.signal), default=0.0)
 
+    def is_steady(self, channel: int) -> bool:
+        """Whether that input sees only a level and white noise."""
+        is_sync = channel == self.sync_input
+        return not (is_sync or self.longest_period_s or self.optics.ambient.flicker_depth)
+
     def span_v(self, source: Input, load_ohm: float) -> tuple[float, float]:
         """Roughly the levels that an input crosses."""
         if source == self.sync_input and self.sync:

@@ -13,7 +13,7 @@ from calibration.liv import table_path, with_curves, write_table
 from calibration.record import Calibration
 from calibration.sounder import DURATION_S, Measurement, check_size, measure
 from drivers.backend import Backend, Request
-from drivers.base.errors import BackendError, InputError
+from drivers.base.errors import BackendError, InputError, InstrumentError
 from drivers.files.atomic import check_free
 from drivers.lab.backend import LabBackend
 from drivers.lab.steady import SteadyReadings
@@ -82,6 +82,11 @@ def calibrate(
             check_free(table_path(Path(out or ""), int(led["led"])), force=force)
     say_highest_currents("The search for the best drive", ceilings_a)
     with light_meter or nullcontext(), session.open():
+        if light_meter and light_meter.read() is None:
+            raise BackendError(
+                f"The meter {meter} gave no reading with the LEDs off. Check its range, or leave "
+                "out --meter. One in dBm may need to read in W."
+            )
         session.plan(request)
         measurement = measure_bench(bench, backend, via=via)
         calibration = measurement.checked()
@@ -102,9 +107,17 @@ def calibrate(
     _say_if_held_back(bench, backend, calibration, ceilings_a)
     if out is not None:
         calibration.save(Path(out), force=force)
-        for number, path in tables_of(calibration, Path(out)).items():
-            write_table(calibration.leds[number - 1], path)
+        _write_tables(calibration, Path(out))
     return calibration
+
+
+def _write_tables(calibration: Calibration, out: Path) -> None:
+    tables = tables_of(calibration, out)
+    for number, led in enumerate(calibration.leds, 1):
+        if number in tables:
+            write_table(led, tables[number])
+        elif (older := table_path(out, number)).exists():
+            _log.warning("%s is from an earlier calibration. This one has no such table.", older)
 
 
 def tables_of(calibration: Calibration, out: Path) -> dict[int, Path]:
@@ -141,14 +154,14 @@ def _with_curves(
 ) -> Calibration:
     is_dbm = meter is not None and meter.unit.lower() == "dbm"
 
-    def read_meter() -> float:
-        current_job().check_cancelled()
+    def read_meter() -> float | None:
         assert meter is not None
-        if (reading := meter.read()) is None:
-            raise BackendError(
-                f"The meter {meter.name} gave no reading. Check its range, or leave out --meter."
-            )
-        return 1e-3 * 10 ** (min(reading, 100) / 10) if is_dbm else reading
+        try:
+            reading = meter.read()
+        except InstrumentError as error:  # All that was measured so far is still good.
+            _log.warning("%s", error)
+            return None
+        return 1e-3 * 10 ** (min(reading, 100) / 10) if is_dbm and reading is not None else reading
 
     gains = [[abs(link.gain) for link in each.links] for each in calibration.photodiodes]
     brightest = [column.index(max(column)) + 1 for column in zip(*gains, strict=True)]
@@ -158,7 +171,7 @@ def _with_curves(
         found = [SteadyReadings(note="--keep-drive allows no other bias")]
     else:
         lights = [read_meter] * len(brightest) if meter else brightest
-        found = backend.steady_readings(request, ceilings_a, lights)
+        found = backend.steady_readings(request, ceilings_a, lights, current_job().check_cancelled)
     unit = ("W" if is_dbm else meter.unit) if meter else None
     leds = (
         with_curves(led, readings, f"meter {meter.name}" if meter else f"photodiode {n}", unit)

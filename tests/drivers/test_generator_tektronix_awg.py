@@ -73,7 +73,7 @@ def test_prepare(family, n_channels, bits, path):
         *(s for n in range(1, n_channels + 1) for s in told(f"OUTP{n}:STAT", "OFF", "0")),
         *[("*RST", None), DONE, ("SYST:ERR?", OLD_ERROR), CLEAN],
         *told("INST:MODE", "AWG"),
-        *told("CLOC:JITT", "0"),
+        *sent("CLOC:JITT 0"),
         *told("OUTP:OFF", "0"),
         *told("SOUR2:DAC:RES", bits),
         *[*sent("SOUR2:MARK1:VOLT:HIGH 1.4"), ("OUTP2:PATH?", path), CLEAN],
@@ -91,7 +91,6 @@ def test_a_short_loop_is_repeated_and_marked():
     ("query", "reply", "words"),
     [
         ("WLIS:WAV:GRAN?", "0", "GRAN"),
-        ("AWGC:RST?", "2", "run state 2"),
         ("SOUR2:CASS?", '"old"', "its waveform"),
         ('WLIS:WAV:LENG? "vlc2"', "6", "holds 6 points"),
         ('WLIS:WAV:DATA? "vlc2",0,12', b"#248" + bytes(48) + b"\n", "other samples"),
@@ -103,6 +102,15 @@ def test_an_upload_that_went_wrong(query, reply, words):
     steps = until(LOAD, query, reply)
     with generator(AWG70000, *steps) as awg, pytest.raises(InstrumentError, match=words):
         awg.load(2, SAMPLES, 2e9)
+
+
+def test_a_run_state_is_waited_for_but_not_for_ever():
+    still = state_after("AWGC:STOP", "2")
+    steps = [*still, ("AWGC:RST?", "0"), *state_after("AWGC:RUN", "0"), ("AWGC:RST?", "2")]
+    with generator(AWG70000, *steps, *still, *[("AWGC:RST?", "2")] * 49) as awg:
+        awg.align([1])
+        with pytest.raises(InstrumentError, match="run state 2 after AWGC:STOP"):
+            awg.align([1])
 
 
 def test_nan_is_not_uploaded():

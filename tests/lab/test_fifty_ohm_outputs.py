@@ -13,20 +13,28 @@ from testbed.bench.assemble import choose_backend, request_for
 from tests.lab.test_levels import exchange
 from tests.lab.test_never_past_limits import assert_within_limits, few_levels, tight_bench
 from tests.links import assert_clean
-from tests.virtual_benches import AWGS, assert_safe_and_dark, one_led, several_leds, watched
+from tests.virtual_benches import (
+    AWGS,
+    SHORT_RECORDS,
+    assert_safe_and_dark,
+    one_led,
+    several_leds,
+    watched,
+)
 
 SLOW = pytest.mark.sampled(every=6, pool="50 ohms")
 
 
 def on(model, wiring="tee, cc", **change):
-    return one_led(wiring, **{"virtual.generator": model, "drive.swing_a": 0.009} | change)
+    keys = {"virtual.generator": model, "drive.swing_a": 0.009} | SHORT_RECORDS
+    return one_led(wiring, **keys | change)
 
 
 @SLOW
 @pytest.mark.parametrize("transport", ["socket", "vxi11"])
 @pytest.mark.parametrize("model", AWGS)
 def test_each_is_error_free(model, transport, caplog):
-    bench = on(model, **{"virtual.transport": transport, "lab.trigger": "external"})
+    bench = on(model, **{"virtual.transport": transport, "lab.trigger": 4})
     backend = watched(bench)
     assert_clean(testbed.run(bench, backend=backend), 2)
     assert "No trigger" not in caplog.text  # Its marker is the sync output.
@@ -40,7 +48,7 @@ def test_each_is_error_free(model, transport, caplog):
 def test_they_lead_and_follow(first, second):
     """The loop is short and odd, so an AWG70001A repeats it."""
     models = {"virtual.generator": first, "virtual.generators.2.model": second}
-    bench = several_leds([1, 2], **models, **{"drive.swing_a": 0.009})
+    bench = several_leds([1, 2], **models, **{"drive.swing_a": 0.009} | SHORT_RECORDS)
     samples = np.random.default_rng(0).uniform(-0.7, 0.7, (2, 2001))
     played = testbed.play(bench, samples, rate_hz=20e6, markers=False)
     assert played.generator_skew_s == pytest.approx([100e-9], abs=10e-9)
@@ -108,7 +116,7 @@ def test_what_it_cannot_give_is_refused_with_the_led_dark(model, wiring, change,
     st.lists(few_levels(), min_size=1, max_size=2),
 )
 def test_the_led_bears_any_waveforms_in_a_row(models, bias_a, swing_a, waveforms):
-    bench = tight_bench(models[1], models[0], bias_a, swing_a, spare=0.02)
+    bench = tight_bench(models[1], models[0], bias_a, swing_a, spare=0.02, **SHORT_RECORDS)
     with (backend := choose_backend(bench)):
         plan = backend.plan(request_for(bench))
         for levels in waveforms:

@@ -13,6 +13,7 @@ from testbed.bench.assemble import choose_backend, request_for
 from testbed.link.bench_control import dry_run
 from tests.links import assert_clean
 from tests.virtual_benches import (
+    SHORT_RECORDS,
     assert_safe_and_dark,
     assert_within_limits,
     several_leds,
@@ -24,7 +25,7 @@ SLOW = pytest.mark.sampled(every=5, pool="several generators")
 
 
 def pair(wiring="tee, cc", **change):
-    return several_leds([1, 2], wiring, **{"frames": 1} | change)
+    return several_leds([1, 2], wiring, **{"frames": 1} | SHORT_RECORDS | change)
 
 
 @SLOW
@@ -109,7 +110,7 @@ def test_when_one_fails_the_others_go_dark_and_its_leds_are_named(lost, named, l
         if instrument == "scope" and backend.instruments.leds[2].peak_a > 0.03:
             backend.instruments.unplug(lost)
 
-    bench = several_leds([1, 1, 2], "resistor", frames=1)
+    bench = several_leds([1, 1, 2], "resistor", frames=1, **SHORT_RECORDS)
     backend = watched(bench, on_command)
     with pytest.raises(testbed.BackendError, match=r"^The LED may still be on") as caught:
         testbed.run(bench, backend=backend)
@@ -202,7 +203,10 @@ def measured(tones, lag, ppm=0.0, second=None):
     phases = rng.uniform(0, 7, (2, tones))[[0, 1 if second is None else second]]
 
     def at(times, row):
-        return np.cos(2 * np.pi * np.outer(times, cycles) + phases[row]).sum(axis=1) / tones
+        """The times are evenly spaced, so each cosine is that of a sum of two angles."""
+        coarse = np.exp(1j * (2 * np.pi * np.outer(times[::100], cycles) + phases[row]))
+        fine = np.exp(2j * np.pi * np.outer(cycles, times[:100] - times[0]))
+        return (coarse @ fine).real.ravel() / tones
 
     times = 777 + np.arange(24000) / 2.7
     volts = at(times, 0) - 0.5 * at((times - times.mean()) * ppm * 1e-6 + times - lag, 1)

@@ -15,10 +15,16 @@ from drivers.visa.supplies.rigol_dp800 import RigolDp800
 from sim_backend.instruments.instrument import Fault
 from sim_backend.optics.measured import LedCurve
 from testbed.bench.assemble import request_for
-from tests.virtual_benches import assert_safe_and_dark, one_led, several_leds, watched
+from tests.virtual_benches import (
+    SHORT_RECORDS,
+    assert_safe_and_dark,
+    one_led,
+    several_leds,
+    watched,
+)
 
 STORED = Path(__file__).parents[1] / "stored" / "calibration-v2.json"
-BENT = {"sim.led_saturation_a": 0.05, "virtual.scope": "DHO814", "lab.max_points": 8192}
+BENT = {"sim.led_saturation_a": 0.05, "lab.max_points": 8192} | SHORT_RECORDS
 SLOW = pytest.mark.sampled(every=9, pool="steady curves")
 
 
@@ -26,13 +32,19 @@ def drooping(current_a):
     return np.divide(current_a, 1 + np.divide(current_a, 0.05))
 
 
-def stepped(bench, light=1, ceiling_a=1.0, on_command=None):
+@pytest.fixture
+def no_search(monkeypatch):
+    """The search for the best drive takes longer than the curves, and has its own tests."""
+    monkeypatch.setattr("testbed.jobs.calibrate.search_drive", lambda _, __, found, **___: found)
+
+
+def stepped(bench, light=1, ceiling_a=1.0, on_command=None, check_cancelled=lambda: None):
     backend, request = watched(bench, on_command), request_for(bench)
     light = (lambda: backend.instruments.leds[0].history[-1][0]) if light == "meter" else light
     try:
         with backend:
             backend.plan(request)
-            (found,) = backend.steady_readings(request, [ceiling_a], [light])
+            (found,) = backend.steady_readings(request, [ceiling_a], [light], check_cancelled)
             assert backend.instruments.leds[0].is_dark
     finally:
         assert_safe_and_dark(backend)
@@ -56,6 +68,7 @@ def test_the_curves_are_the_leds_own(wiring, change):
     assert liv.light == pytest.approx(20 * drooping(liv.current_a), abs=0.004)
 
 
+@pytest.mark.usefixtures("no_search")
 @SLOW
 def test_calibrate_writes_a_table_that_the_simulator_reads(tmp_path):
     class Meter(testbed.Meter):
@@ -88,6 +101,69 @@ def test_a_supply_that_gives_too_much_ends_the_steps_inside_the_limit(monkeypatc
     found, led = stepped(one_led("tee, cc"), "meter")
     assert 0.027 < led.peak_a <= 0.03
     assert "gave more" in found.note
+
+
+def test_no_light_is_read_while_the_led_is_past_its_limit(monkeypatch):
+    sound, lit = RigolDp800.set_current, []
+    monkeypatch.setattr(RigolDp800, "set_current", lambda s, n, a: sound(s, n, a + 0.03 * bool(a)))
+    backend, request = watched(bench := one_led("tee, cc")), request_for(bench)
+
+    def read():
+        lit.append(backend.instruments.leds[0].history[-1][0])
+        return lit[-1]
+
+    with backend:
+        (found,) = backend.steady_readings(request, [1], [read], lambda: None)
+    assert lit == pytest.approx([0, 0], abs=1e-9)
+    assert "gave more" in found.note
+
+
+def test_cancelling_ends_the_steps_at_once():
+    readings = count()
+
+    def check_cancelled():
+        if next(readings) == 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        stepped(one_led("tee, cc", **BENT), check_cancelled=check_cancelled)
+
+
+class Failing(testbed.Meter):
+    """Its readings rise, until it has none."""
+
+    unit = "W"
+
+    def __init__(self, n_readings, then):
+        super().__init__()
+        self.readings, self.then = iter(range(n_readings)), then
+
+    def read(self):
+        return self.then() if (reading := next(self.readings, None)) is None else reading
+
+
+@pytest.mark.parametrize(
+    ("n_readings", "then", "n_points"), [(7, lambda: np.inf, 5), (3, lambda: 1 / 0, 0)]
+)
+@pytest.mark.usefixtures("no_search")
+def test_a_meter_that_fails_loses_only_the_rest(n_readings, then, n_points, tmp_path, caplog):
+    keys = BENT | {"meters.power_w.driver": Failing(n_readings, then)}
+    backend, out = watched(bench := one_led("tee, cc", **keys)), tmp_path / "desk.json"
+    (tmp_path / "desk-led1.csv").touch()
+    testbed.calibrate(bench, backend=backend, out=out, meter="power_w", force=True)
+    (led,) = testbed.Calibration.load(out).leds
+    assert "the meter gave no reading" in led.liv_note
+    assert len(led.liv.light if led.liv else ()) == n_points
+    assert ("desk-led1.csv is from an earlier calibration" in caplog.text) == (not n_points)
+    assert_safe_and_dark(backend)
+
+
+def test_a_meter_without_a_dark_reading_is_refused_before_any_light():
+    keys = {"meters.power_w.driver": Failing(0, lambda: -np.inf)}
+    backend = watched(bench := one_led("tee, cc", **keys))
+    with pytest.raises(testbed.BackendError, match="no reading with the LEDs off"):
+        testbed.calibrate(bench, backend=backend, meter="power_w")
+    assert backend.instruments.leds[0].peak_a < 1e-9
 
 
 def test_a_meter_that_lags_is_waited_for(monkeypatch):

@@ -6,7 +6,7 @@ import pytest
 import testbed
 from testbed.bench.assemble import request_for
 from tests.lab.test_levels import exchange
-from tests.virtual_benches import WIRINGS, one_led
+from tests.virtual_benches import SHORT_RECORDS, SMALL, WIRINGS, one_led
 
 BOTH = "two ways to give one swing"
 
@@ -15,19 +15,29 @@ BOTH = "two ways to give one swing"
 @pytest.mark.parametrize("wiring", WIRINGS)
 @pytest.mark.parametrize(("into", "open_vpp"), [("open-circuit", 0.1), ("50-ohm", 0.2)])
 def test_the_generator_gives_those_volts_on_any_wiring(wiring, into, open_vpp):
-    bench = one_led(wiring, **{"drive.vpp_into": into})
+    bench = one_led(wiring, **{"drive.vpp_into": into} | SHORT_RECORDS)
     bench = testbed.load_bench(bench, {"drive.swing_vpp": "100 mVpp"})
     _, volts = exchange(bench, np.resize([-1, 1], 512), spans_data=True)
     assert np.ptp(volts) == pytest.approx(open_vpp, rel=1e-3)
 
 
 def in_volts(vpp, **change):
-    return testbed.load_bench(one_led("tee, cc", **change), {"drive.swing_vpp": vpp})
+    return testbed.load_bench(
+        one_led("tee, cc", **SHORT_RECORDS | change), {"drive.swing_vpp": vpp}
+    )
 
 
 def test_the_limits_are_the_same():
     with pytest.raises(testbed.InputError, match=r"could see 53 mA, above its peak_current_a"):
         testbed.run(in_volts(3))  # 20 mA, and 1.1 times 1.5 V across 50 ohms.
+
+
+@pytest.mark.parametrize(("vpp", "series_ohm"), [(0.25, 33), (0.5, 33), (0.5, 47)])
+def test_the_very_ends_of_a_generators_range_are_given(vpp, series_ohm):
+    keys = {"virtual.generator": "AWG70002A", "lab.led.1.series_ohm": series_ohm}
+    bench = in_volts(vpp, **keys, **{"drive.vpp_into": "50-ohm"})
+    _, volts = exchange(bench, np.resize([-1, 1], 2400), spans_data=False)
+    assert np.ptp(volts) == pytest.approx(2 * vpp, rel=1e-3)
 
 
 def test_a_sweep_stores_the_volts_and_a_replay_keeps_them(tmp_path):
@@ -41,8 +51,10 @@ def test_a_sweep_stores_the_volts_and_a_replay_keeps_them(tmp_path):
 
 def test_amperes_are_reported_in_volts_too_where_there_are_any():
     samples = np.random.default_rng(0).uniform(-1, 1, 2000)
-    assert testbed.play(one_led("tee, cc"), samples, rate_hz=1e7).swing_vpp == (1.5,)
-    assert testbed.run("sim", frames=1).swing_vpp == ()
+    assert testbed.play(one_led("tee, cc", **SHORT_RECORDS), samples, rate_hz=1e7).swing_vpp == (
+        1.5,
+    )
+    assert testbed.run(testbed.load_bench("sim", SMALL)).swing_vpp == ()
 
 
 @pytest.mark.parametrize(

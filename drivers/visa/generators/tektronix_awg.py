@@ -19,6 +19,7 @@ _MARKERS_HIGH = 0xC0  # Marker 1 is one of these two bits.
 _MARKER_V = 1.4  # Into 50 ohms. A TTL input gets twice that.
 _CHECKED_POINTS = 64
 _STOPPED, _WAITING, _PLAYING = 0, 1, 2
+_STATE_POLLS, _STATE_POLL_S = 50, 0.1
 
 
 class TektronixAwg(ScpiGenerator):
@@ -61,7 +62,8 @@ class TektronixAwg(ScpiGenerator):
 
     def _set_up(self, channels: Sequence[int]) -> None:
         self._set_word("INST:MODE", "AWG")
-        self._set_word("CLOC:JITT", "0")  # It would round the rate to three digits.
+        # It would round the rate, which is read back. The AWG5200's list has no query for it.
+        self.connection.write("CLOC:JITT 0")
         self._set_word("OUTP:OFF", "0")
         for n in channels:
             self._set_word(f"SOUR{n}:DAC:RES", str(self.n_bits - 1))  # The marker takes a bit.
@@ -130,11 +132,15 @@ class TektronixAwg(ScpiGenerator):
         self._change_state("AWGC:RUN", states)
 
     def _change_state(self, command: str, states: Sequence[int]) -> None:
+        """Both commands overlap later ones, so the state may take a while to follow."""
         self.connection.write(command)
         self._wait_until_done()
         self._take_errors()
-        if (state := self._state()) not in states:
-            raise self.connection.error(f"is in run state {state:g} after {command}")
+        for _ in range(_STATE_POLLS):
+            if (state := self._state()) in states:
+                return
+            self.connection.pause(_STATE_POLL_S)
+        raise self.connection.error(f"is in run state {state:g} after {command}")
 
 
 def _halves(turn: Samples) -> tuple[int, int]:

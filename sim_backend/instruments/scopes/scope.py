@@ -119,6 +119,8 @@ class Record:
             exact = gain * scene.volts(channel, view.load_ohm, times_s, self.rate_hz, rng)
             exact += _OWN_NOISE_LEVELS * rng.random(n) - (shift + _OWN_NOISE_LEVELS / 2)
             levels[first : first + n] = np.rint(exact, out=exact).clip(-top, top - 1, out=exact)
+            if scene.is_steady(channel):  # More draws of its noise would show nothing new.
+                return np.resize(levels[:n], self.n_points)
         return levels
 
 
