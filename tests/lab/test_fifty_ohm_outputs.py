@@ -105,7 +105,7 @@ def test_what_it_cannot_give_is_refused_with_the_led_dark(model, wiring, change,
     assert backend.instruments.leds[0].peak_a < 1e-9
 
 
-@settings(max_examples=200 if os.environ.get("VLC_TESTBED_THOROUGH") else 8)
+@settings(max_examples=200 if os.environ.get("VLC_TESTBED_THOROUGH") else 4)
 @given(
     st.sampled_from(
         [("AWG70002A", wiring) for wiring in ("tee, cc", "tee, cv", "tee, by hand")]

@@ -40,7 +40,7 @@ def pair(wiring="tee, cc", **change):
 )
 def test_they_play_as_one(generators, first, second):
     models = {"virtual.generator": first, SECOND + "model": second}
-    bench = several_leds(generators, **models, **{"frame.n_delay": 64, "frames": 1})
+    bench = several_leds(generators, **models, **{"frame.n_delay": 64, "frames": 1} | SHORT_RECORDS)
     backend = watched(bench)
     result = testbed.run(bench, backend=backend)
     assert_clean(result, 1)

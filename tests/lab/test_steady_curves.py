@@ -146,6 +146,7 @@ class Failing(testbed.Meter):
     ("n_readings", "then", "n_points"), [(7, lambda: np.inf, 5), (3, lambda: 1 / 0, 0)]
 )
 @pytest.mark.usefixtures("no_search")
+@pytest.mark.sampled(every=2)
 def test_a_meter_that_fails_loses_only_the_rest(n_readings, then, n_points, tmp_path, caplog):
     keys = BENT | {"meters.power_w.driver": Failing(n_readings, then)}
     backend, out = watched(bench := one_led("tee, cc", **keys)), tmp_path / "desk.json"

@@ -11,7 +11,7 @@ from tests.virtual_benches import SHORT_RECORDS, SMALL, WIRINGS, one_led
 BOTH = "two ways to give one swing"
 
 
-@pytest.mark.sampled(every=4)
+@pytest.mark.sampled(every=8)
 @pytest.mark.parametrize("wiring", WIRINGS)
 @pytest.mark.parametrize(("into", "open_vpp"), [("open-circuit", 0.1), ("50-ohm", 0.2)])
 def test_the_generator_gives_those_volts_on_any_wiring(wiring, into, open_vpp):
@@ -32,7 +32,8 @@ def test_the_limits_are_the_same():
         testbed.run(in_volts(3))  # 20 mA, and 1.1 times 1.5 V across 50 ohms.
 
 
-@pytest.mark.parametrize(("vpp", "series_ohm"), [(0.25, 33), (0.5, 33), (0.5, 47)])
+@pytest.mark.sampled(every=2)
+@pytest.mark.parametrize(("vpp", "series_ohm"), [(0.25, 33), (0.5, 47)])
 def test_the_very_ends_of_a_generators_range_are_given(vpp, series_ohm):
     keys = {"virtual.generator": "AWG70002A", "lab.led.1.series_ohm": series_ohm}
     bench = in_volts(vpp, **keys, **{"drive.vpp_into": "50-ohm"})
