@@ -143,30 +143,37 @@ class Constellation:
     def posterior(self, symbols: Complex, variances: Real) -> tuple[Complex, Real]:
         """The mean and variance of each point, given its value in Gaussian noise."""
         (real, real_left), (imaginary, imaginary_left) = (
-            self.axis_posterior(values, variances * self.axis_share, axis)
+            self.posterior_along(axis, values, variances * self.axis_share)
             for axis, values in enumerate((symbols.real, symbols.imag))
         )
         return real + 1j * imaginary, real_left + imaginary_left
 
-    def axis_posterior(self, values: Real, variances: Real, axis: int) -> tuple[Real, Real]:
+    def posterior_along(self, axis: int, values: Real, variances: Real) -> tuple[Real, Real]:
         """The same for the level on the real axis, 0, or on the imaginary one."""
-        spacings, n_levels = self.spacings, self.level_counts[axis]
-        by_symbol = (-1, np.size(spacings)) if np.ndim(spacings) else (-1,)
-        middle = (n_levels - 1) / 2
-        means, left = _level_posterior(
-            values.reshape(by_symbol) / spacings + middle,
-            np.broadcast_to(variances, values.shape).reshape(by_symbol) / spacings**2,
-            n_levels,
-        )
-        return ((means - middle) * spacings).reshape(values.shape), (left * spacings**2).reshape(
-            values.shape
-        )
+        return _axis_posterior(values, variances, self.spacings, self.level_counts[axis])
+
+    def axis_posterior(self, values: Real, variances: Real, n_bits: int) -> tuple[Real, Real]:
+        """The same among ``levels(n_bits)``."""
+        return _axis_posterior(values, variances, self.spacing, np.array(1 << n_bits))
 
     def _nearest(self, symbols: Complex) -> list[Integers]:
         return [
             np.clip(values / self.spacing + 2**n_bits / 2, 0, 2**n_bits - 1).astype(np.intp)
             for values, n_bits in zip((symbols.real, symbols.imag), self.axis_bits, strict=True)
         ]
+
+
+def _axis_posterior(
+    values: Real, variances: Real, spacings: Real | float, n_levels: Integers
+) -> tuple[Real, Real]:
+    by_symbol = (-1, np.size(spacings)) if np.ndim(spacings) else (-1,)
+    middle, shape = (n_levels - 1) / 2, values.shape
+    means, left = _level_posterior(
+        values.reshape(by_symbol) / spacings + middle,
+        np.broadcast_to(variances, shape).reshape(by_symbol) / spacings**2,
+        n_levels,
+    )
+    return ((means - middle) * spacings).reshape(shape), (left * spacings**2).reshape(shape)
 
 
 def _level_posterior(places: Real, variances: Real, n_levels: Integers) -> tuple[Real, Real]:
@@ -177,9 +184,7 @@ def _level_posterior(places: Real, variances: Real, n_levels: Integers) -> tuple
     sharpness = (-0.5 / np.maximum(variances, _LEAST_VARIANCE)).astype(np.float32)
     rooms = nearest.astype(np.float32), (n_levels - 1 - nearest).astype(np.float32)
     reaches = np.minimum(_SIGMAS * np.sqrt(-0.5 / sharpness) + 0.5, np.maximum(*rooms))
-    sums = np.zeros(
-        (3, places.size), np.float32
-    )  # Of the likelihoods, times 1, the step, its square.
+    sums = np.zeros((3, places.size), np.float32)  # Likelihoods times 1, the step, its square.
     sums[0] = 1
     twice, sharpness, below, above, reaches = map(np.ravel, (twice, sharpness, *rooms, reaches))
     some: slice | Integers = slice(None)

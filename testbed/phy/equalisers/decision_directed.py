@@ -67,7 +67,7 @@ def _posterior(values: Real, training: Training) -> tuple[Real, Real]:
     means, variances = np.empty((2, *values.shape))
     for led, levels in enumerate(training.led_levels or [training.levels] * len(values)):
         own = Constellation(len(levels).bit_length() - 1, is_real=True)
-        means[led], variances[led] = own.axis_posterior(values[led], noise[led], 0)
+        means[led], variances[led] = own.posterior_along(0, values[led], noise[led])
     means[:, :n_known], variances[:, :n_known] = training.symbols, 0
     return means, variances
 

@@ -162,7 +162,7 @@ def virtual_pilots(
         noise = np.where(is_bpsk.reshape(values.shape) if is_bpsk.ndim else True, along, noise)
     axes, unexplained = [], np.zeros(values.shape)
     for axis, value in enumerate((values.real, values.imag)):
-        mean, variance = constellation.axis_posterior(value, noise, axis)
+        mean, variance = constellation.posterior_along(axis, value, noise)
         honest = mean - among_its_like(variance / noise) * value
         along = np.maximum(groups.mean(mean * honest), 0) / (groups.mean(honest**2) + 1e-300)
         axes.append(honest := honest * groups.each(along))

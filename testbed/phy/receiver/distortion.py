@@ -29,6 +29,7 @@ _NEGLIGIBLE = 0.02  # Of the noise: 0.1 dB.
 _SMOOTHED_VALUES = 64
 _SIGMAS = 3.0  # By which shared weights may leave more in a frame than in their own, ...
 _SIGMAS_IN_DOUBT = 1.0  # ... or this, where that could cost a bit.
+_FAR_CLEANER = math.log(30)  # In such a frame, the shared weights' own error costs 0.2 dB.
 _ROUGH = 1.5  # A guess with so much more noise than those that the shared weights came from.
 _STILL_GAINING = 0.9  # Of the noise a round before.
 _TOGETHER = 4  # Frames. So many fill a transform's vector registers, and stay in the cache.
@@ -128,6 +129,7 @@ class DistortionCanceller(Canceller):
         lefts = _typical_power(values)
         sigma, change = math.sqrt(3 / n_each / values.shape[1]), np.log(lefts / memory.shared.left)
         is_short = change > np.where(now.is_certain[rows], _SIGMAS, _SIGMAS_IN_DOUBT) * sigma
+        is_short |= change < -_FAR_CLEANER
         return [replace(f, falls_short=x) for f, x in zip(fits, is_short, strict=True)]
 
     def _fit(self, error: Real, now: Round, row: int) -> "_Fit":
@@ -212,7 +214,8 @@ class _Fit:
     Attributes:
         share: Its power over the signal's.
         path: From the LEDs to the photodiodes, if that is not the whole channel.
-        falls_short: It has the shared weights, and they leave more than in their own frames.
+        falls_short: It has the shared weights, and they leave more than in their own frames, or
+            those were far noisier.
     """
 
     means: Complex

@@ -177,18 +177,21 @@ class Receiver:
         self._through(_BEFORE_THE_WINDOW, branches)
         sounding = self._sound(np.array([branch.chips for branch in branches[:n_channels]]))
         n_taps = self.settings.taps_for(self.frame)
-        first_tap = sounding.first_tap(n_taps, is_cut=self.frame.modem.is_unipolar)
+        first_tap = sounded = sounding.first_tap(n_taps, is_cut=self.frame.modem.is_unipolar)
         self._through(self._stages, _with_window(branches, first_tap))
         # Weak lines and a moving gain show only behind the coupling's fit, yet mislead it.
         again = [branch for branch in branches if branch.was_misled]
         is_still = self._demodulator and not sounding.changes.any()
-        if is_still and (later := _for_a_tail(branches, n_taps)) is not None:
+        if is_still and (later := _for_a_tail(branches, sounded, n_taps)) is not None:
             first_tap, again = later, _with_window(branches, later)
         self._through(self._stages, again)
         changed = [branch for branch in branches if branch.has_changed]
         for branch in changed:
             branch.carried = None
         self._through(self._stages, changed)
+        if changed and first_tap != sounded and first_tap != _for_a_tail(branches, sounded, n_taps):
+            learnt.couplings = ()  # The tail was that of a coupling which no longer holds.
+            return self.clean(segment, learnt)
         learnt.channels, learnt.couplings = channels, [branch.coupling for branch in branches]
         chips = np.array([branch.chips for branch in branches])
         return Cleaned(
@@ -289,8 +292,8 @@ def _with_window(branches: list[Branch[Residual]], first_tap: int) -> list[Branc
     return branches
 
 
-def _for_a_tail(branches: list[Branch[Residual]], n_taps: int) -> int | None:
-    """A later first tap that leaves clearly less in the null space, if there is one.
+def _for_a_tail(branches: list[Branch[Residual]], own: int, n_taps: int) -> int | None:
+    """A first tap after ``own`` that leaves clearly less in the null space, if there is one.
 
     A preamble cannot tell a slow tail, such as a phosphor's, from flicker. The pilots can.
     """
@@ -302,7 +305,6 @@ def _for_a_tail(branches: list[Branch[Residual]], n_taps: int) -> int | None:
         energies = [view.energy(each.chips) for view, each in zip(views, branches, strict=True)]
         return float(np.log(np.add(energies, TINY)).mean())
 
-    own = branches[0].null_space.first_tap
     least, best = left(own) - _CLEARLY_LESS, None
     for later in (-(n_taps // parts) for parts in _PRECURSOR_PARTS):
         if later > own:

@@ -14,6 +14,10 @@ from testbed.link import workers
 from testbed.link.decode import Decoding
 from testbed.phy.receiver import baseline, stream
 from testbed.phy.receiver.distortion import DistortionCanceller
+from testbed.phy.receiver.led_memory import LedMemory
+from testbed.phy.receiver.pipeline import Learnt
+from testbed.phy.receiver.removers import Coupling
+from testbed.phy.receiver.segments import find_frames
 from tests.links import RATE_HZ, played, sample_of_frame, with_noise
 
 BENCH = testbed.load_bench("audio", {"frames": 45, "waveform.lead_in_s": 0.05})
@@ -24,12 +28,12 @@ def _short_pieces(monkeypatch):
     monkeypatch.setattr(stream, "_PIECE_CHIPS", 16 * BENCH.frame.frame_chips)
 
 
-def through(square=0.1, corner_hz=30):
+def through(square=0.1, corner_hz=30, rms=1e-3):
     sent = played(BENCH)
     fine = signal.resample_poly(sent, 4, 1, axis=1, window=("kaiser", 12))
     bend = signal.resample_poly(fine**2, 1, 4, axis=1, window=("kaiser", 12))
     high_pass = signal.butter(1, corner_hz, "high", fs=RATE_HZ)
-    return with_noise(signal.lfilter(*high_pass, sent - square * bend))
+    return with_noise(signal.lfilter(*high_pass, sent - square * bend), rms)
 
 
 def captured(samples):
@@ -60,6 +64,27 @@ def test_a_path_that_changes_is_fitted_again(change):
     always = testbed.receive(BENCH, captured(after))
     late, wanted = (np.mean(each.frames()["snr_db"][30:]) for each in (changed, always))
     assert late > wanted - 0.2
+
+
+def test_noisy_first_frames_do_not_limit_the_clean_ones_behind_them():
+    clean = through(rms=1e-4)[:, : sample_of_frame(BENCH, 14.5)]
+    spoilt, end = clean.copy(), sample_of_frame(BENCH, 6)
+    spoilt[:, :end] = with_noise(clean[:, :end], 0.01, seed=1)
+    got, wanted = (
+        np.mean(testbed.receive(BENCH, captured(each)).frames()["snr_db"][7:])
+        for each in (spoilt, clean)
+    )
+    assert got > wanted - 2
+
+
+def test_a_coupling_that_no_longer_holds_does_not_move_the_window():
+    samples = through(corner_hz=120)[:, sample_of_frame(BENCH, 27.5) :]
+    (segment,) = find_frames(samples, RATE_HZ / BENCH.frame.chip_rate_hz, BENCH.frame).segments
+    fresh, misled = (
+        build_receiver(BENCH).clean(segment, Learnt(LedMemory(True), (0,), couplings))
+        for couplings in ([], [Coupling(np.array([1.0, 0, 0, 0]), left=0.01)])
+    )
+    assert misled.first_tap == fresh.first_tap
 
 
 def test_workers_change_no_result_even_if_one_dies(monkeypatch, caplog):

@@ -62,6 +62,16 @@ def test_the_posterior_of_a_loaded_frame_is_bayes_over_all_points(counts, seed):
         assert abs(left - spread) < 1e-2 * variance + 1e-9
 
 
+@pytest.mark.parametrize("modulation", ["bpsk", "8qam", "16qam"])
+def test_an_estimator_asks_for_an_axis_by_its_bits(modulation):
+    points, values = Constellation.named(modulation), np.linspace(-2, 2, 9)
+    for n_bits in points.axis_bits:
+        levels = points.levels(n_bits)
+        weights = np.exp(-((values[:, None] - levels) ** 2) / (2 * 0.2))
+        means, _ = points.axis_posterior(values, np.full(9, 0.2), n_bits)
+        np.testing.assert_allclose(means, weights @ levels / weights.sum(axis=1), atol=2e-3)
+
+
 @pytest.mark.parametrize("n_intervals", [1, 8, 32])
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_spline_over_its_own_blocks_leaves_what_it_does_over_the_frame(scheme, n_intervals):
