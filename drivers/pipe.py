@@ -1,6 +1,7 @@
 """Raw PCM through a pipe: interleaved samples with no header, to or from any other program."""
 
 import errno
+import io
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -70,6 +71,10 @@ class PipeBackend(Backend):
 
     def __init__(self, file: BinaryIO, pcm: Pcm, rate_hz: float, channels: Sequence[int] = ()):
         super().__init__()
+        if isinstance(file, io.TextIOBase) or not hasattr(file, "isatty"):
+            raise InputError(
+                f"A pipe must be an open binary file, such as sys.stdin.buffer, not {file!r}."
+            )
         if file.isatty():
             raise InputError("Raw samples need a pipe or a file, and this is a terminal. Add one.")
         if file.writable():

@@ -3,7 +3,7 @@
 import sys
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, BinaryIO, TextIO
 
 import typer
 
@@ -122,7 +122,7 @@ def transmit(
     from testbed.cli.summaries import transmission_summary
     from testbed.link.transmit import read_to_send, transmit
 
-    pipe = call.stdout.buffer if out == _PIPE else None
+    pipe = _binary(call.stdout, "output") if out == _PIPE else None
     if pipe:
         call.stdout = sys.stderr  # The samples have taken the summary's place.
     loaded = call.bench(bench)
@@ -216,7 +216,7 @@ def receive(
             save=save,
             force=force,
             via=call.via,
-            pipe=sys.stdin.buffer if captures else None,
+            pipe=_binary(sys.stdin, "input") if captures else None,
             pcm=options.pcm_from(pcm, choices.rate_hz, channel_count),
             channels=choices.channels,
         )
@@ -307,3 +307,9 @@ def _recording_summary(facts: dict[str, Any]) -> str:
             f"{firsts} ... {facts['last_value_v'][index]:.6g}"
         )
     return "\n".join(lines)
+
+
+def _binary(stream: TextIO | None, name: str) -> BinaryIO:
+    if stream is None:
+        raise InputError(f"`-` stands for standard {name}, which is closed. Add a pipe.")
+    return stream.buffer

@@ -32,6 +32,7 @@ _log = logging.getLogger(__name__)
 _PROGRESS_S = 0.25
 _CHUNK_S = 0.2
 _CHUNK_SAMPLES = (1 << 13, 1 << 16)  # The least and the most.
+_UNTOLD_LAYOUT = "A pipe does not tell its layout. Check --pcm, --rate and --channel-count."
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,9 @@ class Listener:
                 _stream(session, plan, waveforms, self._listening, self._duration_s, until)
             finally:
                 with interrupts_held():
-                    self.heard = self._listening.finish()
+                    self.heard = heard = self._listening.finish()
+        if isinstance(session.backend, PipeBackend) and heard.duration_s and not heard.frames_found:
+            self.heard = replace(heard, warnings=(*heard.warnings, _UNTOLD_LAYOUT))
 
 
 def broadcast(

@@ -32,6 +32,9 @@ _SEARCH_S = 0.25  # Between two searches, since each costs a pass of the front e
 _WAIT_S = 0.05  # Between two looks at whether a long frame has ended.
 _BACKLOG_S = 5.0
 _BACKLOG_SAMPLES = 1 << 24  # For all channels together.
+_HALF_WRONG, _CLEAN_NOISE = 0.45, 0.1  # So little noise cannot spoil such a share of the bits.
+_NOT_SAVED = "These frames carry a file. To keep it, listen with --save FILE."
+_NOTHING_TO_SAVE = "These are test frames, and --save waits for a file. Give the sender --send."
 _SPEED_UP = "Close other programs, lower frame.chip_rate_hz, or set receiver.refine = false."
 
 
@@ -129,7 +132,7 @@ class Listening:
                 self._add_to_file(decoded)
             else:
                 self._test_losses.note(decoded.header, end_s, decoded.clock_ppm)
-                scored.append(self._score.count(decoded))
+                scored.append(self._add_to_score(decoded))
                 noises.append(10 ** (-scored[-1].snr_db / 10))
             if self.is_done:
                 break
@@ -178,7 +181,18 @@ class Listening:
         elif self._decoding and not backlog.is_full:
             yield from self._decoding.flush()
 
+    def _add_to_score(self, decoded: DecodedFrame) -> ScoredFrame:
+        scored = self._score.count(decoded)
+        if self._target:
+            self._say_once(_NOTHING_TO_SAVE)
+        n_bits = self._score.reception.n_found * self.bench.frame.payload_bits
+        if self._score.bit_errors > _HALF_WRONG * n_bits and _own_noise(decoded) < _CLEAN_NOISE:
+            self._say_once(f"These are not the frames of seed {self.bench.seed}. Check --seed.")
+        return scored
+
     def _add_to_file(self, decoded: DecodedFrame) -> None:
+        if not self._target:
+            self._say_once(_NOT_SAVED)
         if self._file.collector.is_of_another(decoded):
             _log.info("The sender has changed to another file.")
             self._file.collector.finish()

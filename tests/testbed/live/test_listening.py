@@ -138,3 +138,18 @@ def test_the_listener_follows_a_sender_to_another_file_and_keeps_the_first_ones_
 def test_frames_of_other_settings_are_named_at_once(caplog):
     hear(noisy(signal(bench=testbed.load_bench(BENCH, {"frame.modulation": "qpsk"}))))
     assert caplog.text.count("other [frame] settings") == 1
+
+
+def test_a_forgotten_option_is_named_at_once(caplog, tmp_path):
+    def said(samples, listening=None):
+        caplog.clear()
+        hear(noisy(samples), listening, step_s=3)
+        return caplog.messages
+
+    assert said(signal()) == []
+    for samples, listening, option in (
+        (signal(), saving(tmp_path / "got"), "--send"),
+        (signal(FILE[:50]), None, "--save"),
+        (signal(), Listening(testbed.load_bench(BENCH, {"seed": 5})), "--seed"),
+    ):
+        assert [option in message for message in said(samples, listening)] == [True]

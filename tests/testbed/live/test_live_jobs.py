@@ -185,3 +185,11 @@ def test_what_is_not_raw_pcm_of_the_named_format_is_refused(tmp_path):
         testbed.listen(BENCH, pipe=Trickle(data))
     with pytest.raises(testbed.InputError, match="no f32le samples"):
         testbed.listen(BENCH, pipe=io.BytesIO(data[44:]), pcm=testbed.Pcm(format="FLOAT_LE"))
+    heard = testbed.listen(BENCH, pipe=io.BytesIO(data[44:]), pcm=testbed.Pcm(format="u8"))
+    assert (heard.frames_found, "Check --pcm" in heard.warnings[-1]) == (0, True)
+
+
+@pytest.mark.parametrize("pipe", [io.StringIO(), "samples.raw"], ids=["text", "name"])
+def test_a_pipe_is_an_open_binary_file(pipe):
+    with pytest.raises(testbed.InputError, match="open binary file"):
+        testbed.listen(BENCH, pipe=pipe)

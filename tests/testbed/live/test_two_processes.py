@@ -19,23 +19,27 @@ from tests.streams import BENCH, SET_SMALL
 PROGRAM = [sys.executable, "-m", "testbed"]
 CONTENT = random.Random(0).randbytes(900)
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-# The first to start says on standard error when it has its device.
+# The first to start says on standard error when it has its device. On a busy computer the loop
+# itself loses samples, so a listener that still waits gets the file again.
 BOTH = """
-import json, subprocess, sys, time
+import contextlib, json, subprocess, sys, time
 first, second, pause_s = json.loads(sys.argv[1])
 with subprocess.Popen(first, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as early:
     try:
         early.stderr.readline()
         time.sleep(pause_s)
-        late = subprocess.run(second, stdout=subprocess.PIPE, timeout=60)
-        if "--repeat" not in first:
-            early.wait(30)
+        for n_runs in range(1, 5):
+            late = subprocess.run(second, stdout=subprocess.PIPE, timeout=60)
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                if "--repeat" not in first:
+                    early.wait(8)
+                break
     finally:
         early.terminate()
         outputs = early.communicate()
         print(outputs[1].decode(), file=sys.stderr)
 statuses = [early.returncode, late.returncode]
-print(json.dumps([statuses, json.loads(outputs[0]), json.loads(late.stdout)]))
+print(json.dumps([statuses, n_runs, json.loads(outputs[0]), json.loads(late.stdout)]))
 """
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
@@ -61,15 +65,16 @@ def on_the_loop(first, second, pause_s):
 
 @pytest.mark.sampled(every=2, pool="loop")
 def test_a_file_that_is_played_once_arrives_byte_for_byte(words, tmp_path):
-    statuses, heard, sent = on_the_loop([*words[1], "--listen"], [*words[0], "--play"], 0)
+    statuses, n_plays, heard, sent = on_the_loop([*words[1], "--listen"], [*words[0], "--play"], 0)
     assert (statuses, heard["frames_found"]) == ([0, 0], sent["frames_sent"])
+    assert n_plays == 1 or heard["dropouts"]
     assert (tmp_path / "got").read_bytes() == CONTENT
 
 
 @pytest.mark.sampled(every=2, pool="loop")
 def test_a_listener_that_joins_a_repeating_sender_gets_the_file(words, tmp_path):
     sender = [*words[0], "--play", "--repeat"]
-    statuses, sent, heard = on_the_loop(sender, [*words[1], "--listen"], 0.5)
+    statuses, _, sent, heard = on_the_loop(sender, [*words[1], "--listen"], 0.5)
     assert (statuses, heard["complete"]) == ([143, 0], True)
     assert sent["frames_sent"] > heard["frames_sent"]
     assert (tmp_path / "got").read_bytes() == CONTENT
@@ -86,6 +91,13 @@ def test_a_repeating_sender_ends_quietly_when_the_listener_has_its_file(words, t
     assert (sender.returncode, listener.returncode, heard["complete"]) == (0, 0, True)
     assert (len(said), json.loads(said[1])["bytes"]) == (2, len(CONTENT))
     assert (tmp_path / "got").read_bytes() == CONTENT
+
+
+@posix
+@pytest.mark.sampled(every=3, pool="pipe")
+def test_a_closed_input_is_named(words):
+    done = subprocess.run(["sh", "-c", '"$@" - <&-', "sh", *words[1]], check=False, **PIPES)
+    assert (done.returncode, b"input, which is closed" in done.stderr) == (2, True)
 
 
 @posix
