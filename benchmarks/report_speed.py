@@ -22,7 +22,7 @@ def main() -> None:
                 start_s, start_cpu_s = time.perf_counter(), time.process_time()
                 page = testbed.write_report(folder, kind=kind)
                 wall_s, cpu_s = time.perf_counter() - start_s, time.process_time() - start_cpu_s
-                figures = [path.stat().st_size for path in (folder / "figures").iterdir()]
+                figures = [path.stat().st_size for path in (folder / "figures").glob("*.pdf")]
                 print(
                     f"{len(run.points)} points, {kind}: {wall_s:.1f} s ({cpu_s:.1f} s of CPU), "
                     f"page {page.stat().st_size / 1e6:.1f} MB, "

@@ -192,8 +192,8 @@ def report(
     ] = None,
 ) -> None:
     """Write DIR/report.html, which works offline, and each figure's PDF and CSV in DIR/figures."""
-    from testbed.report.chart import Look
     from testbed.report.formatting import counted
+    from testbed.report.look import Look
     from testbed.report.write import make_report
 
     if odd := [label for label in labels or () if "=" not in label[1:]]:

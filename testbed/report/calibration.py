@@ -8,9 +8,10 @@ import numpy as np
 
 from calibration.record import Calibration, DriveTrial, Led, Link, Photodiode
 from drivers.base.units import format_quantity
-from testbed.report.chart import Chart, Look, Sheet, poster, save
+from testbed.report.chart import Chart, Sheet, poster, save
 from testbed.report.formatting import aligned
 from testbed.report.link_charts import link_style
+from testbed.report.look import Look
 from testbed.report.names import prefixed
 from testbed.report.style import SCREEN_DPI, curve_style
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from drivers.base.units import format_quantity
 from testbed.jobs.channel import ChannelSurvey, LinkFigures, PhotodiodeFigures, PowerMap
-from testbed.report.chart import Chart, Look, Sheet, poster, save
+from testbed.report.chart import Chart, Sheet, poster, save
 from testbed.report.formatting import aligned
 from testbed.report.link_charts import link_style
+from testbed.report.look import Look
 from testbed.report.style import SCREEN_DPI
 
 MODEL_TITLES = {

@@ -151,8 +151,6 @@ def papr_chart(table: ResultTable) -> Iterator[Chart]:
             style = curve_style(rank) | {"markevery": (rank % 3, 3)}
             sheet.plot(pane, ccdf["papr_db"], ccdf["share"], name, **style)
         pane.set(xlabel="PAPR threshold (dB)", ylabel="CCDF", yscale="log", ylim=(1e-3, 1.2))
-        low, high = pane.get_xlim()
-        pane.set_xlim(low, high + (high - low) / 4)  # Room for the legend.
         as_decades(pane.yaxis)
 
     note = (

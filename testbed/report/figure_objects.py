@@ -14,10 +14,11 @@ from drivers.base.errors import InputError
 from testbed.link.pair import SCORES
 from testbed.link.result import Result
 from testbed.report.calibration import calibration_charts, calibration_poster
-from testbed.report.chart import Chart, Look, drawn, poster, save
+from testbed.report.chart import Chart, drawn, poster, save
 from testbed.report.details import chosen_rows, detail_charts, papr_chart, point_charts
 from testbed.report.layout import PlotLayout, choose_layout
 from testbed.report.link_charts import LinkData, link_charts
+from testbed.report.look import Look
 from testbed.report.names import link_name
 from testbed.report.overview import against_the_usual, facet_chart, overview, paper_views
 from testbed.report.style import SCREEN_DPI

@@ -87,7 +87,7 @@ class SweepAxis:
         if self.is_replayed and code == "null":
             return "as swept"
         value = self._numbers.get(code, self._values[code])
-        text = self.names.get(code) or setting_text(self._plain_key, value)
+        text = self.names.get(code, setting_text(self._plain_key, value))
         if self._plain_key == "receiver.estimator" and text in ESTIMATOR_STYLES:
             return str(ESTIMATOR_STYLES[text]["label"])
         return text

@@ -24,7 +24,7 @@ from drivers.base.errors import InputError
 from drivers.files.atomic import check_writable, make_folder, replacing
 from drivers.files.csv.table import csv_bytes
 from testbed.report.calibration import calibration_charts
-from testbed.report.chart import Chart, Look, drawn
+from testbed.report.chart import Chart, drawn
 from testbed.report.comparison import HEADS, SchemeComparison
 from testbed.report.details import chosen_rows, detail_charts, papr_chart
 from testbed.report.findings import (
@@ -37,6 +37,7 @@ from testbed.report.findings import (
 )
 from testbed.report.formatting import counted, listed, printable, rate_text
 from testbed.report.layout import PlotLayout, choose_layout
+from testbed.report.look import Look
 from testbed.report.overview import against_the_usual, overview, paper_views
 from testbed.report.quantities import BER, LOSS, total
 from testbed.report.style import FONT, UserStyle
@@ -52,6 +53,8 @@ _log = logging.getLogger(__name__)
 PAGE, FIGURES = "report.html", "figures"
 _ENDINGS = ("pdf", "csv")
 _PAGE_DPI = 250
+# A browser lacks Matplotlib's font, and these have its widths.
+_LIKE_FONT = "'Times New Roman', Times, 'Liberation Serif', 'Nimbus Roman', FreeSerif"
 SEAL_MARK = "vlc-testbed-report-1-"
 BLANK_SEAL = SEAL_MARK + 32 * "0"
 _SEAL = re.compile(f"{SEAL_MARK}[0-9a-f]{{32}}".encode())
@@ -180,8 +183,8 @@ def table_for(runs: Sequence[StoredRun], x: str | None, look: Look) -> ResultTab
     shown = {key: table.quantity(key).name for key in look.labels if key in (RATE, x)} | shown
     for axis in (axis for axis in table.axes if axis.key == RUN):
         for name, run in table.runs.items():
-            for old in (old for old in look.labels if old == name or Path(old) == run.folder):
-                axis.names[code_of(name)] = old
+            for old in [old for old in look.labels if old == name or Path(old) == run.folder]:
+                axis.names[code_of(name)] = look.take(old)
                 for row in table.rows:
                     row.link_keys -= {RUN}
     look.read_as(shown)
@@ -230,10 +233,7 @@ def _picture(chart: Chart, look: Look) -> list[Picture]:
     sheet.figure.savefig(svg, format="svg", dpi=_PAGE_DPI, metadata={"Date": None})
     sheet.figure.savefig(pdf, format="pdf", metadata={"Keywords": BLANK_SEAL, "CreationDate": None})
     rows[0][BLANK_SEAL] = None  # An empty last column, since not every reader skips a comment.
-    # A browser lacks Matplotlib's font, and Times has its widths.
-    page = svg.getvalue().replace(
-        f"'{FONT}'".encode(), f"'{FONT}', 'Times New Roman', Times".encode()
-    )
+    page = svg.getvalue().replace(f"'{FONT}'".encode(), f"'{FONT}', {_LIKE_FONT}".encode())
     encoded = base64.b64encode(page).decode()
     return [Picture(chart=chart, svg_base64=encoded, pdf=pdf.getvalue(), csv=csv_bytes(rows))]
 

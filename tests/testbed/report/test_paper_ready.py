@@ -179,3 +179,9 @@ def test_the_command_takes_them_all(loaded, cli, monkeypatch):
     assert ["Bre" in warning for warning in done.json["warnings"]] == [True]
     lines = Path(done.json["tables"][0]).read_text("utf-8").splitlines()
     assert (lines[0][:10], lines[-1]) == ("curve,I=i,", "Data sheet,20.0,2.0,")
+
+
+def test_a_folders_label_names_its_curve_and_no_other_word(loaded, tmp_path):
+    other = testbed.open_run(shutil.copytree(loaded.folder, tmp_path / "loaded"))
+    figure = testbed.plot([loaded, other], labels={"loaded": "Blue"})
+    assert {"Run 1", "Blue", "Bit-loaded DCO-OFDM"} <= texts(figure)

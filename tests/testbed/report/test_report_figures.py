@@ -14,8 +14,9 @@ from scipy import stats
 import testbed
 from testbed.report import details, findings, overview, quantities
 from testbed.report import table as tables
-from testbed.report.chart import Look, drawn
+from testbed.report.chart import drawn
 from testbed.report.layout import MOST_CURVES, MOST_PANELS, choose_layout
+from testbed.report.look import Look
 from testbed.report.quantities import BER, LOSS, SNR, Quantity, Sample
 from testbed.report.sweep_axis import SweepAxis, code_of
 
