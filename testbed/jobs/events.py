@@ -17,6 +17,7 @@ from drivers.terminal import ask_at_terminal
 
 if TYPE_CHECKING:
     from drivers.backend import Plan
+    from testbed.bench.model import Bench
     from testbed.link.score import ScoredFrame
 
 Ask: TypeAlias = Callable[[str], object]
@@ -55,6 +56,7 @@ class BenchOpening(Event):
     """The devices are about to be opened. An LED may be on from now until ``BenchClosed``."""
 
     has_hardware: bool
+    bench: "Bench | None" = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True)

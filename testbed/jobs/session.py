@@ -56,7 +56,7 @@ class Session:
             )
         cause: BaseException | None = None
         is_off = reads_back = False
-        job.on_event(BenchOpening(backend.has_hardware))
+        job.on_event(BenchOpening(backend.has_hardware, self.bench))
         try:
             with one_thread(), endings_raised() if backend.has_hardware else nullcontext(), backend:
                 try:

@@ -19,7 +19,10 @@ from testbed.bench.plugins import PLUGIN_KINDS
 _PLUGIN_KEYS = {key.rpartition(".")[2] for key in PLUGIN_KINDS} | {"driver"}
 _MODULE = re.compile(r"[\w.]+:[^\W\d]\w*")
 _AXES = re.compile(r"^(sweep\.(vary|manual)\.)+")
-_PORT = re.compile(r"/dev/(tty\w|cu\.|pts/|rfcomm|usbtmc|serial/by-\w+/)[\w.:+-]*|\\\\\.\\COM\d+")
+# Windows takes COM3 for a device in any folder, so as a file's name it would lead outside.
+_PORT = re.compile(
+    r"/dev/(tty\w|cu\.|pts/|rfcomm|usbtmc|serial/by-\w+/)[\w.:+-]*|(\\\\\.\\)?(?i:COM)\d+"
+)
 _VISA_SERIAL = re.compile(r"^ASRL|::INSTR$", re.IGNORECASE)
 
 

@@ -195,7 +195,8 @@ def _checked(draft: Draft, action: str, options: dict[str, str]) -> dict[str, An
     job = _kind(action).from_texts(options)
     job.check(draft)
     report = runs.report_link(job.out) if isinstance(job, Sweep) else None
-    return {"command": job.command(draft), "report": report, "options": options}
+    shown = {"command": job.command(draft), "report": report, "options": options}
+    return shown | {"bench": draft.command("run")}
 
 
 def _shown(draft: Draft) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from drivers.base.errors import InputError, VlcError
 from drivers.base.units import format_quantity
 from drivers.files.atomic import check_writable
 from testbed.bench.assemble import choose_backend, request_for, request_with_drive
-from testbed.bench.keys import look_up, parse_value
+from testbed.bench.keys import flattened, look_up, parse_value
 from testbed.bench.load import BUILT_IN, load_bench, unchecked_values
 from testbed.bench.model import Bench
 from testbed.bench.render import toml_value, write_bench
@@ -87,6 +87,14 @@ class Draft:
             if not edits[key] and look_up(own, key) is None:
                 del edits[key]
         return replace(self, edits=edits)
+
+    def rewiring(self, other: Bench) -> dict[str, str]:
+        """The edits that give it the other's instruments. A sweep may vary a channel, say."""
+        own, wanted = (
+            dict(flattened(each.lab.model_dump(warnings=False), "lab."))
+            for each in (self.bench, other)
+        )
+        return {key: typed(key, value) for key, value in wanted.items() if value != own.get(key)}
 
     def saved(self, name: str, *, force: bool) -> Self:
         """Write the bench, and go on from its file."""

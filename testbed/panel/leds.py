@@ -1,9 +1,12 @@
 """What is known of the LEDs. They count as off only once their sources have said so."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass
+from importlib import import_module
 
 from drivers.base.errors import VlcError
+from drivers.base.plugins import load_plugin, plugin_names
 from drivers.safety.outputs import STILL_ON
 from testbed.bench.assemble import real_backend
 from testbed.bench.load import load_wiring
@@ -52,6 +55,14 @@ def in_doubt(reason: str) -> LedState:
 def devices_of(draft: Draft) -> object:
     """Equal for benches whose LEDs have the same sources."""
     return load_wiring(draft.bench).model_dump(warnings=False), is_simulated(draft)
+
+
+def load_drivers() -> None:
+    """Ahead of need, so that ``switch_off`` does not wait for imports while an LED is lit."""
+    for name in plugin_names("instrument"):
+        with suppress(VlcError):
+            load_plugin("instrument", name)
+    import_module("pyvisa_py")
 
 
 def switch_off(draft: Draft) -> LedState:

@@ -6,6 +6,8 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 
+import psutil
+
 from testbed.panel.wire import Message, Wire
 
 _SERVE = "import sys; sys.path[:] = sys.argv[1:]; from testbed.panel.worker import serve; serve()"
@@ -45,4 +47,12 @@ class JobProcess:
         self.wire.listen(relay)
 
     def kill(self) -> None:
+        """With all that it has started, since a --via program would play on."""
+        children = []
+        if self._process.poll() is None:  # Else its id may be another's by now.
+            with suppress(psutil.Error):
+                children = psutil.Process(self._process.pid).children(recursive=True)
         self._process.kill()
+        for child in children:
+            with suppress(psutil.Error):
+                child.kill()

@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import logging
 import time
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from drivers.base.errors import InputError
@@ -35,6 +35,7 @@ class Running:
         record: What the page shows of it, also afterwards.
         leds: Their state if the job were to end now.
         is_lit: It has real devices open.
+        rewiring: The edits that lead from ``draft`` to the devices that it opened last.
     """
 
     action: str
@@ -51,6 +52,13 @@ class Running:
     is_lit: bool = False
     is_stopping: bool = False
     is_over: bool = False
+    rewiring: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def opened(self) -> Draft:
+        if not self.rewiring:
+            return self.draft
+        return replace(self.draft, edits=self.draft.edits | self.rewiring)
 
 
 class Runner:
@@ -124,6 +132,8 @@ class Runner:
             self._show_leds(leds.SWITCHING)
         self.show_running()
         self.tell("cancel")
+        if running.draft.via:  # Only the program can switch its LEDs off, and it has 4 s for that.
+            patience_s = PATIENT_S
         start_s = time.monotonic() + running.draft.bench.lab.ramp_s
         while self.running is running:
             limit_s = patience_s if running.is_lit else GRACE_S
@@ -241,9 +251,13 @@ class Runner:
                 is_rehearsal = running.action == "verify" and leds.is_simulated(running.draft)
                 running.is_lit = message["has_hardware"] and not is_rehearsal
                 running.has_hardware |= running.is_lit
+                if running.is_lit:
+                    running.rewiring = message["rewiring"]
                 if running.is_lit or not self._doubted:
                     self._show_leds(leds.in_use(running.title, running.has_hardware))
             case "planned":
+                if running.is_lit and not running.has_played:
+                    asyncio.get_running_loop().run_in_executor(None, leds.load_drivers)
                 running.has_played = True
             case "closed" if running.is_lit:
                 running.is_lit = False
@@ -256,8 +270,10 @@ class Runner:
     async def _clear_up(self, running: Running) -> None:
         """The job's process has died, or was killed."""
         if running.is_lit:
-            await self._switch_off(running.draft)
+            await self._switch_off(running.opened)
             running.leds = self._leds
+            if running.draft.via and not running.is_stopping:
+                running.leds = leds.in_doubt(f"{STILL_ON}: see that the --via program has ended.")
         if running.is_stopping:
             self._end(running, "cancelled", "It was slow to stop, so its process was killed.", [])
         else:
@@ -283,10 +299,10 @@ class Runner:
             said = [running.record["text"], *(note for note, _ in running.record["notes"])]
             reasons = [text for text in said if STILL_ON in text]
             if reasons or running.has_played or doubted:
-                self._doubted = running.draft
+                self._doubted = running.opened
                 return leds.in_doubt(reasons[0]) if reasons else state
             return leds.UNKNOWN  # The bench never opened, so the job has lit nothing.
-        if doubted and state.state == "off" and _same_devices(doubted, running.draft):
+        if doubted and state.state == "off" and _same_devices(doubted, running.opened):
             self._doubted = None
         elif doubted and state.state != "doubt":
             return leds.in_doubt(f"{STILL_ON}, from an earlier job. Press Off.")

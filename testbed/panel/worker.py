@@ -77,6 +77,7 @@ class _Task:
     def __init__(self, order: Message, wire: Wire) -> None:
         self._order, self._wire, self._controls = order, wire, Controls()
         self._answers: queue.SimpleQueue[None] = queue.SimpleQueue()
+        self._draft = _draft(order["draft"])
         self._folder: Path | None = None
         self._curves_due_s = 0.0
         self.job, self.is_orphan = Job(self._on_event, self._ask), False
@@ -118,7 +119,7 @@ class _Task:
         self._wire.send("ended", status=status, text=text, blocks=blocks)
 
     def _work(self) -> list[Block]:
-        draft = _draft(self._order["draft"])
+        draft = self._draft
         if self._order["action"] == "live":
             live(draft.bench, self._controls, draft.via)
             return []
@@ -132,7 +133,8 @@ class _Task:
         wire = self._wire
         match event:
             case BenchOpening():
-                wire.send("opening", has_hardware=event.has_hardware)
+                edits = self._draft.rewiring(event.bench) if event.bench else {}
+                wire.send("opening", has_hardware=event.has_hardware, rewiring=edits)
             case Planned():
                 wire.send("planned")
             case BenchClosed():

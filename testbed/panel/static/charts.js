@@ -5,6 +5,7 @@ import { el, rebuild } from "./dom.js";
 export const COLOURS = ["#56b4e9", "#f0b429", "#3ecf9a", "#e58cc0", "#b3a5ff", "#f2845c", "#e6e36a", "#c9d1d9"];
 export const colourOf = (index) => COLOURS[index % COLOURS.length];
 const MOST_IN_A_LEGEND = 12;
+const MARGIN = { l: 42, r: 14, t: 4, b: 22, autoexpand: false };
 
 export const loaded = new Promise((resolve) => {
   document.head.append(el("script", { src: "plotly.js", onload: resolve }));
@@ -16,11 +17,7 @@ export function plain(text) {
 }
 
 export function axis(own = {}) {
-  return { gridcolor: "#28313d", zeroline: false, fixedrange: true, exponentformat: "SI", minexponent: 2, nticks: 6, ticks: "", ticklabelstandoff: 3, ...own };
-}
-
-export function line(x, y, colour, own = {}) {
-  return { type: "scatter", mode: "lines", x, y, line: { color: colour, width: 1.5, ...own } };
+  return { type: "linear", gridcolor: "#28313d", zeroline: false, fixedrange: true, exponentformat: "SI", minexponent: 2, nticks: 6, ticks: "", ticklabelstandoff: 3, ...own };
 }
 
 // A range that holds the values, in whole steps. It moves only when it must, so that curves do.
@@ -35,8 +32,22 @@ export function steadyRange(figure, values, step) {
   return [...figure.range];
 }
 
-// `legend` lists [name, colour]. Without traces, the figure shows `empty`.
-export function draw(figure, { traces, layout = {}, legend = [], empty = "" }) {
+// A canvas that covers the plot, and the pixel of a value along each axis.
+function overlay(figure, { width, height, margin, xaxis, yaxis }) {
+  const canvas = (figure.canvas ??= figure.area.appendChild(el("canvas")));
+  const [across, down] = [width - margin.l - margin.r, height - margin.t - margin.b];
+  canvas.style.cssText = `left: ${margin.l}px; top: ${margin.t}px; width: ${across}px; height: ${down}px`;
+  [canvas.width, canvas.height] = [across * devicePixelRatio, down * devicePixelRatio]; // This clears it.
+  const pen = canvas.getContext("2d");
+  pen.scale(devicePixelRatio, devicePixelRatio);
+  const scale = (from, to, pixels) => (value) => (pixels * (value - from)) / (to - from);
+  return { pen, x: scale(...xaxis.range, across), y: scale(...yaxis.range.toReversed(), down) };
+}
+
+// `legend` lists [name, colour]. Without `traces` or `marks`, the figure shows `empty`.
+// Plotly takes 20 ms for any chart. So what moves is given as `marks`, functions that paint on the
+// overlay, and their axes are drawn again only when they change.
+export function draw(figure, { traces, marks, layout = {}, legend = [], empty = "" }) {
   if (!figure.area) {
     figure.area = el("div", { className: "area", role: "img" });
     figure.legend = el("span", { className: "legend" });
@@ -49,19 +60,58 @@ export function draw(figure, { traces, layout = {}, legend = [], empty = "" }) {
     entry.style.setProperty("--colour", colour);
     return entry;
   }));
-  figure.dataset.empty = traces ? "" : empty;
-  figure.area.style.visibility = traces ? "" : "hidden";
+  const hasData = Boolean(traces || marks);
+  figure.dataset.empty = hasData ? "" : empty;
+  figure.area.style.visibility = hasData ? "" : "hidden";
   figure.area.ariaLabel = figure.querySelector("b").textContent;
   const { clientWidth: width, clientHeight: height } = figure.area;
-  if (!traces || !width || !window.Plotly) return;
-  Plotly.react(figure.area, traces, {
+  if (!hasData || !width || !window.Plotly) return;
+  const whole = {
     width,
     height,
-    margin: { l: 42, r: 14, t: 4, b: 22, autoexpand: false },
+    margin: MARGIN,
     paper_bgcolor: "rgba(0,0,0,0)",
     plot_bgcolor: "#0d1117",
     font: { color: "#9fadbd", size: 11, family: "system-ui, sans-serif" },
     showlegend: false,
     ...layout,
-  }, { staticPlot: true });
+  };
+  const stamp = JSON.stringify(whole);
+  if (traces || stamp !== figure.stamp) Plotly.react(figure.area, traces ?? [], JSON.parse(stamp), { staticPlot: true });
+  figure.stamp = stamp;
+  if (!marks) return;
+  const surface = overlay(figure, whole);
+  for (const mark of marks) mark(surface);
+}
+
+// Each of `pieces` is [xs, ys]. A value that is null leaves a gap.
+export function lines(pieces, colour, { width = 1.5, dash = [], opacity = 1 } = {}) {
+  return ({ pen, x, y }) => {
+    Object.assign(pen, { strokeStyle: colour, lineWidth: width, globalAlpha: opacity, lineJoin: "bevel" });
+    pen.setLineDash(dash);
+    for (const [xs, ys] of pieces) {
+      pen.beginPath();
+      ys.forEach((value, n) => value === null || pen[(ys[n - 1] ?? null) === null ? "moveTo" : "lineTo"](x(xs[n]), y(value)));
+      pen.stroke();
+    }
+  };
+}
+
+export function dots([xs, ys], colour) {
+  return ({ pen, x, y }) => {
+    Object.assign(pen, { fillStyle: colour, globalAlpha: 0.8 });
+    xs.forEach((value, n) => pen.fillRect(x(value) - 1.25, y(ys[n]) - 1.25, 2.5, 2.5));
+  };
+}
+
+// Cells that fill the plot, with the first row at the bottom. `shade(value)` gives a colour.
+export function cells(rows, shade) {
+  return ({ pen }) => {
+    const [across, down] = [pen.canvas.width / rows[0].length, pen.canvas.height / rows.length];
+    pen.resetTransform();
+    rows.toReversed().forEach((row, m) => row.forEach((value, n) => {
+      pen.fillStyle = shade(value);
+      pen.fillRect(Math.floor(n * across), Math.floor(m * down), Math.ceil(across), Math.ceil(down));
+    }));
+  };
 }

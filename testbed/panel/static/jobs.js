@@ -65,6 +65,8 @@ function showRecord() {
   const record = state[`record:${chosen().name}`], notes = $("#notes");
   const isAtEnd = notes.scrollTop + notes.clientHeight >= notes.scrollHeight - 4;
   showOutcome($("#job-outcome"), record);
+  $("#job-stale").hidden = !record || record.bench === state.bench.commands.live;
+  write($("#job-stale"), record ? `Stale: the bench has changed since. This is from: ${record.command}` : "");
   notes.hidden = !record?.notes.length;
   rebuild(notes, record?.notes, () => (record?.notes ?? []).map(([text, warns]) => el("li", { className: warns ? "warns" : "" }, text)));
   if (isAtEnd) notes.scrollTop = notes.scrollHeight;
@@ -105,7 +107,7 @@ async function showCurves() {
 on(["screen", "actions", "bench"], showForm);
 on(["screen", "running", "connected"], showProgress);
 on(["screen", "curves"], showCurves);
-on(["screen"], showRecord);
+on(["screen", "bench"], showRecord);
 let listened = false;
 on(["actions"], () => {
   if (!listened) on(jobs().map(({ name }) => `record:${name}`), () => [showProgress(), showRecord()]);

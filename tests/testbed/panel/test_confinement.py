@@ -1,5 +1,6 @@
 """The browser can name no module and no file outside the starting folder, by any way in."""
 
+import os
 import sys
 
 import pytest
@@ -19,6 +20,8 @@ MODULE_KEYS = [
     "lab.generator.driver",
     "lab.led.1.supply.driver",
     "meters.light_w.driver",
+    "axes.distance_m.driver",
+    "lab.generators.2.driver",
 ]
 FILE_KEYS = [
     "sim.calibration",
@@ -29,6 +32,8 @@ FILE_KEYS = [
     "sim.photodiode.1.impulse_files",
     "lab.led.1.supply.address",
     "plugins.mine.log",
+    "axes.distance_m.options.log",
+    "gnuradio.play_address",
 ]
 
 
@@ -107,6 +112,15 @@ def test_an_address_is_no_way_to_a_file(draft, address):
 )
 def test_what_a_lab_types_is_let_through(draft, key, text):
     assert text in repr(draft.edited({key: text}).bench).replace("\\\\", "/")
+
+
+def test_a_port_of_windows_is_not_taken_for_a_file(draft, monkeypatch):
+    real = os.path.realpath  # There, COM3 in any folder resolves to the device.
+    monkeypatch.setattr(
+        os.path, "realpath", lambda path, **_: real("/COM3" if "COM3" in str(path) else path)
+    )
+    for address in ("COM3", "ASRLCOM3::INSTR"):
+        assert draft.edited({"lab.scope.address": address}).bench.lab.scope.address == address
 
 
 @LINKS

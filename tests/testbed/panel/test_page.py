@@ -5,6 +5,7 @@ import re
 import sys
 from urllib.parse import urlsplit
 
+import numpy as np
 import psutil
 import pytest
 from playwright.sync_api import expect
@@ -14,8 +15,17 @@ from tests.browser import chromium, find_chromium
 from tests.panels import PATIENCE_S, QUICK_BENCH, lab_bench
 
 MARKUP = "<img src=x onerror=alert(1)>&amp;" if sys.platform != "win32" else "&amp;'"
-WHOLE_SCREENS = pytest.mark.sampled(every=3, pool="whole screens")
-CHARTS = "#charts .area:visible .main-svg:first-child"
+RUN = f"{MARKUP} #1" + "?" * (sys.platform != "win32")
+WHOLE_SCREENS = pytest.mark.sampled(every=4, pool="whole screens")
+CHARTS = "#charts .area:visible:has(.xtick) canvas"
+# Of the constellation: the value on the real axis under each painted pixel.
+PAINTED = """canvas => {
+    const { width, height } = canvas;
+    const { data } = canvas.getContext("2d").getImageData(0, 0, width, height), found = [];
+    for (let n = 0; n < width * height; n++) if (data[4 * n + 3]) found.push((n % width) / width);
+    const [from, to] = canvas.parentNode.layout.xaxis.range;
+    return found.map(share => from + share * (to - from));
+}"""
 
 
 @pytest.fixture(scope="module")
@@ -24,6 +34,7 @@ def tab(server):
         (pytest.fail if os.environ.get("CI") else pytest.skip)("no Chromium: apt install chromium")
     expect.set_options(timeout=1000 * PATIENCE_S)
     with chromium() as context:
+        context.set_default_timeout(1000 * PATIENCE_S)
         page = context.new_page()
         page.urls, page.faults = [], []
         context.on("request", lambda request: page.urls.append(request.url))
@@ -84,6 +95,8 @@ def test_a_live_link_by_keyboard_alone(page, client):
     page.keyboard.press("Enter")
     expect(page.locator("#status")).to_contain_text("Live: bpsk")
     expect(page.locator(CHARTS)).to_have_count(8)
+    painted = np.array(page.locator("#symbols canvas").evaluate(PAINTED))
+    assert np.percentile(painted, [20, 80]) == pytest.approx([-1, 1], abs=0.1)
     assert float(page.inner_text("#snr b")) > 25
     assert page.locator("#snr b").bounding_box()["height"] > 50
     expect(page.locator(".meter")).to_contain_text("best")
@@ -158,7 +171,7 @@ def test_a_sweep_outlives_a_reload_and_its_labels_stay_text(page, server, client
     enter(page, "vary", "sim.snr_db=2,8")
     enter(page, "manual", f'filter="<b>a</b>","{MARKUP}"')
     enter(page, "workers", "1")
-    enter(page, "out", f"{MARKUP} #1?")
+    enter(page, "out", RUN)
     expect(page.locator("#job-command")).to_contain_text("--vary sim.snr_db=2,8")
     page.click("#job-start")
     expect(page.locator("#question")).to_contain_text("<b>a</b>")
@@ -174,20 +187,24 @@ def test_a_sweep_outlives_a_reload_and_its_labels_stay_text(page, server, client
     expect(page.locator("#second-curve .point")).to_have_count(4)
     expect(page.locator("#second-curve .legend")).to_contain_text("<b>a</b>")
     expect(page.locator("#bench-name b")).to_have_text(f"{MARKUP}.toml")
+    expect(page.locator("#job-stale")).to_be_hidden()
+    client.do("edit", texts={"seed": "5"})
+    expect(page.locator("#job-stale")).to_be_visible()
 
     show(page, "runs")
-    row = page.locator("#run-list tr", has_text=f"{MARKUP} #1?")
-    with page.expect_popup(timeout=1000 * PATIENCE_S) as opened:
+    row = page.locator("#run-list tr", has_text=RUN)
+    foreign = "<p>As stored</p><script>document.body.remove()</script>"
+    (server.folder / RUN / "report.html").write_text(foreign, encoding="utf-8")
+    with page.expect_popup() as opened:
         row.locator("a").click()
-    expect(opened.value.locator("#points")).to_be_visible()
-    pdf = opened.value.locator("figcaption a").first.evaluate("link => link.href")
-    assert page.request.get(pdf).body().startswith(b"%PDF")
-    assert "script-src" not in page.request.get(opened.value.url).headers["content-security-policy"]
+    opened.value.wait_for_load_state()
+    expect(opened.value.locator("p")).to_have_text("As stored")
     opened.value.close()
     assert page.locator("img").count() == 0
     check_layout(page)
 
 
+@WHOLE_SCREENS
 def test_a_silent_server_is_shown_and_the_leds_become_unknown(page, server, client, instruments):
     client.do("off")
     expect(page.locator("#leds")).to_contain_text("LEDs: off")

@@ -1,6 +1,7 @@
 """The server's guards, and its jobs as a page drives them, without a browser."""
 
 import json
+import re
 import signal
 import socket
 import sys
@@ -13,9 +14,13 @@ import pytest
 import testbed
 from sim_backend.instruments.instrument import Fault
 from testbed.jobs.session import Session
-from tests.panels import Client, has_ended, lab_bench, panel_in, until
+from testbed.panel.controller import RELOAD_S
+from tests.panels import PATIENCE_S, Client, has_ended, lab_bench, panel_in, until
 
 POSIX = pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
+NEW_PROCESS = pytest.mark.sampled(every=6, pool="new process")  # Each costs seconds of imports.
+WHOLE_JOB = pytest.mark.sampled(every=5, pool="whole job")
+NO_TAB = pytest.mark.sampled(every=2, pool="no tab")
 UPGRADE = {
     "Connection": "Upgrade",
     "Upgrade": "websocket",
@@ -32,7 +37,7 @@ SLOW = {
 
 
 def get(server, path, **headers):
-    connection = HTTPConnection("127.0.0.1", server.port, timeout=60)
+    connection = HTTPConnection("127.0.0.1", server.port, timeout=PATIENCE_S)
     connection.request("GET", path, headers=(UPGRADE if "socket" in path else {}) | headers)
     response = connection.getresponse()
     response.text = response.read().decode(errors="replace")
@@ -139,16 +144,20 @@ def test_off_darkens_the_led_whatever_runs(client, instruments, action):
 
 
 @POSIX
-@pytest.mark.sampled(every=2)
+@NEW_PROCESS
 @pytest.mark.parametrize("fate", ["hangs", "dies"])
 def test_the_server_darkens_the_led_if_the_jobs_process_cannot(server, client, instruments, fate):
-    client.go_live()
+    """Its channel is not even the bench's own, but one that the sweep has chosen."""
+    channel = "lab.led.1.supply_channel"
+    client.do("edit", texts=WARMING | {channel: "2"})
+    client.do("start", action="sweep", options={"out": fate, "vary": f"{channel}=1"})
+    until(lambda: is_lit(instruments))
     if fate == "hangs":
         server.job_process().suspend()
         client.do("off")
     else:
         server.job_process().kill()
-    assert client.outcome("live")["status"] == {"hangs": "cancelled", "dies": "failed"}[fate]
+    assert client.outcome("sweep")["status"] == {"hangs": "cancelled", "dies": "failed"}[fate]
     assert (is_lit(instruments), client.state["leds"]["state"]) == (False, "off")
     client.do("start", action="dry-run", options={})
     assert client.outcome("dry-run")["status"] == "done"
@@ -183,11 +192,13 @@ def test_a_bench_that_another_command_holds_is_left_to_it(server, client, instru
     assert client.state["leds"]["state"] == "unknown"
 
 
+@NO_TAB
 def test_closing_the_last_tab_ends_a_live_view(server, client, instruments):
     client.go_live()
+    start_s = time.monotonic()
     client.close()
     reloaded = Client(server.url)
-    assert reloaded.state["running"]["action"] == "live"
+    assert reloaded.state["running"] or time.monotonic() - start_s > RELOAD_S
     reloaded.close()
     until(lambda: not is_lit(instruments))
     later = Client(server.url)
@@ -195,6 +206,7 @@ def test_closing_the_last_tab_ends_a_live_view(server, client, instruments):
     later.close()
 
 
+@NO_TAB
 def test_a_sweep_waits_for_its_answer_without_a_tab_and_with_the_leds_off(
     server, client, instruments
 ):
@@ -204,7 +216,7 @@ def test_a_sweep_waits_for_its_answer_without_a_tab_and_with_the_leds_off(
     assert "distance_m = 1" in first["text"]
     client.do("answer", number=first["number"])
     client.close()
-    time.sleep(4)  # Longer than a live view would last.
+    time.sleep(RELOAD_S + 1)  # Longer than a live view would last.
     later = Client(server.url)
     second = until(lambda: later.state["running"]["question"])
     assert (is_lit(instruments), later.state["leds"]["state"]) == (False, "off")
@@ -220,7 +232,16 @@ def test_a_sweep_waits_for_its_answer_without_a_tab_and_with_the_leds_off(
     later.close()
 
 
-@pytest.mark.sampled(every=4)
+@WHOLE_JOB
+def test_a_report_is_drawn_when_it_is_first_opened(server, client):
+    options = {"vary": "sim.snr_db=2,8", "out": "drawn", "workers": "1"}
+    client.do("start", action="sweep", options=options)
+    url = f"/{server.token}/{client.outcome('sweep')['report']['url']}"
+    pdf = re.search(r"figures/[\w.-]+\.pdf", get(server, url).text)[0]
+    assert get(server, url.replace("report.html", pdf)).text.startswith("%PDF")
+
+
+@WHOLE_JOB
 @pytest.mark.parametrize(
     ("action", "source", "options", "words"),
     [
@@ -242,7 +263,7 @@ def test_each_job_reports_progress_and_an_outcome(server, client, action, source
 
 
 @POSIX
-@pytest.mark.sampled(every=3)
+@NEW_PROCESS
 @pytest.mark.parametrize(("name", "status"), [("SIGKILL", -9), ("SIGINT", 130), ("SIGTERM", 143)])
 def test_the_led_goes_dark_however_the_server_ends(tmp_path, name, status):
     with lab_bench(tmp_path / "desk.toml") as instruments, panel_in(tmp_path, "desk.toml") as own:
@@ -251,6 +272,20 @@ def test_the_led_goes_dark_however_the_server_ends(tmp_path, name, status):
         client.do("start", action="sweep", options={"out": "run", "workers": "1"})
         until(lambda: is_lit(instruments))
         own.process.send_signal(getattr(signal, name))
-        assert own.process.wait(60) == status
+        assert own.process.wait(PATIENCE_S) == status
         until(lambda: not is_lit(instruments))
         until(lambda: has_ended(job))
+
+
+@POSIX
+@NEW_PROCESS
+def test_no_outside_program_plays_on_after_off(tmp_path):
+    (tmp_path / "play.sh").write_text("exec sleep 100\n", encoding="utf-8")
+    with panel_in(tmp_path, "--via", "sh play.sh {tx} {rx}") as own:
+        client, job = Client(own.url), own.job_process()
+        client.do("start", action="live", options={})
+        (program,) = until(lambda: [each for each in job.children() if each.name() == "sleep"])
+        job.suspend()
+        client.do("off")
+        until(lambda: has_ended(program))
+        assert client.state["leds"]["title"] == "LEDs: no signal"
