@@ -10,7 +10,7 @@ from drivers.base.errors import InputError
 from drivers.files.csv.table import read_table
 
 _MOST_CURVES, _MOST_POINTS = 8, 100_000
-_UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]$")
+_UNIT = re.compile(r"\s*(?:[(\[]([^()\[\]]*)[)\]]|(?:_| in |/ ?)([^\s_]+))$")
 _SCALED = re.compile(r"([nuμmckMG]?)(bit/s|b/s|bps|Bd|baud|Hz|Vpp|V|A|W|m|s)")
 _FACTORS = {"n": 1e-9, "u": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2, "k": 1e3, "M": 1e6, "G": 1e9}
 _SAME = {"b/s": "bit/s", "bps": "bit/s", "baud": "Hz", "Bd": "Hz", "Vpp": "V", "deg": "°"}
@@ -34,6 +34,12 @@ class OwnCurve:
 
     def in_units_of(self, x_label: str, y_label: str) -> tuple[Real, Real]:
         """A column without a unit is in its axis's."""
+        own, wanted = (_UNIT.search(text) for text in (self.headings[0], x_label))
+        if own and own[1] and not _unit_of(self.headings[0]) and own[1] != (wanted and wanted[1]):
+            raise InputError(
+                f"{self.path}: the unit of {self.headings[0]!r} is not known. Write it as in "
+                f"{x_label!r}, with the SI prefix in its own case."
+            )
         x, y = (self._factor(*pair) for pair in zip(self.headings, (x_label, y_label), strict=True))
         return self.x * x, self.y * y
 
@@ -49,11 +55,11 @@ class OwnCurve:
 
 def _unit_of(heading: str) -> tuple[float, str] | None:
     """
-    >>> _unit_of("Rate [Gb/s]"), _unit_of("Distance (m)"), _unit_of("Theory (AWGN)")
+    >>> _unit_of("Rate [Gb/s]"), _unit_of("distance_m"), _unit_of("Theory (AWGN)")
     ((1000000000.0, 'bit/s'), (1.0, 'm'), None)
     """
     found = _UNIT.search(unicodedata.normalize("NFKC", heading))
-    text = found[1].strip() if found else ""
+    text = (found[1] or found[2] or "").strip() if found else ""
     if scaled := _SCALED.fullmatch(text):
         return _FACTORS.get(scaled[1], 1.0), _SAME.get(scaled[2], scaled[2])
     return (1.0, unit) if (unit := _SAME.get(text, text)) in _UNSCALED else None
@@ -76,6 +82,10 @@ def read_curves(path: Path) -> list[OwnCurve]:
         raise InputError(
             f"{path} has {table.n_incomplete} row(s) with an empty cell. Give curves of different "
             "lengths a file each."
+        )
+    if len(table.dialect.notes) > 1 and not all(_UNIT.sub("", text) for text in table.headings):
+        raise InputError(
+            f"{path} has several rows of headings. Give one, as in Distance (m),Theory."
         )
     x, *columns = table.values.T
     return [

@@ -156,6 +156,7 @@ def test_an_own_curve_joins_in_the_figures_units(loaded, tmp_path, numbers):
     ("content", "what", "message"),
     [
         ("t (ms),a\n1,2\n3,4\n", "channel", "does not fit the axis"),
+        ("F (KHZ),a\n1,2\n3,4\n", "channel", "unit of .* is not known"),
         ("a\n1\n2\n", "channel", "no table of curves"),
         ("curve,x,y\nA,1,2\nA,3,4\n", "channel", "no table of curves"),
         ("x,a,b\n1,2,3\n2,3,4\n3,4,\n", "channel", "empty cell"),
