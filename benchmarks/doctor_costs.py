@@ -3,7 +3,7 @@
     python -m benchmarks.doctor_costs [--seed N] [WORD ...]
 
 Only the cases whose name holds one of the words are run. The loss is the SNR of `run` without the
-fault, less that with it. Lost frames count as in docs/doctor.md. Of several faults, each is taken
+fault, less that with it. Lost frames count as in `doctor`. Of several faults, each is taken
 out in turn. The paths are tests/tools/light-path with the recorder of tests/faulty_recorder.py,
 tests/tools/lab-path, and the simulator.
 """

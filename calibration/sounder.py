@@ -1,4 +1,10 @@
-"""The sounder's full form: one probe through an open backend, and the calibration that it gives."""
+"""The sounder's full form: one probe through an open backend, and the calibration that it gives.
+
+It cannot measure the path's own delay, since nothing ties the recording's start to the waveform's;
+a tone of under four cycles; or the clock to 1 ppm from a small memory. The model has no third
+high-pass, no echoes beyond 384 samples, and no curve that depends on frequency or heat: what it
+misses shows as ``unexplained_db``.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace

@@ -1,4 +1,7 @@
-"""The twin: a simulated bench that runs a calibration's model in place of optics."""
+"""The twin: a simulated bench that runs a calibration's model in place of optics.
+
+It loses no samples, has no AGC, and its flicker does not wander.
+"""
 
 import logging
 import math

@@ -1,4 +1,9 @@
-"""An LED at steady currents from its supply, for its light-current-voltage (L-I-V) curves."""
+"""An LED at steady currents from its supply, for its light-current-voltage (L-I-V) curves.
+
+The top is the lowest of the search's bound, 0.9 of ``mean_current_a``, and what the supply gives.
+The LED warms at each step, which a fast signal does not let it do, so the calibrated model keeps
+to the probe's curve. The light is relative, since a detector catches an unknown share of it.
+"""
 
 import math
 from collections.abc import Callable

@@ -2,6 +2,8 @@
 
 They acknowledge nothing and have no error queue, so only a read-back tells. The connection adds
 the terminator that a clone wants, and keeps commands apart.
+
+Source: libsigrok. Unconfirmed: that OVP cuts the output at the set value, as OCP does.
 """
 
 import re

@@ -1,4 +1,9 @@
-"""A ``Connection`` on pyvisa, which is imported on first use, and the two ports it may use."""
+"""A ``Connection`` on pyvisa, which is imported on first use, and the two ports it may use.
+
+On a serial port or pyvisa-py's socket, ``lab.timeout_s`` is time without progress. Elsewhere it
+holds for each read. After a time-out the connection is opened again, so that a late reply cannot
+answer a later query. Ctrl-C waits for a write, since half a command would jam the instrument.
+"""
 
 import errno
 import os

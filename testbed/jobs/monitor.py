@@ -1,4 +1,9 @@
-"""Readings of level, SNR and clipping, one after another, for aiming the optics by hand."""
+"""Readings of level, SNR and clipping, one after another, for aiming the optics by hand.
+
+The probe is Gaussian and clipped as OTFS is, whatever the scheme, and has no pre-emphasis. A gain
+that changes within it, or a response of over 96 symbol periods, counts as noise. Interfering tones
+and the lowest 40th of the band do not. An SNR above 80 dB may read too low.
+"""
 
 import hashlib
 import itertools

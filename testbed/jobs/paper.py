@@ -1,6 +1,19 @@
 """The paper's experiment: its parameter sets and panels, one trial, and many folded into rows.
 
 A trial is one frame through the paper's channel, met by every estimator in turn.
+
+From the paper's equations to the code, under ``testbed/phy`` but for the channel:
+
+    Precoders D and P               schemes/otfs.py         chirp_unitary
+    AP-STS, symmetry, ISFFT, Ptx    schemes/otfs.py         OtfsGrid.modulate
+    Delay profile, r(p)             sim_backend/paper.py    PaperChannel
+    Prx, SFFT, Y D and Y P          schemes/otfs.py         OtfsGrid.separate
+    Doppler grid, dictionaries      estimation/models.py    doppler_grid, DopplerModel.gram
+    E-step, update of gamma         estimation/evidence.py  Evidence.posterior, next_gamma
+    Algorithms 1 and 2              estimation/dd_pbl.py, dd_dbl.py
+    Xi and the LMMSE detector       estimation/models.py    expected_normal, equalise
+    LMMSE, OMP and FOCUSS           estimation/baselines.py
+    NMSE, perfect CSI, BCRLB        here                    Truth
 """
 
 import math

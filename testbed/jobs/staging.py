@@ -1,4 +1,8 @@
-"""A point's task with its files and plug-ins, for a Dask worker that shares no disk with us."""
+"""A point's task with its files and plug-ins, for a Dask worker that shares no disk with us.
+
+A plug-in's own file travels, but not what it imports or reads. One in a package must be installed
+on the workers. A point's files travel whole, so they must fit in memory, on the scheduler too.
+"""
 
 import hashlib
 import platform

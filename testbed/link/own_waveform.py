@@ -1,4 +1,8 @@
-"""A lab's own samples: read and checked, and what they ask of a bench."""
+"""A lab's own samples: read and checked, and what they ask of a bench.
+
+Behind a bias tee, the peak after a long low level rises by up to twice the modulation current.
+Every time constant from 2048 samples up is checked: a faster tee, or an undeclared one, is not.
+"""
 
 import math
 import os

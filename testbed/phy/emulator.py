@@ -2,6 +2,9 @@
 
 Path i comes i chips late, and its gain is ``amplitude * cos(2 pi cycles t + phase)``. Each LED has
 its own paths. They follow from the seed by a fixed rule, so a stored run keeps its truth.
+
+The receiver is not told them. It rebuilds the drive from what the clearest photodiode hears, so it
+cancels less of the clipping the slower the LED is.
 """
 
 import math

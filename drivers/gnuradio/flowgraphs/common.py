@@ -1,4 +1,16 @@
-"""What the two flowgraphs share: their options, their ports, and ending at rest."""
+"""What the two flowgraphs share: their options, their ports, and ending at rest.
+
+In a flowgraph of your own, anything may stand between our two blocks and the device, if:
+
+1. The Player has a float output for each LED, and the Recorder a float input for each photodiode.
+2. Each block's ``rate_hz`` is the true rate at that block. Nothing else checks it.
+3. Zeros leave the LED at rest, 1 is full scale, and ``full_scale_v`` counts any gain that you add.
+4. The Recorder gets samples all the time, with the source's ``rx_time`` tags.
+5. The USRP Sink gets the Player's tags, and its ``async_msgs`` port is joined to the Player's.
+6. ``is_model`` is set only if no LED is behind the Player. It then paces the flowgraph itself.
+7. ``player.come_to_rest()`` is called before ``stop()``, as ``run`` does.
+8. The delay from Player to Recorder is below ``gnuradio.record_after_s``.
+"""
 
 import argparse
 import signal

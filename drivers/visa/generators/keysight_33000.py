@@ -1,4 +1,11 @@
-"""Keysight (Agilent) 33500B and 33600A."""
+"""Keysight (Agilent) 33500B and 33600A.
+
+It never uses ``APPL``, which switches the output on. The normal filter can overshoot a clipped
+peak. Sources: the 33500 Series Operating and Service Guide, and thread 22573 of Keysight's forum.
+Unconfirmed, and an error if wrong: the standard memory sizes, any length being allowed, the 10 V
+peak, port 5025, an amplitude for a table of zeros, and a 335x9B or 335x0B without options. That
+a 33600A's amplitude spans the data, as a 33500B's does, matters only below the least amplitude.
+"""
 
 import logging
 import re

@@ -1,4 +1,9 @@
-"""Rigol DG1000Z."""
+"""Rigol DG1000Z.
+
+Sources: its Programming Guide, pages 2-173, 2-174 and 2-178; tjjlemaire/instrulink and QCoDeS.
+Unconfirmed: that a table above 16384 points arrives whole, and how the data sheet's lower
+amplitude above 10 MHz applies in sample-rate mode.
+"""
 
 import re
 from collections.abc import Sequence

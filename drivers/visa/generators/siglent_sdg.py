@@ -1,4 +1,10 @@
-"""Siglent SDG2000X and SDG6000X. They clamp without an error, so only a read-back tells."""
+"""Siglent SDG2000X and SDG6000X. They clamp without an error, so only a read-back tells.
+
+It selects TrueArb, since DDS resamples. No source shows a triggered start in that mode, so it
+cannot follow another generator. Source: pjaako/siglent-sdg-openhtf, measured on an SDG2042X.
+Unconfirmed: the SDG6000X's 300 MSa/s, that 0x0A ends an upload on a socket, and that a reset
+clears coupling and summing.
+"""
 
 import math
 import re

@@ -1,4 +1,10 @@
-"""Tektronix AFG3000 and AFG31000. They step through a table at a fixed clock."""
+"""Tektronix AFG3000 and AFG31000. They step through a table at a fixed clock.
+
+The loop's frequency is rounded, so now and then a sample lasts one tick more or less. Sources: the
+AFG31000 examples in tektronix/keithley, tm_devices 3.7.0 (AFG3000 only), Qcodes_contrib_drivers.
+Unconfirmed: that playback repeats or drops samples at other rates; and on an AFG31000, that 0x0A
+ends an upload on a socket, and that the first query after an upload is answered over VXI-11.
+"""
 
 import re
 from collections.abc import Sequence

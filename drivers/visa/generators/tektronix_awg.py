@@ -1,5 +1,10 @@
 """What Tektronix's AWG70000 and AWG5200 share: a list of waveforms in floats, one clock, a run
-state, markers in place of a sync output, and volts that are always those into 50 ohms."""
+state, markers in place of a sync output, and volts that are always those into 50 ohms.
+
+Sources: tm_devices 3.7.0 and QCoDeS 0.58, and no data sheet. Unconfirmed: that the volts are
+single-ended into 50 ohms, which is the case that gives the LED more; the marker's bit; and that a
+missing reference queues an error.
+"""
 
 import math
 import re

@@ -1,4 +1,8 @@
-"""Tektronix AWG70000, on its direct output: half a volt into 50 ohms, and no offset."""
+"""Tektronix AWG70000, on its direct output: half a volt into 50 ohms, and no offset.
+
+Unconfirmed: the least amplitude, which is 0.25 V in QCoDeS and 0.125 V in tm_devices; and that it
+answers ``OUTP:PATH?`` without option AC.
+"""
 
 import re
 from dataclasses import replace

@@ -1,4 +1,9 @@
-"""Keysight (Agilent) Infiniium: the 9000, 90000, S, V and Z Series, and the EXR, MXR and UXR."""
+"""Keysight (Agilent) Infiniium: the 9000, 90000, S, V and Z Series, and the EXR, MXR and UXR.
+
+Sources: the 9000 and 90000 Series Programmer's References, Keysight's Python example, QCoDeS,
+python-ivi and scopehal. Unconfirmed: that every model completes ``:SING`` on the automatic sweep,
+and which have the commands that are written but never asked for.
+"""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,7 @@
-"""Keysight (Agilent) InfiniiVision 1000 X to 6000 X."""
+"""Keysight (Agilent) InfiniiVision 1000 X to 6000 X.
+
+Source: PyMeasure's DSOX1102G. Unconfirmed, and an error if wrong: the depths.
+"""
 
 from collections.abc import Sequence
 

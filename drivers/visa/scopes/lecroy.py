@@ -1,4 +1,9 @@
-"""Teledyne LeCroy's MAUI and X-Stream scopes: HDO, MDA, WaveRunner, WavePro, WaveMaster and SDA."""
+"""Teledyne LeCroy's MAUI and X-Stream scopes: HDO, MDA, WaveRunner, WavePro, WaveMaster and SDA.
+
+Sources: the X-Stream Remote Control Manual, scopehal, PyMeasure and pyHegel. Only a TRC file's
+descriptor has come from a real unit. Unconfirmed, and an error if wrong: that every model has the
+Visual Basic properties, and an Ext/10 input that reaches 1 V.
+"""
 
 import re
 from collections.abc import Sequence

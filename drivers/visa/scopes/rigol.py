@@ -1,4 +1,8 @@
-"""Rigol DS1000Z, MSO5000, DHO and MHO900."""
+"""Rigol DS1000Z, MSO5000, DHO and MHO900.
+
+Sources: the DHO800/DHO900 Programming Guide, the DS1000Z User's Guide and PyMeasure.
+Unconfirmed, and an error if wrong: the MHO900's depths.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,8 @@
-"""What the scope drivers share: settings that are read back, ranges, timebases and acquisitions."""
+"""What the scope drivers share: settings that are read back, ranges, timebases and acquisitions.
+
+Unconfirmed on all: the highest rates and their steps, where a shortfall is an error; which models
+have a 50-ohm or a trigger input; and that a fine scale changes the gain ahead of the converter.
+"""
 
 import re
 import time

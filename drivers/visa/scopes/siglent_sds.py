@@ -1,6 +1,10 @@
 """Siglent SDS800X HD, SDS2000X Plus and HD, SDS3000X HD and SDS5000X.
 
 Not all are known to have an error queue, so only read-backs are relied on.
+
+Sources: scopehal, PyMeasure's SDS1000X HD, instro's SDS3034X HD, and the notes from an SDS824X HD
+in scpi-instrument-control. Unconfirmed: which depths double, the SDS3000X HD's list of them, the
+SDS5000X's 30 codes a division, and that an SDS2000X Plus stops after ``:TRIG:MODE FTRIG``.
 """
 
 import struct

@@ -1,4 +1,8 @@
-"""Tektronix 2, 4, 5 and 6 Series MSO; and the older dialect of the MDOs and the MSO/DPO4000."""
+"""Tektronix 2, 4, 5 and 6 Series MSO; and the older dialect of the MDOs and the MSO/DPO4000.
+
+A test checks every command against the maker's lists in tm_devices 3.7.0. Unconfirmed: the MDOs'
+lengths and 1-2-4 scales, and that port 4000 needs the socket server on, with the protocol None.
+"""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,8 @@
-"""Keithley 2400 SourceMeters, as a current source whose compliance is the supply's voltage."""
+"""Keithley 2400 SourceMeters, as a current source whose compliance is the supply's voltage.
+
+Source: the Series 2400 User's Manual, sections 13 and 18. Unconfirmed, and an error if wrong: that
+``:SENS:VOLT:PROT:TRIP?`` follows the last reading, and which line end it takes on RS-232.
+"""
 
 import math
 

@@ -1,4 +1,9 @@
-"""Keysight E36300. It is never reset, since its other channels may power the rest of the bench."""
+"""Keysight E36300. It is never reset, since its other channels may power the rest of the bench.
+
+Sources: PyMeasure's E36312A, others' notes from the Programming Guide, and the E364xA's guide.
+Unconfirmed, and an error if wrong: a least current of 2 mA at most, and that bit 0 of a channel's
+condition is constant current. On an E36311A or EDU36311A, modes are cleared and not read back.
+"""
 
 import re
 

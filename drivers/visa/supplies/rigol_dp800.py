@@ -1,4 +1,9 @@
-"""Rigol DP800. It is never reset, since its other channels may power the rest of the bench."""
+"""Rigol DP800. It is never reset, since its other channels may power the rest of the bench.
+
+Sources: its Programming Guide, pages 2-8 and 2-68, and its Performance Verification Manual.
+Unconfirmed, and an error if wrong: the 10 mA steps, and the DP811's channel names. RS-232 wants
+CR LF, which this driver does not send.
+"""
 
 import re
 

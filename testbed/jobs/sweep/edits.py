@@ -1,6 +1,9 @@
 """Whether a plug-in is still the one that gave a folder's points.
 
 An object from a notebook has no file, so its stamp is taken from its bytecode and its values.
+
+Changed code or constants refuse an object's resume, and only warn for a named plug-in. An object's
+changed state warns. Other modules that it calls, and files that it reads, are not seen.
 """
 
 import dis

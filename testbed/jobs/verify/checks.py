@@ -1,7 +1,7 @@
 """From measurements to verdicts. Pure.
 
 A tolerance is the sum of the generator's and the scope's, from the data sheets of the least
-accurate models that we list, and of one code of an 8-bit scope. docs/verify.md names the sources.
+accurate models that we list, and of one code of an 8-bit scope.
 """
 
 from collections.abc import Callable, Mapping, Sequence

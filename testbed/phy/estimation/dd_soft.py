@@ -5,6 +5,9 @@
 - MacKay's update replaces EM's, and settles in far fewer rounds.
 - Data count as pilots only as far as they deserve (see ``virtual_pilots``), and an estimate that
   the true pilots contradict is turned down.
+
+Its gains can be worse than DD-PBL's below 10 dB. So can its matrix if paths move and the grid has
+one Doppler point, since a real gain cannot hold their mean phase.
 """
 
 import math

@@ -145,7 +145,7 @@ def needed_ngmi(name: str, n_bits: int) -> float:
     """The NGMI from which on under one word in 10,000 fails, in a frame of ``n_bits``.
 
     With the words' true rate R and m parity bits, it is ``1 - (1 - R) exp(-a - b / √m)``: a is the
-    gap of an endless word, and b the waterfall's width. docs/coding.md has the measurements.
+    gap of an endless word, and b the waterfall's width. Both are fitted to measured waterfalls.
 
     >>> [round(needed_ngmi("long-0.9", n_bits), 3) for n_bits in (10_000, 60_000)]
     [0.936, 0.921]

@@ -1,6 +1,9 @@
 """Long irregular repeat-accumulate LDPC codes, of any rate and length.
 
-This is a format on the air, which docs/frame.md describes. So it uses whole numbers alone.
+This file defines a format on the air, and a test pins its bits. So it uses whole numbers alone.
+
+A word of w bits has about ``max((1 - R) w, 5 √w)`` parity bits, in a base matrix of 24 to 31 rows
+with 802.11's parity part. Draws from the sequence ``long code`` break ties.
 """
 
 import itertools

@@ -4,6 +4,9 @@ Each is a sinusoid whose amplitude and phase drift along polynomials (``LineMode
 among the data, which hide those more than about 30 dB below the signal, and a fit there takes a
 little of the data too. A second fit in the null space gives that back, and reaches the harmonics
 that were hidden. The loop then finds what is left in the decision-directed error.
+
+A photodiode may have 256. They may drift by about a cycle a second, and a faster change is followed
+only frame by frame.
 """
 
 import math

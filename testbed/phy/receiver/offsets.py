@@ -3,6 +3,8 @@
 It can pass the distance between two points. Small steps would then settle on the neighbour, so it
 is found in one: its fraction from where the symbols gather, and its whole steps from those that
 would lie outside the constellation. Axes are ``(axis, row, column)``, on levels that are 1 apart.
+
+With fewer than about eight rows for each level of an axis, a column can end up one level off.
 """
 
 import math

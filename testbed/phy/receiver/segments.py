@@ -2,6 +2,10 @@
 
 A frame counts as found only between two sync fields that one clock joins. One that lost samples is
 therefore reported as lost, and never scored as bit errors. Times are in nominal chips.
+
+Clock steps of up to 500 ppm are followed if two frames lie between them. One in a burst's first or
+last frame costs that frame. Equal slips in three frames running pass for a step, and cause bit
+errors, as do samples that were overwritten with anything but zeros.
 """
 
 import math

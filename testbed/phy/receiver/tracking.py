@@ -2,6 +2,10 @@
 
 Movement smears the data into the pilots, so no part of the frame stays free of data. The first
 estimate takes the data for noise. After that, the symbols and the paths improve one another.
+
+While paths change, a dropout shorter than half the prefix passes unseen, and a few frames give the
+clock only to a few ppm. Paths that cancel at one frequency for a whole frame can lock the detector
+onto wrong symbols. ``input_snr_db`` stays the steady estimator's, for which movement is noise.
 """
 
 from collections.abc import Sequence

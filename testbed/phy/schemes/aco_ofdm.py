@@ -3,6 +3,9 @@
 Only odd subcarriers are used, so a block's second half is the negative of its first. Cutting off
 all that is negative gives ``(x + |x|) / 2``, and ``|x|`` lies on the even subcarriers alone. The
 cut is made behind the pulse shaping, where it leaves the odd ones clean between the chips too.
+
+At under 3.75 samples a symbol period the cut may be filtered, so that it cannot fold back. It then
+dips below dark, and if the lower clip cuts that off, the SNR stays under about 27 dB.
 """
 
 from collections.abc import Mapping

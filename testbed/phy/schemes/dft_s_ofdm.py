@@ -2,6 +2,11 @@
 
 Pilots between the data would undo that, so they have blocks of their own, as in LTE's uplink.
 Each is a Zadoff-Chu sequence, which is flat both in frequency and in time.
+
+Of N blocks, ``round(M K1 / K)`` hold data, and the other P lie at ``round(j (N - 1) / (P - 1))``.
+On subcarrier k + 1 of pilot block j, LED l of L sends the phase
+``-2 pi (k (k + K mod 2) / 2K + j^2 / 2P + l (k / L + j / P))``. Pilots do not meet the data's
+clipping, so ``input_snr_db`` leaves that out.
 """
 
 import math

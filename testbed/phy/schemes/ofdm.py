@@ -1,6 +1,10 @@
 """DCO-OFDM with scattered pilots, at the bandwidth, power and rate of DCO-OTFS.
 
 A cell is one subcarrier of one block. Subcarrier 0 is DC, as in a real FFT, and stays empty.
+
+Of P pilots on K subcarriers, number k + 1 has ``c = ceil((k + 1) P / K) - ceil(k P / K)``, and the
+j-th is in block ``floor((j + (987 k mod 1597) / 1597) N / c)``. Data and pilots fill their cells by
+subcarrier and then by block. A data symbol has OTFS's energy, and so have all pilots together.
 """
 
 import math

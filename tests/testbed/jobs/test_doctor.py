@@ -16,7 +16,7 @@ from testbed.jobs.doctor import job
 from tests.links import LONG_COMMANDS, python_via
 from tests.loopback import loopback_command
 
-# The rounding hides what the dropouts do to the frames that arrive: see docs/doctor.md.
+# The rounding hides what the dropouts do to the frames that arrive.
 ROUGH = "dropouts_per_s=1 bits=7"
 ADVICE = {
     "overload": "Lower the input's gain",
