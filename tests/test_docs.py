@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import tomlkit
 import typer
 
 import testbed
@@ -26,29 +27,22 @@ FENCE = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 ONLY_PARSED = {
     "devices": "needs PortAudio",
     "run audio": "needs a sound card",
-    "run gnuradio": "needs a flowgraph; tests/radio runs it",
-    "calibrate audio": "needs a sound card",
-    "doctor audio": "needs a sound card",
-    "loading audio": "needs a sound card",
     "tune audio": "needs a sound card",
     "transmit audio --play": "needs a sound card",
     "receive audio --listen": "needs a sound card",
     "transmit audio --out -": "needs a pipe",
     "receive audio - ": "needs a pipe",
-    "run loaded.toml": "needs the file of `loading`",
     "transmit tuned.toml": "needs the file of `tune`",
-    "receive tuned.toml": "needs the file of `tune`",
-    "virtual-bench": "serves until Ctrl-C",
+    "run gnuradio": "needs a flowgraph; tests/radio runs it",
+    "off": "reaches real instruments",
     "panel": "serves until Ctrl-C",
-    "replay snr --scheduler": "needs a Dask cluster",
-    "doctor sim": "long",
-    "doctor bench.toml": "long",
+    "doctor": "long",
     "paper": "long",
     "sweep examples/measured_paper.toml": "test_measured_paper.py runs it",
     "replay measured": "test_measured_paper.py runs it",
     "report measured": "test_measured_paper.py runs it",
 }
-RUN_ANYWAY = ("run audio --set backend=sim", "run audio --via", "paper --setup", "paper --panel")
+RUN_ANYWAY = ("run audio --via", "paper --setup")
 SMALLER = {
     "run": "--frames 1 --set frame.n_doppler=16",
     "sweep": "--frames 1 --set frame.n_doppler=16 --workers 1",
@@ -61,11 +55,12 @@ SMALLER = {
 # What the reader makes between two lines: each file stands for a recording of another.
 RECORDINGS = {"scope_0.csv": "tx.csv", "rx.wav": "tx.wav"}
 RUN_ELSEWHERE = {
-    "run-folder.md": "testbed/store/test_reading.py",  # Its Python block.
+    "formats.md": "testbed/store/test_reading.py",  # Its Python block.
     "first_run.py": "testbed/cli/test_commands.py",
     "own_scheme.py": "testbed/link/test_own_scheme.py",
     "own_backend.py": "testbed/cli/test_commands.py",
     "own_estimator.py": "testbed/cli/test_commands.py",
+    "own_equaliser.py": "testbed/equalise/test_equalise_command.py",
     "own_waveform.m": "testbed/play/test_play_command.py",
     "own_scorer.py": "testbed/play/test_played_sweeps.py",
     "paper_receiver.ipynb": "testbed/notebook/test_example_notebook.py",
@@ -90,7 +85,7 @@ def check_keys(command, words):
     overrides = dict(map(parse_assignment, given.get("assignments") or ()))
     axes = dict(text.split("=", 1) for text in given.get("vary") or ())
     name = given.get("bench", "sim")
-    if name in ("loaded.toml", "tuned.toml"):
+    if name == "tuned.toml":
         name = "audio"
     bench = load_sweep(name, overrides, vary=axes)
     if axes:
@@ -124,8 +119,8 @@ class Reader:
             elif words[0] == "examples/play_and_record.py":
                 self.monkeypatch.setattr(sys, "argv", words)
                 runpy.run_path(words[0])
-            elif program.startswith("python"):
-                assert (ROOT / words[0]).is_file()
+            elif "python" in program:
+                assert Path(words[0]).is_file() or (ROOT / words[0]).is_file()
 
     def command(self, name, *words):
         line = " ".join([name, *words])
@@ -154,13 +149,17 @@ class Reader:
             self.names[test]()
 
     def toml(self, block):
-        """A block of bare keys is the reader's edit of bench.toml; virtual instruments serve it."""
-        if "peak_current_a" in tomllib.loads(block):
-            text = Path("bench.toml").read_text(encoding="utf-8")
-            for line in block.splitlines():
-                text = text.replace(f"# {line.split()[0]} =", line)
-            text = text.replace('backend = "lab"', 'backend = "virtual"')
-            Path("bench.toml").write_text(text.replace('"400 ms"', "0"), encoding="utf-8")
+        """A block must load. An LED's bare limits go into bench.toml, which is then virtual."""
+        if "peak_current_a" not in tomllib.loads(block):
+            Path("examples/block.toml").write_text(block, encoding="utf-8")
+            testbed.load_bench("examples/block.toml")
+            return
+        text = Path("bench.toml").read_text(encoding="utf-8")
+        for line in block.splitlines():
+            text = text.replace(f"# {line.split()[0]} =", line)
+        bench = tomlkit.parse(text)
+        bench["backend"], bench["lab"]["ramp_s"] = "virtual", 0
+        Path("bench.toml").write_text(tomlkit.dumps(bench.unwrap()), encoding="utf-8")
 
     def record(self, line):
         for recording, played in RECORDINGS.items():
@@ -178,7 +177,6 @@ def cable(played, rate_hz, *, channels, blocking):
 def test_a_pages_commands_run_in_order(page, cli, monkeypatch):
     shutil.copytree(ROOT / "examples", "examples")
     Path("photo.jpg").write_bytes(bytes(range(256)))
-    Path("bench.toml").write_text("frames = 1\n", encoding="utf-8")
     monkeypatch.setitem(sys.modules, "sounddevice", SimpleNamespace(playrec=cable))
     monkeypatch.setattr("calibration.sounder._MOST_SAMPLES", 20_000)
     # These figures are slow, and have tests of their own.

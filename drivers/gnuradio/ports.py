@@ -23,7 +23,7 @@ _POLL_MS = 20
 _MOST_BYTES = 1 << 26  # Of one message from the flowgraph.
 _NO_STOCK_BLOCKS = (
     "GNU Radio's stock ZMQ blocks will not do: put player.py in the place of your ZMQ Source, and "
-    "recorder.py in that of your ZMQ Sink, as docs/gnuradio.md shows."
+    "recorder.py in that of your ZMQ Sink, as docs/instruments.md shows."
 )
 
 

@@ -121,5 +121,5 @@ def _choices(kind: type[Instrument], identity: str = "") -> str:
     names = [name for name, driver in _drivers(kind).items() if not _is_lookalike(driver, identity)]
     return (
         f"To try a related model's driver, set `driver` to one of {', '.join(names)}. "
-        'To write one, see "Adding a driver" in docs/lab-bench.md.'
+        'To write one, see "Adding a driver" in docs/instruments.md.'
     )

@@ -32,7 +32,7 @@ def model(tmp_path_factory):
         yield running
 
 
-# As docs/gnuradio.md has it. It comes to rest when told, and then runs on.
+# As docs/instruments.md has it. It comes to rest when told, and then runs on.
 OWN_FLOWGRAPH = """
 import os, sys, time
 import common

@@ -57,7 +57,7 @@ def test_a_flowgraph_that_is_not_there_gives_one_message(cli, nowhere):
 def test_a_flowgraph_of_stock_blocks_is_told_what_to_replace(nowhere):
     with zmq.Context.instance().socket(zmq.PULL) as stock:  # It never answers our kind of socket.
         stock.bind(nowhere["gnuradio.play_address"])
-        with pytest.raises(testbed.BackendError, match=r"stock ZMQ .* docs/gnuradio\.md"):
+        with pytest.raises(testbed.BackendError, match=r"stock ZMQ .* docs/instruments\.md"):
             testbed.run(testbed.load_bench("gnuradio", nowhere))
 
 
@@ -178,7 +178,7 @@ def test_init_gives_the_built_in_bench(cli):
 
 
 def test_the_led_of_the_docs_is_inside_its_limits():
-    page = (Path(__file__).parents[2] / "docs/gnuradio.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/instruments.md").read_text(encoding="utf-8")
     keys = dict(flattened(tomllib.loads(re.findall(r"```toml\n(.*?)```", page, re.DOTALL)[0])))
     bench = testbed.load_bench("gnuradio", keys)
     (led,) = choose_backend(bench).operating_points(request_for(bench))

@@ -25,8 +25,8 @@ def test_every_command_that_prints_json_has_its_keys_pinned():
     assert printing == {line.split(":")[0].split(".")[0] for line in json_keys.PROMISED}
 
 
-def test_the_reference_of_bench_keys_is_current():
-    writer = runpy.run_path(str(Path(__file__).parents[2] / "docs/write_bench_keys.py"))
+def test_the_reference_is_current():
+    writer = runpy.run_path(str(Path(__file__).parents[2] / "docs/write_reference.py"))
     assert writer["PAGE"].read_text(encoding="utf-8") == writer["page"]()
 
 

@@ -1,4 +1,4 @@
-"""The commands of docs/measured-paper.md, on fewer and smaller frames."""
+"""The commands of docs/paper.md, on fewer and smaller frames."""
 
 import re
 import shlex
@@ -7,7 +7,7 @@ from pathlib import Path
 from tests.links import LONG_COMMANDS
 
 ROOT = Path(__file__).parents[3]
-PAGE = (ROOT / "docs" / "measured-paper.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8").partition("## On a bench")[2]
 SMALLER = """--frames 1 --vary frame.n_pilots=2,3 --set frame.n_doppler=16 --set frame.n_leds=1
     --set frame.n_photodiodes=1 --set receiver.max_iterations=3 --set virtual.scope=DSOX2024A
     --set emulator.max_cycles=0.1 --set receiver.refine_rounds=1 --set receiver.track_paths=false

@@ -22,7 +22,7 @@ from tests.run_folders import (
     file_of,
 )
 
-MANUAL = (Path(__file__).parents[3] / "docs/run-folder.md").read_text(encoding="utf-8")
+MANUAL = (Path(__file__).parents[3] / "docs/formats.md").read_text(encoding="utf-8")
 SPOILERS = {
     "missing": Path.unlink,
     "empty": lambda path: path.write_bytes(b""),

@@ -1,0 +1,110 @@
+"""Writes reference.md from the program itself: `python docs/write_reference.py`."""
+
+import inspect
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, get_origin
+
+import typer.main
+from pydantic.fields import FieldInfo
+
+import testbed
+from drivers.base.settings import Settings, section_type
+from testbed.bench.render import summary_of, toml_value
+from testbed.cli.app import app
+from testbed.jobs.monitor import Light
+from testbed.jobs.tune.job import Tuning
+
+PAGE = Path(__file__).with_name("reference.md")
+SHARED = ("--set", "--seed", "--via", "--trace", "--json", "--debug")
+RESULTS = {
+    "`run` and `receive`": testbed.Result,
+    "`receive`, of a file": testbed.FileResult,
+    "`tune`": Tuning,
+    "`monitor`, for each photodiode": Light,
+}
+TEXT = """\
+# Reference
+
+`python docs/write_reference.py` writes this page from the code.
+
+## Commands
+
+`vlc-testbed COMMAND --help` explains each option. Most commands also take {shared}.
+
+{commands}
+## Results
+
+These are the keys of `--json` whose names leave something unsaid. For other commands, see Python's
+`help` on `testbed.Transmission`, `LiveResult`, `AlignedPair`, `Equalisation`, `Calibration`,
+`Checkup` and `Verification`.
+
+{results}
+## Bench-file keys
+
+A key without a default is unset. A value out of range is refused with the range.
+
+{keys}"""
+
+
+def page() -> str:
+    commands = typer.main.get_command(app).commands.values()  # type: ignore[attr-defined]
+    return TEXT.format(
+        shared=", ".join(f"`{name}`" for name in SHARED),
+        commands=table(["Command", "Does", "Options"], map(command_row, commands)),
+        results="\n".join(table([name, "Meaning"], attributes(of)) for name, of in RESULTS.items()),
+        keys="\n".join(sections(testbed.Bench, "", {})),
+    )
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [f"| {' | '.join(map(cell, row))} |\n" for row in [headings, *rows]]
+    return "".join([lines[0], "|---" * len(headings) + "|\n", *lines[1:]])
+
+
+def cell(text: str) -> str:
+    return " ".join(text.split()).replace("``", "`").replace("|", r"\|")
+
+
+def command_row(command: Any) -> list[str]:
+    arguments = [each.metavar for each in command.params if not each.opts[0].startswith("-")]
+    options = [each.opts[0] for each in command.params if each.opts[0].startswith("-")]
+    own = " ".join(f"`{name}`" for name in options if name not in SHARED)
+    return [f"`{' '.join([command.name, *arguments])}`", command.help.split("\n\n")[0], own]
+
+
+def attributes(kind: type) -> Iterator[list[str]]:
+    """The entries under ``Attributes:`` in its docstring, but for a bench, which JSON lacks."""
+    listed = (inspect.getdoc(kind) or "").partition("Attributes:")[2]
+    for names, meaning in re.findall(r"^    (\w[\w, ]*): (.*(?:\n {8}.*)*)", listed, re.MULTILINE):
+        if names != "bench":
+            yield [re.sub(r"\w+", r"`\g<0>`", names), meaning]
+
+
+def sections(model: type[Settings], name: str, seen: dict[type, str]) -> Iterator[str]:
+    inner = {key: section_type(field.annotation) for key, field in model.model_fields.items()}
+    if name:
+        is_new = seen.setdefault(model, name) == name
+        yield f"### `[{name}]`\n\n{summary_of(model) if is_new else f'As `[{seen[model]}]`.'}\n"
+        if not is_new:
+            return
+    rows = [key_row(key, field) for key, field in model.model_fields.items() if not inner[key]]
+    yield table(["Key = default", "Meaning"], rows)
+    for key, section in inner.items():
+        if section:
+            number = ".N" if get_origin(model.model_fields[key].annotation) is dict else ""
+            number = ".NAME" if key in ("axes", "meters") else number
+            yield from sections(section, f"{name}.{key}{number}".lstrip("."), seen)
+
+
+def key_row(key: str, field: FieldInfo) -> list[str]:
+    if field.is_required():
+        return [f"`{key}`", f"Required. {field.description}"]
+    value = field.get_default(call_default_factory=True)
+    default = "" if value in (None, {}, ()) else f" = {toml_value(key, value)}"
+    return [f"`{key}{default}`", field.description or ""]
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8", newline="\n")
