@@ -1,4 +1,4 @@
-"""Runs an outside program, and stops it with its children when it must not go on."""
+"""Child processes: an outside program that may have to be stopped, or a server of our own."""
 
 import os
 import re
@@ -15,6 +15,7 @@ from typing import IO
 _CLEAN_UP_S = 3.0
 _TERMINATE_S = 1.0
 _POLL_S = 0.05
+_STANDARD_HANDLES = (-10, -11)  # Windows' STD_INPUT_HANDLE and STD_OUTPUT_HANDLE
 _KEPT_BYTES = 4096
 _SHOWN_LINES = 6
 _SHOWN_COLUMNS = 200
@@ -64,6 +65,47 @@ class OutputTail:
         )
         lines = [line.rstrip()[:_SHOWN_COLUMNS] for line in text.splitlines() if line.strip()]
         return tuple(lines[-_SHOWN_LINES:])
+
+
+def start_server(
+    module: str, *, cwd: str | None = None, stderr: int | None = None
+) -> subprocess.Popen[bytes]:
+    """Run a module's ``serve()``, with a pipe each way. It begins with ``take_pipes``.
+
+    It is out of the terminal's reach: Ctrl-C, or a closed window, comes to us alone.
+    """
+    code = f"import sys; sys.path[:] = sys.argv[1:]; from {module} import serve; serve()"
+    flags = 0
+    if sys.platform == "win32":
+        flags = subprocess.CREATE_NO_WINDOW
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", code, *map(str, sys.path)],
+        cwd=cwd,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=stderr,
+        start_new_session=sys.platform != "win32",
+        creationflags=flags,
+    )
+
+
+def take_pipes() -> tuple[IO[bytes], IO[bytes]]:
+    """Move the requests and replies off the standard streams, where no library or child finds them.
+
+    On Windows, any call on a pipe waits behind a read that blocks on it, and many DLLs query the
+    standard handles as they load. Sound drivers load as late as the opening of a stream.
+    """
+    pipes = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)  # What a driver prints must not land among the replies.
+    if sys.platform == "win32":  # dup2 moves the handles only in a console program, not pythonw.
+        import ctypes
+        import msvcrt
+
+        for descriptor, name in enumerate(_STANDARD_HANDLES):
+            handle = ctypes.c_void_p(msvcrt.get_osfhandle(descriptor))
+            ctypes.windll.kernel32.SetStdHandle(name, handle)
+    return pipes
 
 
 def run_program(argv: Sequence[str], timeout_s: float) -> Outcome:

@@ -10,7 +10,6 @@ import json
 import os
 import queue
 import subprocess
-import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -19,15 +18,13 @@ from typing import IO, Any
 
 from drivers.audio.exchange import Exchange, Message, stream_options
 from drivers.base.errors import BackendError
-from drivers.process import OutputTail
+from drivers.process import OutputTail, start_server, take_pipes
 
 _LAST_CHANCE_S = 1.0  # For the streams to close, before the process ends without them.
-_STANDARD_HANDLES = (-10, -11)  # Windows' STD_INPUT_HANDLE and STD_OUTPUT_HANDLE
 _START_S = 20.0  # Windows may take many seconds to look through its devices.
 _ANSWER_S = 5.0
 _STOP_S = 1.0
 _POLL_S = 0.05
-_SERVE = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
 
 def send(pipe: IO[bytes], message: Message) -> None:
@@ -48,7 +45,7 @@ def receive(pipe: IO[bytes]) -> Message | None:
 
 def serve() -> None:
     """Answer requests until standard input closes."""
-    incoming, outgoing = _take_pipes()
+    incoming, outgoing = take_pipes()
     requests: queue.SimpleQueue[Message | None] = queue.SimpleQueue()
     stopping = threading.Event()
     threading.Thread(target=_listen, args=(incoming, requests, stopping), daemon=True).start()
@@ -65,25 +62,6 @@ def serve() -> None:
                 send(outgoing, reply)
         except Exception as error:  # noqa: BLE001
             send(outgoing, Message("failed", {"reason": _reason(error)}))
-
-
-def _take_pipes() -> tuple[IO[bytes], IO[bytes]]:
-    """Move the requests and replies off the standard streams, where no library can find them.
-
-    On Windows, any call on a pipe waits behind a read that blocks on it, and many DLLs query the
-    standard handles as they load. Sound drivers load as late as the opening of a stream.
-    """
-    pipes = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)  # What a driver prints must not land among the replies.
-    if sys.platform == "win32":  # dup2 moves the handles only in a console program, not pythonw.
-        import ctypes
-        import msvcrt
-
-        for descriptor, name in enumerate(_STANDARD_HANDLES):
-            handle = ctypes.c_void_p(msvcrt.get_osfhandle(descriptor))
-            ctypes.windll.kernel32.SetStdHandle(name, handle)
-    return pipes
 
 
 def _listen(
@@ -148,19 +126,8 @@ class PortAudio:
     """Our side of the process. No call waits for ever, and none leaves it playing."""
 
     def __init__(self) -> None:
-        # Out of the terminal's reach: Ctrl-C comes to us, and we stop the sound.
-        flags = 0
-        if sys.platform == "win32":
-            flags = subprocess.CREATE_NO_WINDOW
         try:
-            self._process = subprocess.Popen(
-                [sys.executable, "-c", _SERVE, *map(str, sys.path)],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.PIPE,
-                start_new_session=sys.platform != "win32",
-                creationflags=flags,
-            )
+            self._process = start_server(__name__, stderr=subprocess.PIPE)
         except OSError as error:
             raise BackendError(
                 f"The sound card's process did not start: {error}. Check the Python installation."

@@ -19,7 +19,7 @@ from pydantic import PlainValidator
 
 from drivers.base.errors import InputError
 
-_OUR_PACKAGES = ("testbed", "sim_backend", "calibration", "drivers")
+OUR_PACKAGES = ("testbed", "sim_backend", "calibration", "drivers")
 _from_folders: set[str] = set()  # The modules that were found only by searching.
 
 
@@ -90,7 +90,7 @@ def plugin_names(kind: str) -> list[str]:
 def is_built_in(kind: str, name: str) -> bool:
     """Nothing is imported to find out."""
     point = _registered(kind).get(name)
-    return point is not None and point.module.partition(".")[0] in _OUR_PACKAGES
+    return point is not None and point.module.partition(".")[0] in OUR_PACKAGES
 
 
 def short_name(name: str) -> str:
@@ -135,7 +135,7 @@ def place_of(thing: object) -> str:
             (frame.f_code.co_filename, line)
             for frame, line in traceback.walk_tb(thing.__traceback__)
             if str(frame.f_globals.get("__name__")).partition(".")[0]
-            not in (*_OUR_PACKAGES, "importlib", "contextlib", "functools")
+            not in (*OUR_PACKAGES, "importlib", "contextlib", "functools")
         ]
         places = [place for place in theirs if place[0] == theirs[0][0]][-1:]  # Not in NumPy.
     else:

@@ -1,16 +1,13 @@
 """The server's hold on the job's process."""
 
 import asyncio
-import subprocess
-import sys
 from collections.abc import Callable
 from contextlib import suppress
 
 import psutil
 
+from drivers.process import start_server
 from testbed.panel.wire import Message, Wire
-
-_SERVE = "import sys; sys.path[:] = sys.argv[1:]; from testbed.panel.worker import serve; serve()"
 
 
 class JobProcess:
@@ -20,18 +17,8 @@ class JobProcess:
     """
 
     def __init__(self, folder: str, on_message: Callable[[Message | None], None]) -> None:
-        flags, loop = 0, asyncio.get_running_loop()
-        if sys.platform == "win32":
-            flags = subprocess.CREATE_NO_WINDOW
-        # Away from the terminal: its Ctrl-C, or its closing, must reach the server alone.
-        self._process = process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _SERVE, *map(str, sys.path)],
-            cwd=folder,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            start_new_session=sys.platform != "win32",
-            creationflags=flags,
-        )
+        loop = asyncio.get_running_loop()
+        self._process = process = start_server("testbed.panel.worker", cwd=folder)
 
         def relay(message: Message | None) -> None:
             if message is None:

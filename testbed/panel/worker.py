@@ -4,7 +4,6 @@ When the server's pipe closes, for whatever reason, the job is cancelled and the
 """
 
 import logging
-import os
 import queue
 import signal
 import sys
@@ -15,7 +14,9 @@ from pathlib import Path
 from typing import Any
 
 from drivers.base.errors import VlcError
+from drivers.base.plugins import OUR_PACKAGES
 from drivers.interrupts import Terminated, endings_raised
+from drivers.process import take_pipes
 from testbed.jobs.events import BenchClosed, BenchOpening, Event, Job, Planned, Progressed
 from testbed.jobs.live_view.job import ChangeJudged, Controls, live
 from testbed.jobs.live_view.picture import LivePicture
@@ -26,21 +27,15 @@ from testbed.panel.draft import Draft
 from testbed.panel.runs import curves_of
 from testbed.panel.wire import Message, Wire
 
-_LOGGERS = ("testbed", "sim_backend", "calibration", "drivers")
 _MOST_BACKLOG = 20  # Lines that a suspended server has not read. Past that, pictures are dropped.
 _CURVES_SHARE = 0.1  # Of a sweep's time, at most.
 
 
 def serve() -> None:
-    # The pipes get descriptors of their own, which no child inherits and no print reaches. On
-    # Windows, loading a library would also wait for a thread that reads standard input.
-    inward, outward = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's & would have it ignored.
-    worker = _Worker(Wire(inward, outward))
+    worker = _Worker(Wire(*take_pipes()))
     worker.wire.listen(worker.on_message)
-    for name in _LOGGERS:
+    for name in OUR_PACKAGES:
         logging.getLogger(name).addHandler(worker)
         logging.getLogger(name).setLevel(logging.INFO)
     worker.wire.send("ready")

@@ -114,13 +114,13 @@ def test_on_windows_the_standard_handles_move_too():
     """Windows' two calls are stand-ins, which say what each handle would then be."""
     code = """
 import ctypes, os, stat, sys, types
-from drivers.audio import portaudio
+from drivers.process import take_pipes
 def set_handle(name, handle):
     print(name, stat.S_ISFIFO(os.fstat(handle.value - 100).st_mode), file=sys.stderr)
 sys.platform = "win32"
 sys.modules["msvcrt"] = types.SimpleNamespace(get_osfhandle=lambda descriptor: 100 + descriptor)
 ctypes.windll = types.SimpleNamespace(kernel32=types.SimpleNamespace(SetStdHandle=set_handle))
-incoming, outgoing = portaudio._take_pipes()
+incoming, outgoing = take_pipes()
 outgoing.write(incoming.read())
 outgoing.flush()
 """
