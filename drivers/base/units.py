@@ -46,16 +46,18 @@ def _prefix_of(suffix: str, unit: str) -> str | None:
 
 
 def format_quantity(value: float, unit: str, digits: int = 4) -> str:
-    """Write a number with the SI prefix that suits it, to at most 4 significant digits.
+    """Write a number with the SI prefix that suits it, to so many significant digits.
 
     >>> format_quantity(15.36e6, "Hz"), format_quantity(0.0, "s"), format_quantity(999, "V", 2)
     ('15.36 MHz', '0 s', '1 kV')
+    >>> format_quantity(12_345.6, "Hz", 5), format_quantity(154, "Hz", 2)
+    ('12.346 kHz', '150 Hz')
     """
     value = float(f"{value:.{digits}g}")
     exponent = 3 * math.floor(math.log10(abs(value)) / 3) if value else 0
     exponent = min(max(exponent, -12), 9)
     prefix = next(name for name, power in _EXPONENTS.items() if power == exponent)
-    return f"{value / 10.0**exponent:.4g} {prefix}{unit}"
+    return f"{value / 10.0**exponent:.{max(digits, 3)}g} {prefix}{unit}"
 
 
 _plain = partial(parse_quantity, prefixes=False)

@@ -58,7 +58,7 @@ class Skew:
 
     def __str__(self) -> str:
         side = "late" if self.lag_s >= 0 else "early"
-        text = f"{format_quantity(float(f'{abs(self.lag_s):.3g}'), 's')} {side}"
+        text = f"{format_quantity(abs(self.lag_s), 's', 3)} {side}"
         share, error = self.drift or (0.0, math.inf)
         if abs(share) > error:
             text += f", with a drift of {1e6 * share:+.2f} ppm"

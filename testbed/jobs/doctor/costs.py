@@ -14,7 +14,6 @@ from calibration.identify import unexplained_db
 from calibration.record import Calibration, Link, Photodiode
 from drivers.base.errors import InputError
 from drivers.base.settings import Settings
-from drivers.base.units import format_quantity
 from sim_backend.twin import TwinBackend
 from testbed.bench.assemble import request_for
 from testbed.bench.load import load_bench
@@ -192,10 +191,6 @@ def error_power(snr_db: float | None) -> float:
 
 def amplitude_db(ratio: float) -> float:
     return float(20 * np.log10(np.clip(ratio, 1e-10, 1e10)))
-
-
-def quantity(value: float, unit: str, digits: int = 3) -> str:
-    return format_quantity(float(f"{value:.{digits}g}"), unit)
 
 
 def changed(part: Part, **values: Any) -> Part:

@@ -8,6 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from calibration.fits.lines import Source, sources_of
 from calibration.record import Calibration, Curve, Led, Photodiode
 from drivers.base.arrays import Integers, Real
+from drivers.base.units import format_quantity
 from testbed.jobs.doctor.costs import (
     NO_LINK,
     NOTABLE_DB,
@@ -18,7 +19,6 @@ from testbed.jobs.doctor.costs import (
     changed,
     each_link,
     each_photodiode,
-    quantity,
     scaled,
 )
 from testbed.jobs.doctor.examination import Examination
@@ -161,7 +161,7 @@ def _steady_lines(seen: Examination, share: float, row: int, source: Source) -> 
     if not (is_plain or seen.could_matter(share)):
         return None
     code, what, advice = _SOURCES[source.kind]
-    frequency = quantity(source.lines[0].frequency_hz, "Hz", 5 if code == "tone" else 4)
+    frequency = format_quantity(source.lines[0].frequency_hz, "Hz", 5 if code == "tone" else 4)
     if not seen.bench.receiver.remove_flicker:
         advice = f"Set receiver.remove_flicker = true. {advice}"
 
@@ -188,7 +188,7 @@ def gain_varies(seen: Examination, twin: Twin) -> Fault | None:
         return None
     tones = [tone for each in twin.calibration.photodiodes for tone in each.gain_tones]
     tone = max(tones, key=lambda each: each.depth, default=None)
-    pace = f", mostly at {quantity(tone.frequency_hz, 'Hz', 2)}" if tone else ""
+    pace = f", mostly at {format_quantity(tone.frequency_hz, 'Hz', 2)}" if tone else ""
 
     def steady(photodiode: Photodiode) -> Photodiode:
         """The light of the bias swings too, and leaves slow lines."""

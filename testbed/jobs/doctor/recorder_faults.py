@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from calibration.record import Calibration, Curve, Photodiode
+from drivers.base.units import format_quantity
 from testbed.jobs.doctor.costs import (
     SERIOUS_DB,
     Fault,
@@ -15,7 +16,6 @@ from testbed.jobs.doctor.costs import (
     changed,
     each_link,
     each_photodiode,
-    quantity,
     scaled,
     shortfall,
 )
@@ -243,8 +243,8 @@ def dropouts(seen: Examination, *, trusts_probe: bool) -> Fault | None:
         clicks,
         measured=(
             f"Samples were lost, added or muted at least {n_dropouts} time(s) in "
-            f"{quantity(watched_s, 's', 2)}, and {run.frames_lost} of {seen.bench.frames} frames "
-            "were lost."
+            f"{format_quantity(watched_s, 's', 2)}, and {run.frames_lost} of "
+            f"{seen.bench.frames} frames were lost."
         ),
         advice=f"{_KEEP_UP} A shorter frame loses less with each: lower {frame.size_keys}.",
         least_db=0,

@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 from calibration.dsp.resampling import BandLimited, cosine_edge
 from calibration.record import Calibration, Link, Photodiode
 from drivers.base.arrays import Real
+from drivers.base.units import format_quantity
 from testbed.jobs.doctor.costs import (
     SERIOUS_DB,
     Fault,
@@ -18,7 +19,6 @@ from testbed.jobs.doctor.costs import (
     changed,
     each_link,
     each_photodiode,
-    quantity,
 )
 from testbed.jobs.doctor.examination import Examination
 from testbed.phy.settings import FrameSettings
@@ -57,12 +57,13 @@ def bandwidth(seen: Examination, twin: Twin, *, has_isi: bool) -> Fault | None:
         return None
     reach = math.ceil(frame.reach_chips / 2 / half_rate)
     corner_hz = link.bandwidth_hz or frame.chip_rate_hz / 2
+    top = format_quantity(frame.bandwidth_hz, "Hz", 3)
     return Fault(
         code="bandwidth",
         measured=(
-            f"The top quarter of the band, which ends at {quantity(frame.bandwidth_hz, 'Hz')}, "
+            f"The top quarter of the band, which ends at {top}, "
             f"arrives {worst_db:.0f} dB weaker than the bottom one."
-            + f" The path is 3 dB down at {quantity(corner_hz, 'Hz')}."
+            + f" The path is 3 dB down at {format_quantity(corner_hz, 'Hz', 3)}."
             * bool(link.bandwidth_hz)
         ),
         advice=(
@@ -104,10 +105,10 @@ def ac_coupling(seen: Examination, twin: Twin) -> Fault | None:
 
     return Fault(
         code="ac-coupling",
-        measured=f"A high-pass cuts the band below {quantity(corner_hz, 'Hz')}.",
+        measured=f"A high-pass cuts the band below {format_quantity(corner_hz, 'Hz', 3)}.",
         advice=(
-            f"Bring that corner under {quantity(harmless_hz / 4, 'Hz')}: use a larger coupling "
-            "capacitor, or switch off the input's low-cut filter."
+            f"Bring that corner under {format_quantity(harmless_hz / 4, 'Hz', 3)}: use a larger "
+            "coupling capacitor, or switch off the input's low-cut filter."
         ),
         mend=mend,
     )

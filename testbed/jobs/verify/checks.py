@@ -353,4 +353,4 @@ def _steady_level_v(seen: CableMeasurement) -> float:
 
 
 def _volts(volts: float) -> str:
-    return format_quantity(float(f"{volts:.3g}"), "V")
+    return format_quantity(volts, "V", 3)
