@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from drivers.backend import Backend
 from drivers.base.arrays import Real
 from drivers.files.formats import check_arrays_path, write_arrays
 from drivers.files.recording import Choices
@@ -34,7 +33,7 @@ def play(
     markers: bool = True,
     seed: int | None = None,
     via: str | None = None,
-    backend: Backend | None = None,
+    backend: object = None,
     channels: Sequence[int] = (),
     variables: Sequence[str] | str = (),
     part: str | None = None,
@@ -60,12 +59,12 @@ def play(
     choices = Choices(
         rate_hz=rate_in_hz(rate_hz), channels=tuple(channels), variables=names, part=part
     )
-    bench = resolve(bench, seed=seed)
+    bench = resolve(bench, seed=seed, backend=backend)
     if out is not None:
         check_arrays_path(Path(out), force=force)
     own = own_waveform(samples, choices, scale=scale)
     bench = own.on(bench, via)
-    session = Session(bench, backend_for(bench, via, backend), via)
+    session = Session(bench, backend_for(bench, via), via)
     request = request_with_markers(own, bench, via)
     session.backend.check(request)
     with session.open():

@@ -97,6 +97,11 @@ def test_a_bias_tee_would_lift_these_past_the_limit(samples, words):
         testbed.play("virtual", samples, rate_hz=1e7)
 
 
+def test_a_backend_may_be_named_as_for_run():
+    pair = testbed.play("audio", OOK[:2000], rate_hz=8e3, backend="sim")
+    assert_aligned(pair.sent, pair.received)
+
+
 def test_a_backends_own_limits_cover_the_mean():
     path = ExactPath()
     path.sets_drive = True
