@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from types import TracebackType
 from typing import ClassVar, Self, final
 
@@ -138,7 +137,6 @@ class Backend(ABC):
         holds_bias: A bias that it sets stays on between exchanges.
         has_hardware: There is something real, which a person can plug in or block.
         is_simulation: It is mere arithmetic, so that copies may run anywhere and at the same time.
-        driver_folders: Where a driver named as ``module:name`` may lie.
     """
 
     settings_type: ClassVar[type[Settings]] = Settings
@@ -146,7 +144,6 @@ class Backend(ABC):
     holds_bias: ClassVar[bool] = True
     has_hardware: ClassVar[bool] = True
     is_simulation: ClassVar[bool] = False
-    driver_folders: Sequence[Path] = ()
     _is_open = False
 
     def __init__(self, settings: Settings | None = None) -> None:
@@ -194,15 +191,6 @@ class Backend(ABC):
     @property
     def can_stream(self) -> bool:
         return type(self).stream_blocks is not Backend.stream_blocks
-
-    @final
-    def check_streams(self) -> None:
-        if not self.can_stream:
-            raise InputError(
-                "This bench's backend cannot stream: it plays and records one burst at a time. "
-                "Use `run`, or `transmit` to a file and `receive` from a recording. "
-                "The benches `audio`, `gnuradio` and `sim` can stream."
-            )
 
     def operating_points(self, request: Request) -> list[dict[str, str | float]]:
         """Each LED's voltages and currents, for a dry run. No I/O."""
@@ -254,7 +242,7 @@ class Backend(ABC):
 
         ``None`` stands for nothing new. Keep reading, or the output runs dry; close it to stop.
         """
-        self.check_streams()
+        check_can_stream(self)
         self._check_ready(plan)
         checked = (self._checked(plan, waveform) for waveform in waveforms)
         with closing(self.stream_blocks(plan, checked, seed)) as blocks:
@@ -326,6 +314,15 @@ class Backend(ABC):
             error.args = (" ".join(filter(None, [warning, str(error), note])),)
         elif warning:
             _log.warning("%s", warning)
+
+
+def check_can_stream(backend: Backend) -> None:
+    if not backend.can_stream:
+        raise InputError(
+            "This bench's backend cannot stream: it plays and records one burst at a time. "
+            "Use `run`, or `transmit` to a file and `receive` from a recording. "
+            "The benches `audio`, `gnuradio` and `sim` can stream."
+        )
 
 
 def check_sample_rate(sample_rate_hz: float, bandwidth_hz: float, owner: str) -> None:

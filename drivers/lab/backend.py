@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 from drivers.backend import Backend, Plan, Request
@@ -33,11 +34,16 @@ Kind = TypeVar("Kind", bound=Instrument)
 
 
 class LabBackend(Backend):
-    """Generators, a scope and bias supplies, which it holds against other commands while open."""
+    """Generators, a scope and bias supplies, which it holds against other commands while open.
+
+    Attributes:
+        driver_folders: Where a driver named as ``module:name`` may lie.
+    """
 
     settings_type = LabSettings
     settings: LabSettings
     sets_drive = True
+    driver_folders: Sequence[Path] = ()
 
     def __init__(self, settings: LabSettings | None = None) -> None:
         super().__init__(settings)

@@ -201,7 +201,8 @@ def device_rate_hz(bench: Bench) -> float | None:
 
 
 def _with_driver_folders(backend: Backend, bench: Bench) -> Backend:
-    backend.driver_folders = plugin_folders(bench)
+    if isinstance(backend, LabBackend):
+        backend.driver_folders = plugin_folders(bench)
     return backend
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO
 
-from drivers.backend import Plan, check_sample_rate
+from drivers.backend import Plan, check_can_stream, check_sample_rate
 from drivers.base.errors import BackendError, InputError
 from drivers.interrupts import ending_deferred, interrupts_held
 from drivers.pipe import Pcm, PipeBackend
@@ -243,7 +243,7 @@ def _session(
     else:
         backend = PipeBackend(pipe, pcm or Pcm(), file_rate_hz(bench), channels)
         session = Session(bench, backend, None, plays, records)
-    session.backend.check_streams()
+    check_can_stream(session.backend)
     session.backend.check(session.request)
     return session
 

@@ -7,23 +7,45 @@ its diff removes or changes breaks users' programs.
 import dataclasses
 import inspect
 import json
+import tomllib
 from pathlib import Path
-from typing import get_origin
+from typing import Literal, get_args, get_origin
 
 import typer.main
 
 import testbed
+from drivers.base.plugins import OUR_PACKAGES
 from drivers.base.settings import section_type
+from sim_backend.instruments.bench import GENERATORS, SCOPES, SUPPLIES
 from testbed.cli.app import app
+from testbed.phy.constellations import MODULATIONS, PAM_MODULATIONS
+from testbed.phy.settings import WINDOWS
 
 PROMISED = Path(__file__).with_name("promised.txt")
-PACKAGES = ("testbed", "sim_backend", "calibration", "drivers")
+PROJECT = Path(testbed.__file__).parents[1] / "pyproject.toml"
 # The rest of these classes serves the product itself.
-DOCUMENTED = {"Scheme": {"modulate", "demodulate", "is_unipolar", "samples_per_chip", "title"}}
+DOCUMENTED = {
+    "Received": "chips equalised frame noise_variance samples settings taps",
+    "Scheme": "demodulate is_unipolar maps_bits modulate modulation n_symbols payload_chips "
+    "samples_per_chip title",
+}
+# Users build these, so a further field needs a default.
+BUILT_BY_USERS = (
+    "Capture Drive Estimate GeneratorLimits Pcm Plan Record Request SoftSymbols SupplyLimits "
+    "SupplyReading Timebase Waveform"
+).split()
+# The keys whose choices are not in their type.
+NAMES = {
+    "frame.modulation": (*MODULATIONS, *PAM_MODULATIONS),
+    "frame.tx_window": WINDOWS,
+    "virtual.generator": GENERATORS,
+    "virtual.scope": SCOPES,
+    "virtual.supply": SUPPLIES,
+}
 
 
 def surface():
-    return sorted([*exports(), *commands(), *bench_keys(testbed.Bench, "")])
+    return sorted([*exports(), *commands(), *project(), *bench_keys(testbed.Bench, "")])
 
 
 def exports():
@@ -36,13 +58,22 @@ def exports():
 
 
 def members(name, kind):
-    ours = [base for base in kind.__mro__ if base.__module__.split(".")[0] in PACKAGES]
+    ours = [base for base in kind.__mro__ if base.__module__.split(".")[0] in OUR_PACKAGES]
     bases = [b.__name__ for b in kind.__mro__[1:-1] if b.__module__ == "builtins" or b in ours]
     yield f"python class {name}({', '.join(bases)})"
     fields = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     fields += getattr(kind, "model_fields", [])
-    for member in {*fields, *(member for base in ours for member in vars(base))}:
-        if not member.startswith(("_", "model_")) and member in DOCUMENTED.get(name, [member]):
+    if inspect.isabstract(kind):
+        yield f"python subclass {name} writes {' '.join(sorted(kind.__abstractmethods__))}"
+    if name in BUILT_BY_USERS:
+        taken = inspect.signature(kind).parameters.values()
+        yield f"python build {name}({', '.join(p.name for p in taken if p.default is p.empty)})"
+    found = {*fields, *(member for base in ours for member in vars(base))}
+    if name in DOCUMENTED:
+        fields += [field for base in ours for field in inspect.get_annotations(base)]
+        found = found.union(fields).intersection(DOCUMENTED[name].split())
+    for member in found:
+        if not member.startswith(("_", "model_")):
             value = None if member in fields else getattr(kind, member)
             is_method = inspect.isroutine(value) and callable(value)  # Not a cached property.
             yield f"python {name}.{member}{arguments(value) if is_method else ''}"
@@ -71,13 +102,30 @@ def commands():
             yield f"command {name} {spelled}{' (required)' if parameter.required else ''}"
 
 
+def project():
+    """The extras, and the built-in plug-ins' groups and names."""
+    values = tomllib.loads(PROJECT.read_text(encoding="utf-8"))["project"]
+    yield from (f"extra {name}" for name in values["optional-dependencies"])
+    for group, names in values["entry-points"].items():
+        yield from (f"plug-in {group} {name}" for name in names)
+
+
+def choices(annotation):
+    if get_origin(annotation) is Literal:
+        return get_args(annotation)
+    return [choice for inner in get_args(annotation) for choice in choices(inner)]
+
+
 def bench_keys(model, prefix):
     """With their defaults, since a changed default needs a new format."""
     for key, field in model.model_fields.items():
         if section := section_type(field.annotation):
             number = "N." if get_origin(field.annotation) is dict else ""
             yield from bench_keys(section, f"{prefix}{key}.{number}")
-        elif field.is_required():
+            continue
+        for choice in NAMES.get(prefix + key) or choices(field.annotation):
+            yield f"choice {prefix}{key} {choice}"
+        if field.is_required():
             yield f"key {prefix}{key}"
         else:
             yield f"key {prefix}{key} = {json.dumps(field.get_default(call_default_factory=True))}"

@@ -1,4 +1,4 @@
-"""What a release offers must stay: exports, commands, options, bench-file keys and JSON keys."""
+"""What a release offers must stay: exports, commands, plug-ins, bench keys and JSON keys."""
 
 import runpy
 from dataclasses import fields

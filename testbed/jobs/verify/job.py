@@ -24,6 +24,7 @@ from drivers.lab.cable_backend import Cable, CableBackend, CablePlan, Span, View
 from drivers.lab.settings import LabSettings
 from drivers.lab.skew import Skew
 from drivers.signals import Waveform
+from testbed.bench.assemble import plugin_folders
 from testbed.bench.load import BenchSource, load_bench, resolve
 from testbed.bench.model import Bench
 from testbed.jobs.events import Ask, ask_user, callbacks, report_progress
@@ -239,7 +240,7 @@ def _through_cables(session: Session, instruments: Instruments) -> Iterator[Cabl
     """Open, on the same instruments. Virtual ones are served for as long."""
     with instruments.served(session.bench.seed):
         backend = CableBackend(instruments.settings)
-        backend.driver_folders = session.backend.driver_folders
+        backend.driver_folders = plugin_folders(session.bench)
         with replace(session, backend=backend).open():
             yield backend
 
