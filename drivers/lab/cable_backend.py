@@ -238,7 +238,7 @@ class CableBackend(LabBackend):
     def set_timebase(self, min_rate_hz: float, duration_s: float) -> None:
         self._scope.set_timebase(min_rate_hz, duration_s)
 
-    def look(self, plan: CablePlan, spans: Sequence[Span], duration_s: float) -> list[View]:
+    def acquire(self, plan: CablePlan, spans: Sequence[Span], duration_s: float) -> list[View]:
         """One acquisition, with each cable on its own span of volts."""
         scope, channels = self._scope, [cable.scope_channel for cable in plan.cables]
         gain = 2 if self._input_ohm == 50 else 1  # Back to the generator's open-circuit volts.

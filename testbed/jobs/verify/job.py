@@ -1,14 +1,9 @@
-"""``verify`` from end to end, and the file of its plan, findings and traffic for a report."""
+"""``verify`` from end to end: the cables, the staircases, and the records on each range."""
 
-import json
 import logging
-import platform
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict, dataclass, replace
-from datetime import datetime
-from importlib.metadata import version
-from itertools import count
 from os import PathLike
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
@@ -18,8 +13,6 @@ import numpy as np
 from calibration.staircase import FEWEST_SAMPLES, LEVELS, Staircase
 from drivers.backend import Request
 from drivers.base.errors import InputError, VlcError
-from drivers.files.atomic import check_writable
-from drivers.instruments.connection import TRAFFIC
 from drivers.lab.cable_backend import Cable, CableBackend, CablePlan, Span, View
 from drivers.lab.settings import LabSettings
 from drivers.lab.skew import Skew
@@ -30,7 +23,8 @@ from testbed.bench.model import Bench
 from testbed.jobs.events import Ask, ask_user, callbacks, report_progress
 from testbed.jobs.session import Session
 from testbed.jobs.verify.checks import Check, judge, judge_skews
-from testbed.jobs.verify.measurement import CableMeasurement, Looks, measure, skews_between
+from testbed.jobs.verify.measurement import CableMeasurement, Acquisitions, measure, skews_between
+from testbed.jobs.verify.transcript import Transcript, kept_transcript
 
 _log = logging.getLogger(__name__)
 
@@ -39,8 +33,6 @@ _MOST_SAMPLES = 70_001  # Past a count of 16 bits and several packets, and no ro
 _TURNS = 2.6  # In a record. It still holds the loop's length if the rate is half the plan.
 _SILENCE = (1e7, 1e-4)  # The rate and the length of a record that only reads the DC level.
 _PROBE_FACTOR = 10
-
-_FORMAT = 1  # Of the saved file.
 
 
 @runtime_checkable
@@ -71,119 +63,6 @@ class Verification:
     def to_dict(self) -> dict[str, Any]:
         checks = [asdict(check) for check in self.checks]
         return {"holds": self.holds, "checks": checks, "file": str(self.file)}
-
-
-class Transcript(logging.Handler):
-    """The file's content as it grows. As a log handler, it takes down the traffic.
-
-    Attributes:
-        is_wanted: Set it to ``False`` to leave no file.
-    """
-
-    def __init__(self, bench: Bench, path: Path, started: datetime) -> None:
-        super().__init__()
-        self.path, self.is_wanted = path, True
-        self._started_s = started.timestamp()
-        self.traffic: list[str] = []
-        self.content: dict[str, Any] = {
-            "format": _FORMAT,
-            "started_at": started.isoformat(timespec="seconds"),
-            "versions": {name: version(name) for name in ("vlc-testbed", "pyvisa", "pyvisa-py")},
-            "system": f"Python {platform.python_version()} on {platform.platform()}",
-            "bench": bench.model_dump(
-                mode="json", include={"backend", "seed", "frame", "drive", "lab"}, warnings=False
-            ),
-            "instruments": [],
-            "cables": [],
-            "checks": [],
-            "measurements": [],
-            "error": None,
-            "traffic": self.traffic,
-        }
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.traffic.append(f"{record.created - self._started_s:.3f} {record.getMessage()}")
-
-    def add_plan(self, plan: CablePlan) -> None:
-        self.content["instruments"] = plan.description.splitlines()
-        self.content["cables"] = [
-            {
-                "led": cable.point.number,
-                "generator": cable.point.led.generator,
-                "generator_channel": cable.point.channel,
-                "scope_channel": cable.scope_channel,
-                "offset_v": cable.point.offset_v(cable.point.bias_a),
-                "peak_v": cable.point.peak_v,
-                "rate_hz": plan.rate_hz,
-            }
-            for cable in plan.cables
-        ]
-
-    def add_findings(
-        self, measurements: Sequence[CableMeasurement], checks: Sequence[Check]
-    ) -> None:
-        self.content["checks"] = [asdict(check) for check in checks]
-        self.content["measurements"] = [
-            {"led": seen.cable.point.number, **asdict(each)}
-            for seen in measurements
-            for each in seen.ranges
-        ]
-
-    def save(self) -> None:
-        text = json.dumps(self.content, indent=1, default=lambda array: array.tolist())
-        try:
-            self.path.write_text(text + "\n", encoding="utf-8")
-        except OSError as error:  # The findings, or an LED that is still on, matter more.
-            _log.warning("Could not write %s: %s.", self.path, error.strerror)
-
-
-@contextmanager
-def kept_transcript(bench: Bench, out: Path | None) -> Iterator[Transcript]:
-    """Claim a new file, and fill it however the block ends, unless no instrument was called."""
-    started = datetime.now().astimezone()
-    transcript = Transcript(bench, _claim(out, started), started)
-    level, propagates = TRAFFIC.level, TRAFFIC.propagate
-    TRAFFIC.propagate = propagates and TRAFFIC.isEnabledFor(logging.DEBUG)  # Nobody else asked.
-    TRAFFIC.setLevel(logging.DEBUG)
-    TRAFFIC.addHandler(transcript)
-    try:
-        yield transcript
-    except BaseException as error:
-        transcript.content["error"] = f"{type(error).__name__}: {error}"
-        transcript.is_wanted &= bool(transcript.traffic)
-        where = f"The traffic so far is in {transcript.path}."
-        if transcript.is_wanted and isinstance(error, VlcError):
-            error.args = (f"{error} {where}",)
-        elif transcript.is_wanted:
-            _log.info("%s", where)
-        raise
-    finally:
-        TRAFFIC.removeHandler(transcript)
-        TRAFFIC.setLevel(level)
-        TRAFFIC.propagate = propagates
-        if transcript.is_wanted:
-            transcript.save()
-        else:
-            transcript.path.unlink(missing_ok=True)
-
-
-def _claim(out: Path | None, started: datetime) -> Path:
-    """Create the file empty, so that no other command can take its name meanwhile."""
-    stem = f"verify-{started:%Y%m%d-%H%M%S}"
-    for attempt in count(1):
-        path = out or Path(f"{stem}.json" if attempt == 1 else f"{stem}-{attempt}.json")
-        try:
-            check_writable(path)
-            path.touch(exist_ok=False)
-            break
-        except FileExistsError:
-            if out:
-                raise InputError(f"{out} exists already. Choose another name.") from None
-        except OSError as error:
-            raise InputError(
-                f"Cannot write {path}: {error.strerror}. Choose another name with --out."
-            ) from error
-    return path
 
 
 def verify(
@@ -268,15 +147,15 @@ def _examine(
                 f"{_listed(plan.cables)} and pass --yes."
             ) from None
     try:
-        looks = _play_and_look(backend, plan, staircases)
+        acquired = _play_and_acquire(backend, plan, staircases)
     except VlcError as error:
         if by_hand:
             error.args = (f"{error} {PUT_BACK}",)
         raise
     measurements = [
-        measure(cable, staircases, each) for cable, each in zip(plan.cables, looks, strict=True)
+        measure(cable, staircases, each) for cable, each in zip(plan.cables, acquired, strict=True)
     ]
-    return measurements, skews_between(plan.cables, staircases, looks)
+    return measurements, skews_between(plan.cables, staircases, acquired)
 
 
 def _staircases(plan: CablePlan, seed: int) -> dict[str, Staircase]:
@@ -306,9 +185,9 @@ def _request_for_cables(cables: Sequence[Cable]) -> str:
     )
 
 
-def _play_and_look(
+def _play_and_acquire(
     backend: CableBackend, plan: CablePlan, staircases: dict[str, Staircase]
-) -> list[list[Looks]]:
+) -> list[list[Acquisitions]]:
     """For each cable, what each range showed. The ranges follow from the plan, not from the
     records, since a scope that misreads would misguide a search."""
     samples = np.stack([staircase.samples for staircase in staircases.values()])
@@ -318,24 +197,24 @@ def _play_and_look(
     backend.play(plan, waveform)
     wide = [cable.point.faulty_span_v[1] * np.array([-1, 1]) for cable in plan.cables]
     playing = [
-        backend.look(plan, spans, duration_s)
+        backend.acquire(plan, spans, duration_s)
         for spans in ([_close_span(cable) for cable in plan.cables], [tuple(s) for s in wide])
     ]
     if any(map(_is_clipped, playing[-1])):
-        playing.append(backend.look(plan, [tuple(_PROBE_FACTOR * s) for s in wide], duration_s))
+        playing.append(backend.acquire(plan, [tuple(_PROBE_FACTOR * s) for s in wide], duration_s))
     backend.off()
 
     backend.set_timebase(*_SILENCE)
-    looks: list[list[Looks]] = [[] for _ in plan.cables]
+    acquired: list[list[Acquisitions]] = [[] for _ in plan.cables]
     for done, views in enumerate(playing, 1):
         report_progress(done / (len(playing) + 1))
         low, high = (
-            backend.look(plan, [_span_with_zero_at(share, view) for view in views], _SILENCE[1])
+            backend.acquire(plan, [_span_with_zero_at(share, view) for view in views], _SILENCE[1])
             for share in (1 / 8, 7 / 8)
         )
-        for kept, view, *silent in zip(looks, views, low, high, strict=True):
-            kept.append(Looks(view, (silent[0], silent[1])))
-    return looks
+        for kept, view, *silent in zip(acquired, views, low, high, strict=True):
+            kept.append(Acquisitions(view, (silent[0], silent[1])))
+    return acquired
 
 
 def _close_span(cable: Cable) -> Span:

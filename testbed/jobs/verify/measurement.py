@@ -17,7 +17,7 @@ _CODES_PER_DIVISION = 25  # The coarsest of the 8-bit scopes.
 
 
 @dataclass(frozen=True)
-class Looks:
+class Acquisitions:
     """On one range: the staircase, and then 0 V near the screen's bottom and near its top."""
 
     playing: View
@@ -121,23 +121,23 @@ class CableMeasurement:
 
 
 def measure(
-    cable: Cable, staircases: dict[str, Staircase], looks: Sequence[Looks]
+    cable: Cable, staircases: dict[str, Staircase], acquired: Sequence[Acquisitions]
 ) -> CableMeasurement:
     """``staircases`` are all that were played, by generator output."""
-    flip = _swap_that_mends([view for each in looks for view in each.silent])
+    flip = _swap_that_mends([view for each in acquired for view in each.silent])
     if flip is not None:
-        looks = [
-            Looks(_swapped(each.playing, flip), (_swapped(low, flip), _swapped(high, flip)))
-            for each in looks
+        acquired = [
+            Acquisitions(_swapped(each.playing, flip), (_swapped(low, flip), _swapped(high, flip)))
+            for each in acquired
             for low, high in [each.silent]
         ]
     staircase = staircases[cable.point.output]
-    ranges = tuple(_range(staircase, each) for each in looks)
+    ranges = tuple(_range(staircase, each) for each in acquired)
     strays = (
         output
         for output, other in staircases.items()
         if other is not staircase and not any(each.reading for each in ranges)
-        if _range(other, looks[0]).reading
+        if _range(other, acquired[0]).reading
     )
     return CableMeasurement(
         cable=cable,
@@ -149,13 +149,13 @@ def measure(
 
 
 def skews_between(
-    cables: Sequence[Cable], staircases: dict[str, Staircase], looks: Sequence[Sequence[Looks]]
+    cables: Sequence[Cable], staircases: dict[str, Staircase], acquired: Sequence[Sequence[Acquisitions]]
 ) -> dict[int, Skew | None]:
     """Of each further generator, from the first acquisition. Empty if there is only one."""
     generators = [cable.point.led.generator for cable in cables]
     if len(set(generators)) == 1:
         return {}
-    played, records = [*staircases.values()], [each[0].playing.record for each in looks]
+    played, records = [*staircases.values()], [each[0].playing.record for each in acquired]
     rate_hz = played[0].rate_hz
     waveform = Waveform(samples=np.stack([s.samples for s in played]), sample_rate_hz=rate_hz)
     volts = np.stack([record.volts for record in records])
@@ -163,8 +163,8 @@ def skews_between(
     return measure_skews(waveform, capture, generators, rate_hz / 4)
 
 
-def _range(staircase: Staircase, looks: Looks) -> Range:
-    record, (low_v, high_v) = looks.playing.record, looks.playing.shown
+def _range(staircase: Staircase, acquired: Acquisitions) -> Range:
+    record, (low_v, high_v) = acquired.playing.record, acquired.playing.shown
     return Range(
         screen_v=high_v - low_v,
         centre_v=(low_v + high_v) / 2,
@@ -175,7 +175,7 @@ def _range(staircase: Staircase, looks: Looks) -> Range:
                 found_v=float(view.record.volts.mean(dtype=float)),
                 rails=view.record.rails,
             )
-            for view in looks.silent
+            for view in acquired.silent
         ),
         reading=read(staircase, record.volts, record.sample_rate_hz),
     )
