@@ -81,10 +81,10 @@ class Client:
         self._loop, self._socket = asyncio.get_running_loop(), await websocket_connect(address)
         while (text := await self._socket.read_message()) is not None:
             message = json.loads(text)
-            for topic, value in message.get("news", {}).items():
+            for topic, value in message.get("changes", {}).items():
                 self.heard.setdefault(topic, []).append(value)
-            self.state |= message.get("news", {})
-            if "picture" in message.get("news", {}):
+            self.state |= message.get("changes", {})
+            if "picture" in message.get("changes", {}):
                 self._write('{"request": "drawn"}')
             if "reply" in message:
                 self._replies[message["id"]] = message["reply"]

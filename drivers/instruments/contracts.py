@@ -130,6 +130,8 @@ class Generator(Instrument):
 
 @dataclass(frozen=True, kw_only=True)
 class Timebase:
+    """A scope's sample rate and record length, as it read them back."""
+
     sample_rate_hz: float
     n_points: int
 
@@ -150,6 +152,8 @@ class Record:
 
 
 class Scope(Instrument):
+    """An oscilloscope that takes single records, and is read once it has stopped."""
+
     @property
     @abstractmethod
     def n_channels(self) -> int: ...
@@ -217,6 +221,8 @@ class SupplyLimits:
 
 @dataclass(frozen=True, kw_only=True)
 class SupplyReading:
+    """A channel's state, and what its own meter measures."""
+
     is_on: bool
     regulation: Regulation
     voltage_v: float
@@ -224,6 +230,8 @@ class SupplyReading:
 
 
 class Supply(Instrument):
+    """A DC source for the LEDs' bias, in constant current or constant voltage."""
+
     @abstractmethod
     def limits(self, channel: int) -> SupplyLimits:
         """Raises ``InputError`` if there is no such channel. No I/O."""

@@ -23,6 +23,8 @@ _LEAST_OVERLAP = 0.05  # Of a turn: room to join its two parts.
 
 @dataclass(frozen=True)
 class Detector:
+    """A photodiode, and the scope's channel that it feeds."""
+
     number: int
     channel: int
     termination_ohm: float
@@ -31,6 +33,8 @@ class Detector:
 
 @dataclass(frozen=True)
 class Layout:
+    """The LEDs and the photodiodes that a request uses."""
+
     points: tuple[OperatingPoint, ...]
     detectors: tuple[Detector, ...]
 

@@ -159,6 +159,8 @@ def output_name(generator: int, channel: int) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class Stress:
+    """The worst that an LED sees, to hold against its data sheet's three limits."""
+
     peak_a: float
     mean_a: float
     reverse_v: float

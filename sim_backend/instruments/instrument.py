@@ -11,6 +11,8 @@ _BINARY = re.compile(rb"#[1-9]|(?<=WAVEDATA,)|[^\t -~]", re.IGNORECASE)
 
 
 class Fault(Enum):
+    """A way in which a test may have an instrument misbehave."""
+
     NO_REPLY = auto()
     """The command is lost: neither carried out nor answered."""
     LATE_REPLY = auto()
@@ -72,6 +74,8 @@ class Rack:
 
 
 class Instrument(ABC):
+    """A virtual instrument: commands in, replies out."""
+
     def __init__(self, model: str, rack: Rack) -> None:
         self.model = model
         self.faults = rack.faults

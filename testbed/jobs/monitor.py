@@ -67,7 +67,7 @@ class MonitorReading(Event):
     photodiodes: tuple[Light, ...]
 
 
-class Meter:
+class LevelMeter:
     """Takes readings through an open backend."""
 
     def __init__(self, bench: Bench, backend: Backend, plan: Plan) -> None:
@@ -127,7 +127,7 @@ class Meter:
 
 
 @contextmanager
-def metering(bench: Bench, *, via: str | None = None, patient: bool = False) -> Iterator[Meter]:
+def metering(bench: Bench, *, via: str | None = None, patient: bool = False) -> Iterator[LevelMeter]:
     """One open backend for all readings. However the block ends, the LEDs are switched off.
 
     Args:
@@ -138,7 +138,7 @@ def metering(bench: Bench, *, via: str | None = None, patient: bool = False) -> 
     request = replace(request_for(bench, via), min_duration_s=sum(_sections_s(bench)))
     session = Session.checked(bench, via)
     with session.open():
-        yield Meter(bench, session.backend, session.plan(request))
+        yield LevelMeter(bench, session.backend, session.plan(request))
 
 
 def monitor(

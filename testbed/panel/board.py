@@ -20,6 +20,8 @@ class Tab:
 
 
 class Board:
+    """The latest value of each topic, and the tabs that subscribe to them all."""
+
     def __init__(self) -> None:
         self.topics: dict[str, Any] = {}
         self.tabs: set[Tab] = set()
@@ -44,9 +46,9 @@ class Board:
         self._is_due = False
         for tab in list(self.tabs):
             held = tab.unheard & {"picture"} if tab.is_drawing else set()
-            if news := {topic: self.topics[topic] for topic in tab.unheard - held}:
+            if changes := {topic: self.topics[topic] for topic in tab.unheard - held}:
                 tab.unheard = held
-                if "picture" in news:
+                if "picture" in changes:
                     tab.is_drawing = True
-                    news["picture_age_s"] = time.monotonic() - self._pictured_s
-                tab.send(json.dumps({"news": news}))
+                    changes["picture_age_s"] = time.monotonic() - self._pictured_s
+                tab.send(json.dumps({"changes": changes}))

@@ -14,6 +14,8 @@ Message = dict[str, Any]
 
 
 class Wire:
+    """One process's end of the two pipes."""
+
     def __init__(self, inward: IO[bytes], outward: IO[bytes]) -> None:
         self._inward = inward
         self._lines: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()

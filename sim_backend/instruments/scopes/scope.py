@@ -52,6 +52,8 @@ def nearest_step(value: float, mantissas: Sequence[float]) -> float:
 
 @dataclass(frozen=True)
 class Converter:
+    """A scope's ADC."""
+
     n_bits: int
     levels_per_div: float
 
@@ -139,6 +141,8 @@ def as_bytes(
 
 
 class State(Enum):
+    """Of a scope's acquisition."""
+
     STOPPED = auto()
     RUNNING = auto()
     ARMING = auto()

@@ -11,6 +11,8 @@ LEVEL = "[:LEVel][:IMMediate][:AMPLitude]"
 
 @dataclass
 class Protection:
+    """An over-voltage or over-current trip."""
+
     level: float
     is_on: bool = False
     has_tripped: bool = False
@@ -55,6 +57,8 @@ class Output:
 
 
 class Supply(Instrument):
+    """A virtual DC supply, with its outputs by channel."""
+
     outputs: dict[int, Output]
 
 

@@ -26,7 +26,7 @@ _POLL_S = 0.02
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Glimpse:
+class Snapshot:
     """A capture that should hold ``n_frames`` whole frames of ``bench``.
 
     Attributes:
@@ -46,13 +46,13 @@ class Feed:
     def __init__(self, bench: Bench, backend: Backend, plan: Plan) -> None:
         self._bench, self._backend, self._plan = bench, backend, plan
 
-    def glimpses(self) -> Generator[Glimpse, None, None]:
+    def snapshots(self) -> Generator[Snapshot, None, None]:
         """Without end. Close it before anything else is asked of the backend."""
         n_frames = min(_frames_at_once(self._bench), frames_per_burst(self._bench, self._plan))
         bench = load_bench(self._bench, {"frames": n_frames})
         for repeat in itertools.count():
             (burst,) = acquire(bench, self._backend, self._plan, repeat=repeat)
-            yield Glimpse(
+            yield Snapshot(
                 bench=bench, capture=burst.capture, n_frames=n_frames, noise_seed=burst.noise_seed
             )
 
@@ -96,7 +96,7 @@ class StreamFeed(Feed):
         self._settled_s = time.monotonic() + _LATENCY_S + delay_s + window_s
         self._bench = load_bench(bench, {"frames": next(self._totals), "waveform.lead_in_s": 0.0})
 
-    def glimpses(self) -> Generator[Glimpse, None, None]:
+    def snapshots(self) -> Generator[Snapshot, None, None]:
         plan, seed = self._plan, noise_seed_for(self._bench, 0, 0)
         room_s = self._fresh_s if plan.waits else max(self._tail.length_s, _BACKLOG_S)
         with Pump(
@@ -111,7 +111,7 @@ class StreamFeed(Feed):
                 # The very first frame is worth a look before the window has filled.
                 is_enough = tail.is_full or (is_early and self._n_frames == 1)
                 if is_enough and tail.fresh_s >= self._fresh_s:
-                    yield Glimpse(
+                    yield Snapshot(
                         bench=self._bench,
                         capture=tail.take(),
                         n_frames=self._n_frames,

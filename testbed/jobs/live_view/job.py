@@ -101,12 +101,12 @@ class _Link:
         is_open = self._open is not None and self._open[0] == identity
         if not (is_open and self._feed and self._feed.follows(bench, session.request)):
             self._restart(session, identity)
-        self._pictures = (self._painter.picture(each, receiver) for each in self._glimpses)
+        self._pictures = (self._painter.picture(each, receiver) for each in self._snapshots)
         self._painter.note_change()
         try:
             return self.picture()
         except InputError:
-            self._feed = None  # Its glimpses may have ended with the error.
+            self._feed = None  # Its snapshots may have ended with the error.
             raise
 
     def _restart(self, session: Session, identity: str) -> None:
@@ -121,7 +121,7 @@ class _Link:
         if plan.description != self._devices:
             self._devices = announced(plan).description
         self._feed = (StreamFeed if backend.can_stream else Feed)(session.bench, backend, plan)
-        self._glimpses = self._playing.enter_context(closing(self._feed.glimpses()))
+        self._snapshots = self._playing.enter_context(closing(self._feed.snapshots()))
 
     def picture(self) -> LivePicture:
         if picture := next(filter(None, self._pictures), None):

@@ -13,7 +13,7 @@ from drivers.base.arrays import Complex, Real
 from drivers.signals import Capture
 from testbed.bench.model import Bench
 from testbed.jobs.events import Event
-from testbed.jobs.live_view.feeds import Glimpse
+from testbed.jobs.live_view.feeds import Snapshot
 from testbed.link import views
 from testbed.link.result import Traces
 from testbed.link.score import Score, ScoredFrame
@@ -72,23 +72,23 @@ class Painter:
         """So that the BER in figures holds no error of the settings before."""
         self._pooled_from_s = time.monotonic()
 
-    def picture(self, glimpse: Glimpse, receiver: Receiver) -> LivePicture | None:
+    def picture(self, snapshot: Snapshot, receiver: Receiver) -> LivePicture | None:
         """``None`` if it came too early to hold its frames, and no others."""
-        bench, frame = glimpse.bench, glimpse.bench.frame
+        bench, frame = snapshot.bench, snapshot.bench.frame
         scored: list[ScoredFrame] = []
         score, last = Score(bench, scored.append, keeps_arrays=False), None
         receiver.keeps_chips = True
-        decoding = score.decoding(glimpse.capture, receiver, glimpse.noise_seed)
+        decoding = score.decoding(snapshot.capture, receiver, snapshot.noise_seed)
         score.reception.diagnosis.note_sending(())
         for decoded in decoding.frames():
             if decoded.header.total == bench.frames:  # Not one from before the last change.
                 score.add(last := decoded)
-        if glimpse.is_early and (len(scored) < glimpse.n_frames or decoding.observed.foreign):
+        if snapshot.is_early and (len(scored) < snapshot.n_frames or decoding.observed.foreign):
             return None
         score.reception.note_capture(decoding)
-        n_sent = max(glimpse.n_frames, len(scored))
+        n_sent = max(snapshot.n_frames, len(scored))
         figures = score.reception.figures(n_sent, frame.payload_bits, score.bit_errors)
-        levels = _near_the_band(glimpse.capture, decoding.levels, frame)
+        levels = _near_the_band(snapshot.capture, decoding.levels, frame)
         traces: Traces = replace(figures["_traces"], levels=levels)
         curves, symbols = traces.curves(), traces.symbols
         self._remember(figures, sum(not each.bit_errors for each in scored))

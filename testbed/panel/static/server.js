@@ -13,10 +13,10 @@ export function on(topics, listener) {
   listeners.push([topics, listener]);
 }
 
-export function publish(news) {
-  Object.assign(state, news);
+export function publish(changes) {
+  Object.assign(state, changes);
   for (const [topics, listener] of listeners) {
-    if (state.bench && topics.some((topic) => topic in news)) listener();
+    if (state.bench && topics.some((topic) => topic in changes)) listener();
   }
 }
 
@@ -39,11 +39,11 @@ function lose() {
 export function connect() {
   socket = new WebSocket(`ws://${location.host}${location.pathname}socket`);
   socket.onmessage = ({ data }) => {
-    const { news, id, reply } = JSON.parse(data);
+    const { changes, id, reply } = JSON.parse(data);
     heardAt = performance.now();
-    if (news) {
-      if ("picture" in news) news.picturedAt = heardAt - 1000 * news.picture_age_s;
-      publish(state.connected ? news : { ...news, connected: true, lost: false });
+    if (changes) {
+      if ("picture" in changes) changes.picturedAt = heardAt - 1000 * changes.picture_age_s;
+      publish(state.connected ? changes : { ...changes, connected: true, lost: false });
     } else {
       replies.get(id)?.(reply);
       replies.delete(id);

@@ -19,7 +19,7 @@ import testbed
 from testbed.bench.assemble import request_for
 from testbed.cli.monitor_view import live_view
 from testbed.jobs import monitor
-from testbed.jobs.monitor import Light, Meter, MonitorReading, Watch, metering
+from testbed.jobs.monitor import Light, LevelMeter, MonitorReading, Watch, metering
 from tests.links import LINEAR, python_via
 from tests.loopback import loopback_command
 
@@ -56,7 +56,7 @@ def lights(path, keys=None, **limits):
     quick = {"waveform.lead_in_s": 0, "waveform.tail_s": 0}
     bench = testbed.load_bench("audio", quick | (keys or {}))
     with Wire(path, **limits) as wire:
-        return Meter(bench, wire, wire.plan(request_for(bench))).read().photodiodes
+        return LevelMeter(bench, wire, wire.plan(request_for(bench))).read().photodiodes
 
 
 def hiss(samples, rms, seed=0):
