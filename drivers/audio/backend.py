@@ -20,6 +20,7 @@ from drivers.audio.portaudio import PortAudio
 from drivers.audio.settings import AudioSettings
 from drivers.backend import Backend, Plan, Request
 from drivers.base.errors import BackendError, VlcError
+from drivers.files.recording import pcm_rails
 from drivers.safety.hold import Hold, Takeover, current_hold, sound_key
 from drivers.signals import Capture, Waveform
 
@@ -27,7 +28,7 @@ _log = logging.getLogger(__name__)
 
 _MAX_SAMPLES = 2**24
 # PortAudio hides the converter's width. Wider converters pass a 16-bit one's top when they clip.
-_RAILS = (-1.0, 1 - 2.0**-15)
+_RAILS = pcm_rails(16)
 _ONE_DROPOUT_S = 0.1
 _AHEAD_S = 1.0  # Of a stream, kept ready for the output in case this process is held up.
 _DOES: dict[Direction, str] = {"output": "Playing", "input": "Recording"}

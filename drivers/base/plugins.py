@@ -125,6 +125,14 @@ def load_plugin(kind: str, name: str, folders: Sequence[Path] = ()) -> Any:
         ) from error
 
 
+def load_function(kind: str, given: object, folders: Sequence[Path], argument: str) -> Any:
+    """A plug-in that is called with one ``argument``, given as itself or by its name."""
+    function = load_plugin(kind, given, folders) if isinstance(given, str) else given
+    if not callable(function):
+        raise InputError(f"The {kind} {given!r} must be a function of one {argument}.")
+    return function
+
+
 def place_of(thing: object) -> str:
     """`` (FILE, line N)``: where a user's code raised an error, or defines a function or a class.
 

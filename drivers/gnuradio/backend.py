@@ -14,6 +14,7 @@ from drivers.backend import Backend, Plan, Request, check_sample_rate
 from drivers.base.arrays import Samples
 from drivers.base.errors import BackendError, InputError
 from drivers.base.units import format_quantity
+from drivers.files.recording import pcm_rails
 from drivers.gnuradio.levels import Levels
 from drivers.gnuradio.ports import (
     FlowgraphSilentError,
@@ -32,7 +33,7 @@ from drivers.signals import Capture, Waveform
 _log = logging.getLogger(__name__)
 
 _MAX_SAMPLES = 2**24
-_RAILS = (-1.0, 1 - 2.0**-15)  # A USRP's samples cross the wire as 16 bits.
+_RAILS = pcm_rails(16)  # A USRP's samples cross the wire as 16 bits.
 _ATTEMPTS = 3
 _STEP_S = 0.02
 _QUEUED_S = 1.0  # Of a stream, kept ready in the flowgraph in case this process is held up.

@@ -73,8 +73,7 @@ class Levels:
 
 def _check_no_instruments(lab: LabSettings) -> None:
     """``off`` would go to them, and not to the flowgraph."""
-    sources = [lab.generator, *lab.generators.values(), *(led.supply for led in lab.led.values())]
-    if any(source.address for source in sources) or any(
+    if lab.sources or any(
         led.bias_source == "supply" or led.generator != 1 for led in lab.led.values()
     ):
         raise InputError(

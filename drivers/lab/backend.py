@@ -78,15 +78,11 @@ class LabBackend(Backend):
         self._is_refused = False
 
     def _take_instruments(self) -> None:
-        lab = self.settings
-        places = [("generator", lab.generator), ("scope", lab.scope)]
-        places += [("generator", where) for where in lab.generators.values()]
-        places += [("supply", led.supply) for led in lab.led.values()]
         self._hold = current_hold(self._guards)
         self._hold.take(
             {
                 key: f"{role} at {where.address}"
-                for role, where in places
+                for role, where in (*self.settings.sources, ("scope", self.settings.scope))
                 if where.address
                 for key in address_keys(where.address)
             }

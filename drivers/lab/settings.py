@@ -58,6 +58,13 @@ class LabSettings(Settings):
             raise ValueError("Generator 1 is [lab.generator]. Number [lab.generators.N] from 2.")
         return tables
 
+    @property
+    def sources(self) -> list[tuple[str, InstrumentSettings]]:
+        """The generators and the supplies that have an address, each with its role."""
+        places = [("generator", each) for each in (self.generator, *self.generators.values())]
+        places += [("supply", led.supply) for led in self.led.values()]
+        return [(role, where) for role, where in places if where.address]
+
     def generator_at(self, number: int) -> InstrumentSettings:
         if number == 1:
             return self.generator

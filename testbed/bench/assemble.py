@@ -4,12 +4,13 @@ import logging
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 from calibration.record import Calibration
 from drivers.audio.settings import DEFAULT_RATE_HZ
 from drivers.backend import Backend, Request
 from drivers.base.errors import InputError
-from drivers.base.plugins import is_object, load_plugin, plugin_names, short_name
+from drivers.base.plugins import is_object, load_function, load_plugin, plugin_names, short_name
 from drivers.gnuradio.backend import GnuRadioBackend
 from drivers.lab.backend import LabBackend
 from drivers.program import ProgramBackend
@@ -93,8 +94,7 @@ def real_backend(bench: Bench) -> Backend | None:
     ``None`` for virtual ones, which exist only within a command.
     """
     lab = bench.lab
-    sources = [lab.generator, *lab.generators.values(), *(led.supply for led in lab.led.values())]
-    if not any(source.address for source in sources):
+    if not lab.sources:
         if bench.backend == "lab":
             raise InputError(
                 f"{STILL_ON}: this bench names no instrument. Add lab.generator.address."
@@ -137,19 +137,11 @@ def _emphasis(bench: Bench) -> tuple[tuple[float, ...], ...] | None:
 
 
 def load_equaliser(name: str | Equaliser, folders: list[Path]) -> Equaliser:
-    equaliser: Equaliser = (
-        load_plugin("equaliser", name, folders) if isinstance(name, str) else name
-    )
-    if not callable(equaliser):
-        raise InputError(f"The equaliser {name!r} must be a function of one Training.")
-    return equaliser
+    return cast(Equaliser, load_function("equaliser", name, folders, "Training"))
 
 
 def load_estimator(name: str, folders: list[Path]) -> Estimator:
-    estimator: Estimator = load_plugin("estimator", name, folders)
-    if not callable(estimator):
-        raise InputError(f"The estimator {name!r} must be a function of one Observation.")
-    return estimator
+    return cast(Estimator, load_function("estimator", name, folders, "Observation"))
 
 
 def request_for(bench: Bench, via: str | None = None) -> Request:

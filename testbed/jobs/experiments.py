@@ -10,7 +10,7 @@ import numpy as np
 
 from drivers.backend import Backend, Plan, Request
 from drivers.base.errors import InputError, VlcError
-from drivers.base.plugins import load_plugin
+from drivers.base.plugins import load_function
 from drivers.signals import Waveform
 from testbed.bench.assemble import build_receiver, plugin_folders, request_for
 from testbed.bench.model import Bench, plays_own_waveform
@@ -146,9 +146,7 @@ class _OwnWaveform(Experiment):
             return None
         if ":" not in name:
             raise InputError(f"The scorer {name!r} needs its module. Name it as module:name.")
-        scorer: _Scorer = load_plugin("scorer", name, plugin_folders(self.bench))
-        if not callable(scorer):
-            raise InputError(f"The scorer {name!r} must be a function of one AlignedPair.")
+        scorer: _Scorer = load_function("scorer", name, plugin_folders(self.bench), "AlignedPair")
         return scorer
 
     def _scores(self, pair: AlignedPair) -> dict[str, float | None]:

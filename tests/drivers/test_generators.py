@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from drivers.base.errors import InputError, InstrumentError
+from drivers.visa.generators.common import without_line_feeds
 from drivers.visa.generators.keysight_33000 import Keysight33000
-from drivers.visa.generators.siglent_sdg import SiglentSdg, without_line_feeds
+from drivers.visa.generators.siglent_sdg import SiglentSdg
 from tests.drivers import test_generator_rigol as rigol
 from tests.drivers import test_generator_tektronix as tektronix
 from tests.drivers.generator_steps import (

@@ -34,6 +34,16 @@ def to_codes(samples: Samples, lowest: int, highest: int) -> Integers:
     return np.rint(levels, out=levels).astype(np.int32)
 
 
+def without_line_feeds(codes: Integers) -> Integers:
+    """Move each 16-bit code that holds the byte 0x0A to the nearest one that does not.
+
+    >>> [hex(code) for code in without_line_feeds(np.array([0x010A, 0x0A7F, 0x0A80, 0x0B0B]))]
+    ['0x109', '0x9ff', '0xb00', '0xb0b']
+    """
+    codes = np.where(codes >> 8 == 0x0A, np.where(codes < 0x0A80, 0x09FF, 0x0B00), codes)
+    return np.where(codes & 0xFF == 0x0A, codes - 1, codes)
+
+
 class ScpiGenerator(Generator):
     """A family gives its model's limits, its upload and its alignment.
 

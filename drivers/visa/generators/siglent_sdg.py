@@ -10,24 +10,12 @@ import math
 import re
 from collections.abc import Sequence
 
-import numpy as np
-
-from drivers.base.arrays import Integers, Samples
+from drivers.base.arrays import Samples
 from drivers.instruments.contracts import GeneratorLimits
 from drivers.visa import scpi
-from drivers.visa.generators.common import ScpiGenerator, to_codes
+from drivers.visa.generators.common import ScpiGenerator, to_codes, without_line_feeds
 
 _NUMBER = re.compile(r"([-+]?\d+\.?\d*(?:e[-+]?\d+)?)(?:V|HZ|Sa/s)?", re.IGNORECASE)
-
-
-def without_line_feeds(codes: Integers) -> Integers:
-    """Move each 16-bit code that holds the byte 0x0A to the nearest one that does not.
-
-    >>> [hex(code) for code in without_line_feeds(np.array([0x010A, 0x0A7F, 0x0A80, 0x0B0B]))]
-    ['0x109', '0x9ff', '0xb00', '0xb0b']
-    """
-    codes = np.where(codes >> 8 == 0x0A, np.where(codes < 0x0A80, 0x09FF, 0x0B00), codes)
-    return np.where(codes & 0xFF == 0x0A, codes - 1, codes)
 
 
 class SiglentSdg(ScpiGenerator):

@@ -12,8 +12,7 @@ from collections.abc import Sequence
 from drivers.base.arrays import Integers, Samples
 from drivers.instruments.contracts import GeneratorLimits
 from drivers.visa import scpi
-from drivers.visa.generators.common import ScpiGenerator, to_codes
-from drivers.visa.generators.siglent_sdg import without_line_feeds
+from drivers.visa.generators.common import ScpiGenerator, to_codes, without_line_feeds
 
 _CLOCK_HZ = 250e6
 _MODEL = re.compile(r"AFG3(?P<new>1?)(?P<band>\d\d)(?P<channels>[12])", re.IGNORECASE)
