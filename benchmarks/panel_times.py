@@ -24,7 +24,8 @@ ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT))
 
 from tests.browser import chromium  # noqa: E402
-from tests.panels import Client, has_ended, lab_bench, panel_in, until  # noqa: E402
+from tests.panels import Client, has_ended, lab_bench, panel_in  # noqa: E402
+from tests.processes import until  # noqa: E402
 
 # The page tells the server of each picture that it has drawn. The last 500 are noted.
 NOTE_PICTURES = """async () => {

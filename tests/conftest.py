@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 from collections import defaultdict
 from contextlib import suppress
@@ -81,13 +82,11 @@ def external():
 
 
 @pytest.fixture
-def cli(tmp_path, monkeypatch):
+def cli(in_a_new_folder):
     """Runs a command in a scratch folder. Its result has ``json`` if it printed any."""
     from typer.testing import CliRunner
 
     from testbed.cli.app import app
-
-    monkeypatch.chdir(tmp_path)
 
     def invoke(*words):
         result = CliRunner().invoke(app, [str(word) for word in words], catch_exceptions=False)
@@ -98,3 +97,16 @@ def cli(tmp_path, monkeypatch):
         return result
 
     return invoke
+
+
+@pytest.fixture
+def in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def ctrl_c():
+    """A test run that a shell put in the background starts with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

@@ -14,6 +14,7 @@ import pytest
 
 import testbed
 from drivers.gnuradio.shipping import write_flowgraphs
+from tests.processes import free_addresses, until
 
 RATE_HZ = 250e3
 STAND_IN = Path(__file__).parent / "tools" / "usrp-stand-in"
@@ -41,25 +42,12 @@ def its_environment(folder):
     return kept | {"HOME": str(folder)}
 
 
-def free_addresses():
-    with ExitStack() as stack:
-        servers = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(2)]
-        return [f"tcp://127.0.0.1:{server.getsockname()[1]}" for server in servers]
-
-
 def bench_keys(addresses):
     return QUICK | {"gnuradio.play_address": addresses[0], "gnuradio.record_address": addresses[1]}
 
 
 def as_options(keys):
     return [word for key, value in keys.items() for word in ("--set", f"{key}={value}")]
-
-
-def wait_until(is_done, what):
-    end_s = time.monotonic() + 60
-    while not is_done():
-        assert time.monotonic() < end_s, f"waited in vain for {what}"
-        time.sleep(0.02)
 
 
 @dataclass
@@ -98,7 +86,7 @@ def flowgraph(folder, script, *options, usrp=None, addresses=None):
     """The USRP's flowgraph never runs but on the stand-in."""
     assert usrp or "usrp" not in Path(script).name
     write_flowgraphs(folder, force=True)
-    addresses = addresses or free_addresses()
+    addresses = addresses or free_addresses(2)
     command = [gnuradio_python(), *([STAND_IN, usrp, folder] if usrp else []), folder / script]
     command += ["--play-address", addresses[0], "--record-address", addresses[1]]
     command += ["--samp-rate" if str(script).startswith("vlc_") else "--rate", RATE_HZ, *options]
@@ -108,7 +96,7 @@ def flowgraph(folder, script, *options, usrp=None, addresses=None):
         )
     try:
         running = Flowgraph(process, folder, addresses)
-        wait_until(running.listens, "the flowgraph")
+        until(running.listens, "the flowgraph")
         yield running
     finally:
         process.kill()

@@ -5,7 +5,6 @@ import json
 import subprocess
 import sys
 import threading
-import time
 from contextlib import contextmanager, suppress
 from itertools import count
 from urllib.parse import urlsplit
@@ -16,9 +15,9 @@ from tornado.websocket import WebSocketClosedError, websocket_connect
 import testbed
 from testbed.bench.assemble import virtual_backend
 from testbed.bench.render import write_bench
+from tests.processes import until
 from tests.virtual_benches import one_led
 
-PATIENCE_S = 60  # Only a failure waits so long.
 QUICK_BENCH = """\
 frames = 1
 [frame]
@@ -28,14 +27,6 @@ n_delay = 32
 n_doppler = 16
 n_pilots = 2
 """
-
-
-def until(condition, what="that"):
-    end_s = time.monotonic() + PATIENCE_S
-    while not (found := condition()):
-        assert time.monotonic() < end_s, f"Waited in vain for {what}."
-        time.sleep(0.01)
-    return found
 
 
 def has_ended(process):

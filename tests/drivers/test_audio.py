@@ -40,14 +40,6 @@ def exchange(duration_s=0.1, n=1, **settings):
 
 
 @pytest.fixture
-def ctrl_c():
-    """A test run that a shell put in the background starts with Ctrl-C ignored."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
-@pytest.fixture
 def card(tmp_path, monkeypatch):
     def install(devices=None, defaults=(0, 0), **more):
         devices = [device()] if devices is None else devices

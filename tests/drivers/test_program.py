@@ -31,14 +31,6 @@ def exchange(command, **settings):
 
 
 @pytest.fixture
-def ctrl_c():
-    """A test run that a shell put in the background starts with Ctrl-C ignored."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
-@pytest.fixture
 def script(tmp_path):
     def command(body, arguments="{tx} {rx}"):
         path = tmp_path / "my lab.py"

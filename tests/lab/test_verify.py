@@ -33,10 +33,7 @@ NAMES = [
 SHORT = {"lab.max_points": 9001}
 TWO_LEDS = {"frame.n_leds": 2, "lab.led.2": LIMITS | WIRINGS["resistor"]}
 
-
-@pytest.fixture(autouse=True)
-def _in_a_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_a_new_folder")
 
 
 @contextmanager

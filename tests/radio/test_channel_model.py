@@ -17,7 +17,8 @@ import testbed
 from drivers.gnuradio.ports import PlayerPort
 from drivers.gnuradio.shipping import FOLDER, write_flowgraphs
 from testbed.bench.assemble import choose_backend, request_for
-from tests.flowgraphs import RATE_HZ, flowgraph, gnuradio_python, its_environment, wait_until
+from tests.flowgraphs import RATE_HZ, flowgraph, gnuradio_python, its_environment
+from tests.processes import until
 from tests.sweeps import WITH_PROCESSES
 
 GAIN, NOISE, CLOCK_PPM = 0.4, 0.004, -35
@@ -129,7 +130,7 @@ def test_one_command_listens_to_the_file_that_another_plays(model, cli):
 def test_a_stream_that_runs_dry_is_marked(model):
     def late():
         yield from repeat(testbed.Waveform(samples=np.ones((1, 50_000)), sample_rate_hz=RATE_HZ), 5)
-        wait_until(lambda: watcher.status().rested_s, "the queue to empty")
+        until(lambda: watcher.status().rested_s, "the queue to empty")
         yield testbed.Waveform(samples=np.ones((1, 1000)), sample_rate_hz=RATE_HZ)
 
     bench = model.bench()
@@ -145,7 +146,7 @@ def test_a_flowgraph_that_is_closing_gives_no_dark_capture(tmp_path):
         result = testbed.run(own.bench())
         assert (result.frames_found, result.bit_errors) == (3, 0)
         (tmp_path / "close").touch()
-        wait_until(lambda: "at rest" in own.printed(), "the flowgraph to close")
+        until(lambda: "at rest" in own.printed(), "the flowgraph to close")
         with pytest.raises(testbed.BackendError, match="stopped in mid-run"):
             testbed.run(own.bench())
 

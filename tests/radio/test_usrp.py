@@ -13,7 +13,8 @@ import pytest
 import testbed
 from drivers.gnuradio.ports import PlayerPort
 from testbed.bench.assemble import choose_backend, request_for
-from tests.flowgraphs import RATE_HZ, usrp, wait_until
+from tests.flowgraphs import RATE_HZ, usrp
+from tests.processes import until
 from tests.sweeps import WITH_PROCESSES
 
 CABLE = {"gnuradio.amplitude": 0.5}
@@ -44,7 +45,7 @@ def radio(shared_radio):
     """With nothing played yet."""
     (shared_radio.folder / "dac.f32").unlink(missing_ok=True)
     yield shared_radio
-    wait_until(lambda: is_at_rest(shared_radio), "rest")
+    until(lambda: is_at_rest(shared_radio), "rest")
 
 
 @pytest.fixture
@@ -138,7 +139,7 @@ def test_what_a_killed_command_left_queued_is_neither_played_on_nor_recorded(rad
     with closing(PlayerPort(bench.gnuradio)) as killed:
         turn = killed.rest().turn
         killed.play(turn, [np.full((round(60 * RATE_HZ), 1), -1, "<f4")])
-        wait_until(lambda: radio.dac().any(), "the old signal")
+        until(lambda: radio.dac().any(), "the old signal")
         with planned(bench) as (backend, plan):
             capture = backend.exchange(plan, steady(1, 0.1), seed=0)
         assert killed.play(turn, [np.ones((1000, 1), "<f4")]).queued == 0  # A late message.
@@ -155,7 +156,7 @@ def test_an_interrupt_drops_what_is_queued(radio):
             stream.throw(KeyboardInterrupt)
     with closing(PlayerPort(radio.bench().gnuradio)) as player:
         assert player.status().queued == 0
-    wait_until(lambda: is_at_rest(radio), "rest")
+    until(lambda: is_at_rest(radio), "rest")
 
 
 @contextmanager
@@ -164,7 +165,7 @@ def playing(radio, *words):
     command = [sys.executable, "-m", "testbed", *words, *radio.options(LED)]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         try:
-            wait_until(lambda: radio.dac().any(), "the burst")
+            until(lambda: radio.dac().any(), "the burst")
             yield process
         finally:
             process.kill()
@@ -181,7 +182,7 @@ def test_the_output_ends_at_rest_however_the_command_ends(radio, cli, ending):
         else:
             process.send_signal(getattr(signal, ending))
         assert process.wait(60) == {"SIGINT": 130, "SIGKILL": -9}.get(ending, 143)
-    wait_until(lambda: is_at_rest(radio), "rest")
+    until(lambda: is_at_rest(radio), "rest")
     assert np.count_nonzero(radio.dac()) < 150 * 4 * radio.bench().frame.frame_chips
 
 
@@ -192,7 +193,7 @@ def test_a_flowgraph_that_stops_in_mid_run_gives_one_message(own_radio, cli, end
     radio = own_radio
 
     def stop():
-        wait_until(lambda: radio.dac().any(), "the burst")
+        until(lambda: radio.dac().any(), "the burst")
         radio.process.send_signal(getattr(signal, ending))
 
     stopper = threading.Thread(target=stop)

@@ -19,7 +19,8 @@ from drivers.gnuradio.settings import GnuRadioSettings
 from drivers.gnuradio.shipping import FOLDER
 from testbed.bench.assemble import choose_backend, request_for
 from testbed.bench.keys import flattened
-from tests.flowgraphs import as_options, bench_keys, free_addresses
+from tests.flowgraphs import as_options, bench_keys
+from tests.processes import free_addresses
 
 LED = {
     "gnuradio.full_scale_v": 2,
@@ -42,7 +43,7 @@ FROM_THE_OFFSET = {
 
 @pytest.fixture
 def nowhere():
-    return bench_keys(free_addresses()) | {"gnuradio.timeout_s": 0.1}
+    return bench_keys(free_addresses(2)) | {"gnuradio.timeout_s": 0.1}
 
 
 def test_a_flowgraph_that_is_not_there_gives_one_message(cli, nowhere):

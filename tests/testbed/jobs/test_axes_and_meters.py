@@ -21,10 +21,7 @@ STORED = Path(__file__).parents[2] / "stored"
 QUICK = [*(f"--set={key}={value}" for key, value in SMALL.items()), "--vary=filter=open"]
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
-
-@pytest.fixture(autouse=True)
-def in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_a_new_folder")
 
 
 class Logged:

@@ -31,10 +31,7 @@ def fit(seen):
     raise TimeoutError
 """
 
-
-@pytest.fixture(autouse=True)
-def in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_a_new_folder")
 
 
 class Threads(WorkerPool):

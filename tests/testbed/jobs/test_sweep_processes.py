@@ -24,6 +24,7 @@ from testbed.jobs.events import Job
 from testbed.jobs.points import PointStored
 from tests.links import LONG_COMMANDS
 from tests.own_schemes import CAP_FILE
+from tests.processes import free_addresses
 from tests.sweeps import SET_TINY, TINY, contents, start, tiny
 
 N_KILLS = 20 if os.environ.get("VLC_TESTBED_ALL_FAULTS") else 3
@@ -192,11 +193,6 @@ def test_a_sweep_and_a_replay_in_a_thread_can_be_cancelled(tmp_path, workers):
         assert thread.submit(cancelled, testbed.replay, tmp_path).result() == [whole[0].result]
 
 
-def free_address():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return f"tcp://127.0.0.1:{server.getsockname()[1]}"
-
-
 @contextmanager
 def dask(folder, *words):
     """In a folder of its own, where no relative path of ours means anything."""
@@ -214,7 +210,7 @@ def dask(folder, *words):
 def test_a_dask_cluster_gives_the_same_and_survives_a_worker(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("led.csv").write_text("current (A),light (W)\n0,0\n0.1,0.05\n0.3,0.1\n")
-    bench, address = tiny(**{"sim.led.1.curve_file": "led.csv"}), free_address()
+    bench, address = tiny(**{"sim.led.1.curve_file": "led.csv"}), free_addresses(1)[0]
     here = contents(testbed.sweep(bench, "here", vary=SNRS))
 
     def refusal():

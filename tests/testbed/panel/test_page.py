@@ -12,7 +12,8 @@ from playwright.sync_api import expect
 
 import testbed
 from tests.browser import chromium, find_chromium
-from tests.panels import PATIENCE_S, QUICK_BENCH, lab_bench
+from tests.panels import QUICK_BENCH, lab_bench
+from tests.processes import PATIENCE_S
 
 MARKUP = "<img src=x onerror=alert(1)>&amp;" if sys.platform != "win32" else "&amp;'"
 RUN = f"{MARKUP} #1" + "?" * (sys.platform != "win32")

@@ -15,7 +15,8 @@ import testbed
 from sim_backend.instruments.instrument import Fault
 from testbed.jobs.session import Session
 from testbed.panel.controller import RELOAD_S
-from tests.panels import PATIENCE_S, Client, has_ended, lab_bench, panel_in, until
+from tests.panels import Client, has_ended, lab_bench, panel_in
+from tests.processes import PATIENCE_S, until
 
 POSIX = pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
 NEW_PROCESS = pytest.mark.sampled(every=6, pool="new process")  # Each costs seconds of imports.
