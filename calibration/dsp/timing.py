@@ -32,12 +32,12 @@ def levelled(signal: BandLimited) -> BandLimited:
         excess @ slopes <= _HARMLESS_TO_TIME * power @ slopes
     ):
         return signal
-    gain_db = np.log(ceiling / np.maximum(power, ceiling)) / 2
+    log_gain = np.log(ceiling / np.maximum(power, ceiling)) / 2
     # A line may lie anywhere in its band, so the cut reaches the centres of both neighbours.
-    padded = np.pad(gain_db, ((0, 0), (1, 1)), mode="edge")
-    gain_db = np.minimum(gain_db, np.minimum(padded[:, :-2], padded[:, 2:]))
+    padded = np.pad(log_gain, ((0, 0), (1, 1)), mode="edge")
+    log_gain = np.minimum(log_gain, np.minimum(padded[:, :-2], padded[:, 2:]))
     bins = np.arange(n_bins, dtype=float)
-    logs = np.array([np.interp(bins, centres, row) for row in gain_db], signal.spectrum.real.dtype)
+    logs = np.array([np.interp(bins, centres, row) for row in log_gain], signal.spectrum.real.dtype)
     return signal.filtered(np.exp(logs))
 
 
