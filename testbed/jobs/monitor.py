@@ -127,7 +127,9 @@ class LevelMeter:
 
 
 @contextmanager
-def metering(bench: Bench, *, via: str | None = None, patient: bool = False) -> Iterator[LevelMeter]:
+def metering(
+    bench: Bench, *, via: str | None = None, patient: bool = False
+) -> Iterator[LevelMeter]:
     """One open backend for all readings. However the block ends, the LEDs are switched off.
 
     Args:

@@ -130,7 +130,8 @@ def test_a_whole_run(monkeypatch, generator, scope):
             return backend.instruments.instruments[name].execute(message)
 
         on_bus.append(Instrument(answer, vendor))
-        monkeypatch.setattr(VirtualBench, f"{name}_address", on_bus[-1].address)
+    monkeypatch.setattr(VirtualBench, "generator_addresses", {1: on_bus[0].address})
+    monkeypatch.setattr(VirtualBench, "scope_address", on_bus[1].address)
     plug_in(monkeypatch, *on_bus)
     assert_clean(testbed.run(bench, backend=backend), 2)
     assert max(on_bus[0].sizes) > 10_000

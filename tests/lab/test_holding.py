@@ -270,8 +270,17 @@ def test_off_stops_a_sweep_which_then_resumes(wiring, change, is_frozen, cli):
             assert f"pid {child.pid}" in done.stderr
             assert f"(pid {os.getpid()}," in child.stderr.read().partition("Stopped by `")[2]
             assert (child.wait(), len(led.history)) == (143, n_changes)
-        assert len(testbed.open_run("swept").points) == 1
+        # The first point is there unless a worker still had it: a stop waits for no decoding.
+        assert [p.settings["drive.swing_a"] for p in testbed.open_run("swept").points] in (
+            [],
+            [0.005],
+        )
         assert cli(*words).exit_code == 0
+        resumed = testbed.open_run("swept").points
+        assert [(p.settings["drive.swing_a"], p.error) for p in resumed] == [
+            (0.005, None),
+            (0.01, None),
+        ]
         assert_safe_and_dark(backend)
 
 

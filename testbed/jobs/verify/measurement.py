@@ -149,7 +149,9 @@ def measure(
 
 
 def skews_between(
-    cables: Sequence[Cable], staircases: dict[str, Staircase], acquired: Sequence[Sequence[Acquisitions]]
+    cables: Sequence[Cable],
+    staircases: dict[str, Staircase],
+    acquired: Sequence[Sequence[Acquisitions]],
 ) -> dict[int, Skew | None]:
     """Of each further generator, from the first acquisition. Empty if there is only one."""
     generators = [cable.point.led.generator for cable in cables]

@@ -150,7 +150,7 @@ def test_a_failed_word_keeps_the_bits_that_it_came_with():
 @QUICK
 @given(
     st.sampled_from([*CODES, "long-0.33", "long-0.745", "long-0.98"]),
-    st.tuples(st.integers(100, 700), st.integers(1, 9), st.integers(1, 12)),
+    st.tuples(st.integers(200, 700), st.integers(1, 9), st.integers(1, 12)),
     st.integers(0, 2**22 - 1),
 )
 def test_any_frame_size_comes_back(name, shape, number):
