@@ -1,5 +1,6 @@
 """A bench as a TOML file: a template, a run folder's copy, or one that a job has chosen."""
 
+import re
 import textwrap
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
@@ -11,7 +12,7 @@ from drivers.base.errors import InputError
 from drivers.base.settings import Settings
 from drivers.base.units import format_quantity, parse_quantity
 from drivers.files.atomic import replacing
-from testbed.bench.keys import unit_of
+from testbed.bench.keys import flattened, unit_of
 from testbed.bench.load import BUILT_IN, load_bench, sections_with_files
 from testbed.bench.model import Bench
 
@@ -21,24 +22,76 @@ _OPENING = """\
 # A vlc-testbed bench. Run it with: vlc-testbed run THIS_FILE
 # A quantity is a number in the unit that ends its key, or text such as "240 kHz".
 """
+_LINK_KEYS = ["frame.scheme", "frame.modulation", "frame.code", "waveform.calibration_file"]
+_FIRST_KEYS = {  # What first light needs, beside the keys that the built-in bench sets.
+    "sim": [
+        *_LINK_KEYS,
+        *("frames", "frame.n_leds", "frame.n_photodiodes", "frame.chip_rate_hz"),
+        *("waveform.bias_db", "receiver.estimator", "sim.led_bandwidth_hz", "sim.snr_db"),
+    ],
+    "audio": [*_LINK_KEYS, "audio.output_device", "audio.input_device", "audio.volume"],
+    "virtual": ["virtual.generator", "virtual.scope"],
+    "lab": [
+        *("lab.generator.address", "lab.scope.address", "lab.led.1.reverse_voltage_v"),
+        *("lab.led.1.peak_current_a", "lab.led.1.mean_current_a"),
+    ],
+    "gnuradio": [
+        *_LINK_KEYS,
+        *("gnuradio.play_address", "gnuradio.record_address", "gnuradio.sample_rate_hz"),
+        "gnuradio.amplitude",
+    ],
+}
 _SNAPSHOT_OPENING = """\
 # The bench of this run folder, with every value spelled out. Varied keys stand as they were before
 # the sweep changed them. This is a copy, to read and to run: editing it changes no result.
 """
 
 
-def bench_template(name: str) -> str:
+def bench_template(name: str, *, every_key: bool = False) -> str:
     """The file that gives the same bench as a built-in name."""
     if name not in BUILT_IN:
         raise InputError(f"There is no built-in bench {name!r}. Choose from {', '.join(BUILT_IN)}.")
     bench = load_bench(name)
     own = {"lab": ["drive", "lab"], "virtual": ["drive", "lab", "virtual"]}.get(name, [name])
     sections = [*own, "frame", "waveform", "emulator", "receiver", "sim", "via"]
+    if not every_key:
+        return _short_template(name, bench, list(dict.fromkeys(sections)))
     values = bench.model_dump(warnings=False)
     del values["sim"]["ambient"]  # It applies only to real optics.
     keys = {key: value for key, value in values.items() if not isinstance(value, dict)}
     text = "".join(_section(bench, keys | {key: values[key] for key in sections}, (), ()))
     return f"{_OPENING}\n{text}"
+
+
+def _short_template(name: str, bench: Bench, sections: list[str]) -> str:
+    keys = {"format", "backend", *_FIRST_KEYS[name], *dict(flattened(BUILT_IN[name]))}
+    lines = [f"# A vlc-testbed bench. `vlc-testbed init {name} --all` explains every key."]
+    lines += _short_section(bench, "", keys)
+    for section in sections:
+        own = list(_short_tables(getattr(bench, section), section, keys))
+        lines += [""] * bool(own and section in (sections[0], "frame", "sim")) + own
+    return "\n".join([*lines, ""])
+
+
+def _short_tables(table: Any, name: str, keys: Collection[str]) -> Iterator[str]:
+    if isinstance(table, Settings) and (own := list(_short_section(table, f"{name}.", keys))):
+        yield f"{f'[{name}]':24}  # {summary_of(type(table))}"
+        yield from own
+    for key, inner in dict(table).items() if isinstance(table, Settings | dict) else ():
+        yield from _short_tables(inner, f"{name}.{key}", keys)
+
+
+def _short_section(settings: Settings, prefix: str, keys: Collection[str]) -> Iterator[str]:
+    """An empty key has no comment, so that its value can follow."""
+    for key, value in settings:
+        if prefix + key not in keys:
+            continue
+        meaning = " ".join((type(settings).model_fields[key].description or "").split())
+        first = re.split(r"(?<=[^.]\.) ", meaning)[0]
+        if value is None:
+            yield f"# {key} ="
+        else:
+            yield f"{key} = {toml_value(key, value)}".ljust(24) + f"  # {first}"
 
 
 def snapshot_as_toml(values: Mapping[str, Any]) -> str:

@@ -31,11 +31,14 @@ def init(
             metavar="NAME", help="A built-in bench: sim, audio, virtual, lab, gnuradio."
         ),
     ] = "sim",
+    every_key: Annotated[
+        bool, typer.Option("--all", help="Print every key, and not only those for first light.")
+    ] = False,
 ) -> None:
     """Print a commented bench file to start from."""
     from testbed.bench.render import bench_template
 
-    call.show({}, bench_template(name).rstrip())
+    call.show({}, bench_template(name, every_key=every_key).rstrip())
 
 
 @command()

@@ -10,9 +10,11 @@ TEXT = '# 5 µs\nbackend = "sim"\n[frame]\nchip_rate_hz = "1 MHz"\n[waveform]\nt
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
-def test_init_prints_the_built_in_bench(name, tmp_path):
-    path = tmp_path / "bench.toml"
-    path.write_text(bench_template(name), encoding="ascii")
+@pytest.mark.parametrize("every_key", [False, True])
+def test_init_prints_the_built_in_bench(name, every_key, tmp_path):
+    path, text = tmp_path / "bench.toml", bench_template(name, every_key=every_key)
+    assert (len(text.splitlines()) <= 35) != every_key
+    path.write_text(text, encoding="ascii")
     assert testbed.load_bench(path).model_dump() == testbed.load_bench(name).model_dump()
 
 
