@@ -26,11 +26,13 @@ from testbed.jobs.events import Event, Job, Progressed
 
 if TYPE_CHECKING:
     from testbed.bench.model import Bench
+    from testbed.report.look import Look
 
 _log = logging.getLogger(__name__)
 
 ON_A_BENCH = ("assignments", "seed", "via", "as_json")
 WITH_DEVICES = (*ON_A_BENCH, "trace")
+DRAWING = ("styles", "labels")
 _LOGGERS = ("testbed", "sim_backend", "calibration", "drivers")
 
 
@@ -42,6 +44,8 @@ class Call:
     seed: options.Seed = None
     via: options.Via = None
     trace: options.Trace = None
+    styles: options.Styles = None
+    labels: options.Labels = None
     as_json: options.AsJson = False
     debug: options.Debug = False
 
@@ -54,6 +58,19 @@ class Call:
         from testbed.bench.load import load_bench
 
         return load_bench(name, options.overrides(self.assignments))
+
+    def look(self, curves: Mapping[str, Any] | None = None) -> "Look":
+        """From ``--style`` and ``--label``."""
+        from testbed.report.look import Look
+
+        if odd := [label for label in self.labels or () if "=" not in label[1:]]:
+            raise InputError(f'--label {odd[0]} lacks its new words. Write --label "BER=Errors".')
+        return Look(self.styles, dict(label.split("=", 1) for label in self.labels or ()), curves)
+
+    def look_if(self, draws: object, advice: str) -> "Look | None":
+        if not draws and (self.styles or self.labels):
+            raise InputError(f"--style and --label are for a figure, and none is drawn. {advice}")
+        return self.look() if draws else None
 
     def show(self, values: Mapping[str, Any], summary: str) -> None:
         """The command's one result, in the form that was asked for."""

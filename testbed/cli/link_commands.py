@@ -9,7 +9,7 @@ import typer
 
 from drivers.base.errors import InputError
 from testbed.cli import options
-from testbed.cli.console import ON_A_BENCH, WITH_DEVICES, Call, command, progress_bar, warn
+from testbed.cli.console import DRAWING, ON_A_BENCH, WITH_DEVICES, Call, command, progress_bar, warn
 from testbed.cli.options import option
 from testbed.jobs.events import report_progress
 
@@ -26,6 +26,7 @@ _WINDOW_SAMPLES = 1 << 18  # Read at a time, so that a file of any size fits the
 class _Verdict:
     """What becomes of a result. Its options are checked before any work starts."""
 
+    call: Call
     plot_path: Path | None
     max_ber: float | None
     max_lost_frames: int | None
@@ -39,20 +40,21 @@ class _Verdict:
             raise InputError("--max-lost-frames cannot be negative. Give 0 to allow no loss.")
         if self.plot_path:
             check_plot_path(self.plot_path)
+        self.call.look_if(self.plot_path, "Add --plot FILE.")
 
-    def deliver(self, result: "Result", call: Call) -> None:
+    def deliver(self, result: "Result") -> None:
         from testbed.cli.summaries import result_summary
         from testbed.report.link_plot import plot
 
-        call.show(result.to_dict(), result_summary(result, result._traces.bench.frame))
+        self.call.show(result.to_dict(), result_summary(result, result._traces.bench.frame))
         has_failed = not result.frames_found or not getattr(result, "complete", True)
         warn(result.warnings[has_failed:])  # The first is then the error.
         if self.plot_path:
-            plot(result, self.plot_path)
+            plot(result, self.plot_path, style=self.call.styles, labels=self.call.look().labels)
         result.check(max_ber=self.max_ber, max_lost_frames=self.max_lost_frames)
 
 
-@command(*WITH_DEVICES)
+@command(*DRAWING, *WITH_DEVICES)
 def run(
     call: Call,
     bench: options.BenchName = "sim",
@@ -79,14 +81,14 @@ def run(
     from testbed.link import bench_control
 
     loaded = resolve(call.bench(bench), reference=reference)
-    verdict = _Verdict(plot, max_ber, max_lost_frames)
+    verdict = _Verdict(call, plot, max_ber, max_lost_frames)
     if dry_run:
         planned = bench_control.dry_run(resolve(loaded, frames=frames, seed=call.seed), call.via)
         call.show(asdict(planned), dry_run_summary(planned, loaded.frame))
         return
     with progress_bar("Running"):
         result = run(loaded, frames=frames, seed=call.seed, via=call.via, out=out, stages=stages)
-    verdict.deliver(result, call)
+    verdict.deliver(result)
 
 
 @command(*ON_A_BENCH)
@@ -160,7 +162,7 @@ def transmit(
     warn(sent.warnings)
 
 
-@command(*ON_A_BENCH)
+@command(*DRAWING, *ON_A_BENCH)
 def receive(
     call: Call,
     bench: options.BenchName,
@@ -199,7 +201,7 @@ def receive(
     from testbed.link.receive import receive
 
     loaded = call.bench(bench)
-    verdict = _Verdict(plot, max_ber, max_lost_frames)
+    verdict = _Verdict(call, plot, max_ber, max_lost_frames)
     choices = options.choices_from(rate, channels, variable, part)
     if captures == [_PIPE] or (listen and not captures):
         from testbed.cli import live_commands
@@ -220,7 +222,7 @@ def receive(
             pcm=options.pcm_from(pcm, choices.rate_hz, channel_count),
             channels=choices.channels,
         )
-        verdict.deliver(live_commands.listen(call, listener, saves=save is not None), call)
+        verdict.deliver(live_commands.listen(call, listener, saves=save is not None))
         return
     if not captures or listen or _PIPE in captures:
         raise InputError("Give one of these: recordings, --listen, or - for standard input.")
@@ -240,7 +242,7 @@ def receive(
             workers=workers,
             **asdict(choices),
         )
-    verdict.deliver(result, call)
+    verdict.deliver(result)
 
 
 @command("as_json")

@@ -12,7 +12,7 @@ from drivers.base.errors import InputError
 from drivers.files.atomic import check_free
 from drivers.interrupts import Terminated
 from testbed.cli import options
-from testbed.cli.console import ON_A_BENCH, WITH_DEVICES, Call, command, progress_bar, warn
+from testbed.cli.console import DRAWING, ON_A_BENCH, WITH_DEVICES, Call, command, progress_bar, warn
 from testbed.cli.options import option
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def monitor(
     call.show(watch.to_dict(), best_summary(watch))
 
 
-@command(*WITH_DEVICES)
+@command(*DRAWING, *WITH_DEVICES)
 def calibrate(
     call: Call,
     bench: options.BenchName,
@@ -70,21 +70,21 @@ def calibrate(
     ] = None,
     force: options.Force = False,
     keep_drive: Annotated[
-        bool, typer.Option("--keep-drive", help="Try no other bias and swing than the bench's.")
+        bool, typer.Option("--keep-drive", help="Try no other LED currents than the bench's.")
     ] = False,
     search_factor: Annotated[
         float | None,
         option(
             "--search-factor",
             "X",
-            "Let the search reach X times the bench's bias plus swing, in place of 1.5.",
+            "Let the search reach X times the bench's peak current, in place of 1.5.",
         ),
     ] = None,
     meter: Annotated[
         str | None, option("--meter", "NAME", "Read the LEDs' steady light from this meter.")
     ] = None,
 ) -> None:
-    """Measure a bench's gains, responses, curves, noise, flicker and clock."""
+    """Measure a bench's gains, responses, nonlinearity, noise, flicker and clock."""
     from testbed.jobs.calibrate import calibrate as measure
     from testbed.jobs.calibrate import tables_of
     from testbed.report.calibration import (
@@ -93,7 +93,7 @@ def calibrate(
         plot_calibration,
     )
 
-    loaded, picture = call.bench(bench), None
+    loaded, picture, look = call.bench(bench), None, call.look_if(out, "Add --out FILE.")
     if out:
         check_free(out, force=force)
         if out.suffix.lower() == ".png":
@@ -109,8 +109,9 @@ def calibrate(
         out=out,
         force=force,
     )
-    if picture:
-        plot_calibration(found, picture)
+    if picture and look:
+        plot_calibration(found, picture, look)
+        warn(look.warnings())
     files = {"file": out and str(out), "plot": picture and str(picture)}
     kept = f"Wrote {out} and {picture}." if out else "Add --out FILE to keep it."
     tables = tables_of(found, out) if out else {}
@@ -121,7 +122,7 @@ def calibrate(
     call.show(values, f"{summary}\n\n{kept}")
 
 
-@command(*ON_A_BENCH)
+@command(*DRAWING, *ON_A_BENCH)
 def channel(
     call: Call,
     bench: options.BenchName = "sim",
@@ -137,18 +138,20 @@ def channel(
     from testbed.report.link_plot import check_plot_path
 
     loaded = resolve(call.bench(bench), seed=call.seed)
+    look = call.look_if(plot, "Add --plot FILE.")
     if plot:
         check_plot_path(plot)
     options.note_idle(call.via, "channel")
     if loaded.sim.calibration:
-        _log.warning("This is the model in [sim], not the twin. `calibrate` plots that.")
+        _log.warning("This is the model in [sim], not the calibrated one. `calibrate` plots that.")
     elif loaded.backend not in ("sim", "virtual"):
         _log.warning("This is the model in [sim]. Nothing is measured on %r.", loaded.backend)
     with one_thread():
         found = ChannelSurvey(loaded)
     call.show(found.to_dict(), channel_summary(found))
-    if plot:
-        plot_channel(found, plot)
+    if plot and look:
+        plot_channel(found, plot, look)
+        warn(look.warnings())
 
 
 @command(*WITH_DEVICES)

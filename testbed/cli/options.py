@@ -53,6 +53,12 @@ Trace = Annotated[Path | None, option("--trace", "FILE", "Log all traffic with t
 PlotPath = Annotated[
     Path | None, option("--plot", "FILE", "Draw constellation, channel and spectrum.")
 ]
+Styles = Annotated[
+    list[str] | None, option("--style", "NAME|FILE", "A Matplotlib style. May repeat.")
+]
+Labels = Annotated[
+    list[str] | None, option("--label", "OLD=NEW", "Your words for a figure's. May repeat.")
+]
 Workers = Annotated[int | None, option("--workers", "N", "Processes. Default: one a core.")]
 MaxBer = Annotated[float | None, option("--max-ber", "X", "Exit with 1 if the BER is higher.")]
 MaxLostFrames = Annotated[

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from drivers.base.errors import InputError
-from testbed.cli.console import Call, command, progress_bar
+from testbed.cli.console import DRAWING, Call, command, progress_bar, warn
 from testbed.cli.options import option
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _DEFAULT_FOLDER = Path("paper-figures")
 
 
-@command("as_json")
+@command(*DRAWING, "as_json")
 def paper(
     call: Call,
     panels: Annotated[
@@ -46,7 +46,7 @@ def paper(
     tx_window: Annotated[str | None, option("--tx-window", "W", "As frame.tx_window.")] = None,
     rx_window: Annotated[str | None, option("--rx-window", "W", "As frame.rx_window.")] = None,
     bias_db: Annotated[
-        float | None, option("--bias-db", "X", "Add a DC bias and clip. The paper names 7.")
+        float | None, option("--bias-db", "X", "Clip at this DC bias ratio. The paper's is 7.")
     ] = None,
     trials: Annotated[int, option("--trials", "N", "Frames for each point.")] = 30,
     workers: Annotated[int | None, option("--workers", "N", "Default: one a core.")] = None,
@@ -71,6 +71,7 @@ def paper(
     }
     settings = {key: value for key, value in given.items() if value is not None}
     comparisons = _comparisons(panels, snrs_db, settings, estimators or [])
+    look = call.look_if(not snrs_db, "Give --panel in place of --snr-db.")
     folder = out or (None if snrs_db else _DEFAULT_FOLDER)
     if folder:
         make_folder(folder)
@@ -88,13 +89,14 @@ def paper(
     listed = [{"panel": name} | row.to_dict() for name in rows for row in rows[name]]
     files: list[Path] = []
     for name in rows:
-        if folder and name:
+        if folder and name and look:
             from testbed.report.paper_figures import save_panel
 
-            files += save_panel(name, rows[name], folder)
+            files += save_panel(name, rows[name], folder, look)
         elif folder:
             files.append(folder / "points.csv")
             write_csv(files[-1], [row.to_dict() for row in rows[name]])
+    warn(look.warnings() if look else ())
     summary = _points_summary(rows[None]) if snrs_db else _panels_summary(files)
     call.show({"rows": listed, "files": [str(file) for file in files]}, summary)
 

@@ -10,7 +10,7 @@ import typer
 
 from drivers.base.errors import InputError, VlcError
 from testbed.cli import options
-from testbed.cli.console import WITH_DEVICES, Call, command, progress_bar, warn
+from testbed.cli.console import DRAWING, WITH_DEVICES, Call, command, progress_bar, warn
 from testbed.cli.options import option
 
 if TYPE_CHECKING:
@@ -159,7 +159,7 @@ def _deliver(run: "StoredRun", varied: Iterable[str], call: Call) -> None:
         )
 
 
-@command("as_json")
+@command(*DRAWING, "as_json")
 def report(
     call: Call,
     folders: Annotated[
@@ -176,13 +176,6 @@ def report(
     out: Annotated[
         Path | None, option("--out", "FOLDER", "Write there, and not into the first DIR.")
     ] = None,
-    styles: Annotated[
-        list[str] | None, option("--style", "NAME|FILE", "A Matplotlib style. May repeat.")
-    ] = None,
-    labels: Annotated[
-        list[str] | None,
-        option("--label", "OLD=NEW", "Your words for a figure's, a key or a DIR. May repeat."),
-    ] = None,
     curves: Annotated[
         list[str] | None,
         option("--curve", "[FIGURE=]FILE", "Add a CSV's curves to ber, or to FIGURE. May repeat."),
@@ -193,17 +186,14 @@ def report(
 ) -> None:
     """Write DIR/report.html, which works offline, and each figure's PDF and CSV in DIR/figures."""
     from testbed.report.formatting import counted
-    from testbed.report.look import Look
     from testbed.report.write import make_report
 
-    if odd := [label for label in labels or () if "=" not in label[1:]]:
-        raise InputError(f'--label {odd[0]} lacks its new words. Write --label "BER=Error ratio".')
     files: dict[str, list[str]] = {}
     for curve in curves or ():
         name, _, file = curve.partition("=")
         name, file = (name, file) if file and not os.path.isfile(curve) else ("ber", curve)  # noqa: PTH113
         files.setdefault(name, []).append(file)
-    look = Look(styles, dict(label.split("=", 1) for label in labels or ()), files)
+    look = call.look(files)
     written = make_report(folders, x=x, kind=kind, out=out, look=look, calibration=calibration)
     warn(written.warnings)
     values = {

@@ -81,6 +81,14 @@ class OperatingPoint(Settings):
     rx_window: Window = "rectangular"
     bias_db: Decibels | None = Field(None, ge=0.1, le=30)
 
+    def resolved(self) -> dict[str, Any]:
+        """Every setting, with the set-up's own value for those left unset."""
+        return self.model_dump() | {
+            "n_pilots": self.frame.n_pilots,
+            "doppler_points": self.receiver.doppler_points,
+            "modulation": self.frame.modulation,
+        }
+
     @model_validator(mode="after")
     def _possible(self) -> Self:
         self.receiver.check_against(self.frame)
@@ -342,15 +350,9 @@ class Row:
     ser: Interval | None
 
     def to_dict(self) -> dict[str, Any]:
-        """Flat, with each setting as it was resolved."""
-        values = {"estimator": self.estimator, **self.point.model_dump()}
-        values |= {
-            "n_pilots": self.point.frame.n_pilots,
-            "doppler_points": self.point.receiver.doppler_points,
-            "modulation": self.point.frame.modulation,
-            "trials": self.trials,
-            "seed": self.seed,
-        }
+        """Flat, for a table."""
+        values = {"estimator": self.estimator, **self.point.resolved()}
+        values |= {"trials": self.trials, "seed": self.seed}
         for name in ("nmse_gains_db", "nmse_matrix_db", "ser"):
             interval = getattr(self, name)
             ends = asdict(interval) if interval else {}

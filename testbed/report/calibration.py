@@ -15,7 +15,7 @@ from testbed.report.look import Look
 from testbed.report.names import prefixed
 from testbed.report.style import SCREEN_DPI, curve_style
 
-_HEADINGS = ("LED", "Photodiode", "Gain", "Delay", "Low corner", "Bandwidth")
+_HEADINGS = ("LED", "Photodiode", "Gain", "Delay", "Low cut-off", "Bandwidth")
 _NOT_IN_JSON: Any = {
     "kind": True,
     "leds": {"__all__": {"curve", "liv"}},
@@ -123,9 +123,8 @@ def _drive(best: DriveTrial, found: Calibration, in_vpp: bool) -> str:
     return f"{' '.join(keys)}: SNR {best.snr_db:.1f} dB, from {trials[0].snr_db:.1f} dB"
 
 
-def plot_calibration(found: Calibration, path: Path) -> None:
-    """Save the picture as PNG, PDF or SVG."""
-    save(calibration_poster(found, Look()), path, SCREEN_DPI)
+def plot_calibration(found: Calibration, path: Path, look: Look | None = None) -> None:
+    save(calibration_poster(found, look or Look()), path, SCREEN_DPI)
 
 
 def calibration_poster(found: Calibration, look: Look) -> list[Sheet]:

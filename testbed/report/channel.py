@@ -72,8 +72,17 @@ def _watts(power_w: float) -> str:
     return format_quantity(power_w, "W") + level
 
 
-def plot_channel(channel: ChannelSurvey, path: Path) -> None:
-    """Save the picture as PNG, PDF or SVG. Only parts with positions have a map."""
+def plot_channel(channel: ChannelSurvey, path: Path, look: Look) -> None:
+    save(channel_poster(channel, look), path, SCREEN_DPI)
+
+
+def channel_poster(channel: ChannelSurvey, look: Look) -> list[Sheet]:
+    title = MODEL_TITLES[channel.optics.settings.model]
+    return poster([*channel_charts(channel).values()], look, title)
+
+
+def channel_charts(channel: ChannelSurvey) -> dict[str, Chart]:
+    """Only parts with positions have a map."""
     charts = [
         Chart("impulse_response", "Impulse response", partial(_draw_impulses, channel=channel)),
         Chart(
@@ -83,11 +92,12 @@ def plot_channel(channel: ChannelSurvey, path: Path) -> None:
     if power_map := channel.power_map:
         title = f"Power for photodiode 1 at z = {channel.optics.positions_m(0)[0, 2]:g} m"
         charts.append(Chart("power_map", title, lambda sheet: _draw_map(sheet, channel, power_map)))
-    save(poster(charts, Look(), MODEL_TITLES[channel.optics.settings.model]), path, SCREEN_DPI)
+    return {chart.name: chart for chart in charts}
 
 
 def _style(channel: ChannelSurvey, link: LinkFigures) -> dict[str, Any]:
-    return link_style(link.photodiode - 1, link.led - 1, channel.links[-1].led)
+    style = link_style(link.photodiode - 1, link.led - 1, channel.links[-1].led)
+    return style if channel.links[1:] else style | {"label": ""}
 
 
 def _draw_impulses(sheet: Sheet, channel: ChannelSurvey) -> None:
@@ -133,9 +143,10 @@ def _draw_map(sheet: Sheet, channel: ChannelSurvey, power_map: PowerMap) -> None
     levels_dbm = 10 * np.log10(np.maximum(power_map.power_w, floor_w)) + 30
     mesh = axes.pcolormesh(power_map.x_m, power_map.y_m, levels_dbm, rasterized=True)
     is_cut = power_map.power_w.min() < floor_w
-    axes.figure.colorbar(
-        mesh, ax=axes, label="Received power (dBm)", extend="min" if is_cut else "neither"
-    )
+    label, sheet.is_full = "Received power (dBm)", True
+    axes.figure.colorbar(mesh, ax=axes, label=label, extend="min" if is_cut else "neither")
+    sheet.note(axes, *np.meshgrid(power_map.x_m, power_map.y_m), "Map", {label: levels_dbm})
+    axes.grid(visible=False)
     lamps_m = np.array([lamp.settings.position_m for lamp in channel.optics.lamps])
     detectors_m = channel.optics.positions_m(0)
     sheet.plot(axes, lamps_m[:, 0], lamps_m[:, 1], "LED", marker="*", c="w", mec="k", ms=9, ls="")

@@ -29,7 +29,7 @@ from testbed.report.look import Look
 from testbed.report.own_curves import OwnCurve
 from testbed.report.style import Style, StyledFigure, fonts_for, styled
 
-_LETTERS_ACROSS = 56  # That fit in a column.
+_COLUMN_IN, _LETTERS_ACROSS = 3.5, 56  # A column's width, and what fits in it.
 _MOST_IN_A_LEGEND = 16
 _FURTHER_DECADES = 1e3  # A theory's BER falls without end, and would squash what was measured.
 _OWN_STYLES: list[Style] = [
@@ -95,11 +95,11 @@ class Sheet:
     _named: set[Axis] = field(default_factory=set)
 
     def panes(
-        self, rows: int = 1, columns: int = 1, height: float = 1, **options: Any
+        self, rows: int = 1, columns: int = 1, height: float = 1, width: float = 1, **options: Any
     ) -> list[Axes]:
-        """``height`` is over that of a plain figure."""
+        """``height`` and ``width`` are over those of a plain figure."""
         if self.host is None:
-            self.figure.set_figheight(height * self.figure.get_figheight())
+            self.figure.set_size_inches(self.figure.get_size_inches() * (width, height))
             grid = self.figure.subplots(rows, columns, squeeze=False, **options)
         elif rows * columns == 1:
             grid = np.array([self.host])
@@ -259,7 +259,8 @@ class Sheet:
             for text, (_, words) in zip(legend.get_texts(), entries, strict=True):
                 self._write(text, wrapped(words, _LETTERS_ACROSS - 6))
             legend.set_title("-" * bool(heading))
-            self._write(legend.get_title(), wrapped(heading, _LETTERS_ACROSS))
+            letters = round(_LETTERS_ACROSS * max(self.figure.get_figwidth() / _COLUMN_IN, 1))
+            self._write(legend.get_title(), wrapped(heading, letters))
             return legend
 
         if self.host:
@@ -276,7 +277,8 @@ class Sheet:
                 return
             legend.remove()
             self._is_laid_out = False
-        for n_columns in range(min(len(entries), 4) or 1, 0, -1):
+        most_columns = min(len(entries), int(1.2 * self.figure.get_figwidth())) or 1
+        for n_columns in range(most_columns, 0, -1):
             legend = legend_of(
                 self.figure, loc="outside lower center", ncols=n_columns, frameon=False, borderpad=0
             )

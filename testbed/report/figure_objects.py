@@ -1,6 +1,7 @@
-"""Finds the chart that ``plot`` is asked for, among those of a run, a point or a calibration."""
+"""Finds the chart that ``plot`` is asked for, among those of its source."""
 
 import logging
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,9 +12,12 @@ from matplotlib.figure import Figure
 
 from calibration.record import Calibration
 from drivers.base.errors import InputError
+from testbed.bench.model import Bench
+from testbed.jobs.channel import ChannelSurvey
 from testbed.link.pair import SCORES
 from testbed.link.result import Result
 from testbed.report.calibration import calibration_charts, calibration_poster
+from testbed.report.channel import channel_charts, channel_poster
 from testbed.report.chart import Chart, drawn, poster, save
 from testbed.report.details import chosen_rows, detail_charts, papr_chart, point_charts
 from testbed.report.layout import PlotLayout, choose_layout
@@ -21,6 +25,7 @@ from testbed.report.link_charts import LinkData, link_charts
 from testbed.report.look import Look
 from testbed.report.names import link_name
 from testbed.report.overview import against_the_usual, facet_chart, overview, paper_views
+from testbed.report.paper_figures import saved_panel
 from testbed.report.style import SCREEN_DPI
 from testbed.report.table import ResultTable
 from testbed.report.write import bench_charts, table_for
@@ -46,12 +51,16 @@ def figure_of(
         raise InputError("Your own Axes keep their style. Make them in plt.style.context(...).")
     runs = source if isinstance(source, list | tuple) else [source]
     are_runs = bool(runs) and all(isinstance(run, StoredRun) for run in runs)
-    what = what or ("ber" if are_runs else None)
+    is_file = isinstance(source, str | os.PathLike)
+    what = what or ("ber" if are_runs else Path(source).stem if is_file else None)
+    source = ChannelSurvey(source) if isinstance(source, Bench) else source
     look = Look(wishes["style"], wishes["labels"], {what or "": wishes["curves"]})
     if are_runs:
         charts = {what: _run_chart(table_for(runs, x, look), what or "", x, kind)}
     elif x or kind:
         raise InputError("x and kind are for a stored run's curves. Leave them out.")
+    elif is_file:
+        charts = {what: saved_panel(Path(source), what or "")}
     else:
         charts = {**_charts_of(source)}
     if what in charts:
@@ -60,6 +69,8 @@ def figure_of(
         raise InputError(f"Give what= as one of {', '.join(map(str, charts))}, not {what!r}.")
     elif isinstance(source, Calibration):
         sheets = calibration_poster(source, look)
+    elif isinstance(source, ChannelSurvey):
+        sheets = channel_poster(source, look)
     else:
         sheets = poster([charts[name] for name in _OVERVIEW], look, _title(source))
     if not sheets[0].figure.axes:
@@ -76,12 +87,14 @@ def figure_of(
 def _charts_of(source: Any) -> Mapping[Any, Chart]:
     if isinstance(source, Calibration):
         return calibration_charts(source)
+    if isinstance(source, ChannelSurvey):
+        return channel_charts(source)
     if isinstance(source, StoredPoint) and SCORES not in (source.result or {}):
         return point_charts(source)
     if not isinstance(source, Result):
         raise InputError(
-            "plot takes a Result, a StoredRun or several, a StoredPoint of frames or a "
-            f"Calibration, not this {type(source).__name__}."
+            "plot takes a Result, a StoredRun or several, a StoredPoint of frames, a "
+            f"Calibration, a Bench or a CSV of `paper`, not this {type(source).__name__}."
         )
     traces = source._traces
     return link_charts(

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 from drivers.base.errors import InputError
 from drivers.files.atomic import check_writable
@@ -13,9 +13,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from calibration.record import Calibration
+    from testbed.bench.model import Bench
     from testbed.link.result import Result
     from testbed.report.style import UserStyle
     from testbed.store.reader import StoredPoint, StoredRun
+
+File: TypeAlias = str | os.PathLike[str]
 
 _FORMATS = (".png", ".pdf", ".svg", ".eps", ".csv")
 
@@ -28,8 +31,8 @@ def check_plot_path(path: Path) -> None:
 
 
 def plot(
-    result: "Result | StoredPoint | StoredRun | Sequence[StoredRun] | Calibration",
-    path: str | os.PathLike[str] | None = None,
+    result: "Result | StoredPoint | StoredRun | Sequence[StoredRun] | Calibration | Bench | File",
+    path: File | None = None,
     *,
     what: str | None = None,
     x: str | None = None,
@@ -37,11 +40,12 @@ def plot(
     kind: str | None = None,
     style: "UserStyle | Sequence[UserStyle] | None" = None,
     labels: Mapping[str, str] | None = None,
-    curves: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] = (),
+    curves: File | Sequence[File] = (),
 ) -> "Figure":
     """A figure of the report, as a Matplotlib figure that pyplot never sees.
 
     Args:
+        result: A bench gives its simulated channel, and a CSV of ``paper`` its panel.
         path: Also save it, as PNG, PDF, SVG or EPS; or its numbers, as CSV.
         what: The figure's name. Without it: a run's BER, or an overview of anything else. For
             runs, any key of the results also serves.

@@ -1,140 +1,151 @@
-"""The paper's panels as PNG, PDF and CSV."""
+"""The paper's panels, drawn from the rows of their CSV files."""
 
-from collections.abc import Sequence
-from itertools import cycle
+import csv
+import io
+from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import cycle, product
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
-from drivers.files.atomic import replacing
+from drivers.base.errors import InputError
 from drivers.files.csv.table import write_csv
+from drivers.files.source import read_text
 from testbed.jobs.paper import BOUND, PANELS, PERFECT, OperatingPoint, Panel, Row
+from testbed.report.chart import Chart, Sheet, drawn, save
+from testbed.report.look import Look
 from testbed.report.names import modulation_name, name_and_unit
+from testbed.report.plots import BOUND_LABEL
 from testbed.report.style import (
     ESTIMATOR_STYLES,
     OTHER_STYLES,
     SCREEN_DPI,
     Style,
-    StyledFigure,
+    as_decades,
     bound_style,
-    settings_for,
-    styled,
+    curve_style,
+    has_own_colours,
 )
 
-_STYLES: dict[str, Style] = {
-    **ESTIMATOR_STYLES,
-    BOUND: {"label": "BCRLB", "color": "black", "linestyle": "--"},
-    PERFECT: {"label": "Perfect CSI", "color": "black", "linestyle": "--"},
-}
-_LETTERS_AN_INCH = 17  # Of the legend's font.
-_AXIS_LABELS = {
+_Rows = Sequence[Mapping[str, Any]]  # As ``Row.to_dict`` gives each.
+
+_REFERENCES = {BOUND: "BCRLB", PERFECT: "Perfect CSI"}
+_LABELS = {
     "snr_db": "SNR (dB)",
     "n_pilots": "Pilot columns K2",
     "nmse_gains_db": "NMSE of the gains (dB)",
     "nmse_matrix_db": "NMSE of the matrix (dB)",
-    "ser": "Symbol error rate",
+    "ser": "SER",
 }
+_METRICS = {"ser": ["ser"], "nmse": ["nmse_gains_db", "nmse_matrix_db"]}
+_ENDS = ("", "_low", "_high")
+_MOST_BYTES = 1 << 24
 
 
-def save_panel(name: str, rows: Sequence[Row], folder: Path) -> list[Path]:
+def save_panel(name: str, rows: Sequence[Row], folder: Path, look: Look) -> list[Path]:
     """Write ``NAME.csv``, ``NAME.png`` and ``NAME.pdf``, and return their paths."""
     paths = [folder / f"{name}.{ending}" for ending in ("csv", "png", "pdf")]
-    write_csv(paths[0], [row.to_dict() for row in rows])
-    figure = draw_panel(name, rows)
+    write_csv(paths[0], values := [row.to_dict() for row in rows])
+    sheet = drawn(panel_chart(name, values), look)
+    sheet.freeze()
     for path in paths[1:]:
-        with replacing(path) as scratch:
-            figure.savefig(scratch, dpi=SCREEN_DPI)
+        save([sheet], path, SCREEN_DPI)
     return paths
 
 
-def draw_panel(name: str, rows: Sequence[Row]) -> Figure:
-    with styled(settings := settings_for(None)):
-        return _panel(name, rows, settings)
+def saved_panel(path: Path, name: str) -> Chart:
+    """From the CSV that ``save_panel`` wrote."""
+    if name not in PANELS:
+        raise InputError(
+            f"plot reads only the CSV of a panel of `paper`, and {name!r} is no panel. Give what= "
+            f"as one of {', '.join(PANELS)}. For a run folder, give testbed.open_run(FOLDER)."
+        )
+    metrics = _METRICS[PANELS[name].shows]
+    numbers = ["snr_db", "n_pilots", "crosstalk", *(m + end for m in metrics for end in _ENDS)]
+    try:
+        rows = [
+            {key: row[key] or None for key in ("estimator", "trials", *OperatingPoint.model_fields)}
+            | {key: float(row[key]) if row[key] else None for key in numbers}
+            for row in csv.DictReader(io.StringIO(read_text(path, max_bytes=_MOST_BYTES)))
+        ]
+        return panel_chart(name, rows)
+    except (KeyError, IndexError, TypeError, ValueError, csv.Error) as error:
+        raise InputError(f"{path} is not as `paper` wrote it. Run that again.") from error
 
 
-def _panel(name: str, rows: Sequence[Row], settings: Style) -> Figure:
+def panel_chart(name: str, rows: _Rows) -> Chart:
     panel = PANELS[name]
-    metrics = ["ser"] if panel.shows == "ser" else ["nmse_gains_db", "nmse_matrix_db"]
-    rows = [row for row in rows if getattr(row, metrics[0])]
-    styles = _styles(rows)
-    families = list(dict.fromkeys(_family(panel, row.point) for row in rows))
-    shape = (1, len(families)) if len(metrics) == 1 else (len(families), len(metrics))
-    figure = StyledFigure(settings, (max(shape[1], 1.5), shape[0] + 0.35))
-    all_axes = iter(figure.subplots(*shape, squeeze=False, sharey=panel.shows == "ser").flat)
-    for family in families:
-        for metric in metrics:
-            axes = next(all_axes)
-            members = [row for row in rows if _family(panel, row.point) == family]
-            for place, (estimator, style) in enumerate(styles.items()):
-                curve = [row for row in members if row.estimator == estimator]
-                _draw_curve(axes, curve, (panel.x, metric), style, place / len(styles) - 0.4)
-            axes.set(title=family, xlabel=_AXIS_LABELS[panel.x], ylabel=_AXIS_LABELS[metric])
-            axes.set_xticks(sorted({getattr(row.point, panel.x) for row in members}))
-    if panel.shows == "ser":  # A few clustered errors give a band whose lower end is off the scale.
-        least = min(row.ser.value or row.ser.high or 1 for row in rows if row.ser)
-        figure.axes[0].set_ylim(least / 4, 1)
-
-    handles = [Line2D([], [], **style) for style in styles.values()]
-    if any(row.ser and not row.ser.value for row in rows) and panel.shows == "ser":
-        handles.append(Line2D([], [], label="No errors: upper bound", **bound_style("black")))
-    widest = max(len(str(handle.get_label())) for handle in handles)
-    n_columns = max(int(figure.get_figwidth() * _LETTERS_AN_INCH / (widest + 7)), 1)
-    legend = figure.legend(
-        handles=handles, loc="outside lower center", ncols=n_columns, frameon=False
-    )
-    for text, handle in zip(legend.get_texts(), handles, strict=True):
-        text.set(text=str(handle.get_label()).strip(), parse_math=False)
-    figure.suptitle(_title(name, panel, rows[0]), fontsize="medium")
-    return figure
+    rows = [row for row in rows if row[_METRICS[panel.shows][0]] is not None]
+    heading = _heading(panel, rows[0])
+    return Chart(name, heading, partial(_draw, panel=panel, rows=rows, heading=heading))
 
 
-def _draw_curve(
-    axes: Axes, rows: list[Row], keys: tuple[str, str], style: Style, dodge: float
-) -> None:
-    """Bounds are all equal, so ``dodge`` sets each estimator's a little aside."""
-    x_key, metric = keys
-    points = [(getattr(row.point, x_key), getattr(row, metric)) for row in rows]
-    if metric == "ser":
-        axes.set_yscale("log")
-        bounds = [(x + 3 * dodge, interval.high) for x, interval in points if not interval.value]
-        if bounds:
-            axes.plot(*zip(*bounds, strict=True), **bound_style(style["color"]))
-        points = [(x, interval) for x, interval in points if interval.value]
-    axes.plot([x for x, _ in points], [i.value for _, i in points], **style)
-    ends = [(x, i.low, i.high) for x, i in points if i.low is not None]
-    if ends:
-        xs, lows, highs = zip(*ends, strict=True)
-        axes.fill_between(xs, lows, highs, color=style["color"], alpha=0.12, linewidth=0)
+def _draw(sheet: Sheet, panel: Panel, rows: _Rows, heading: str) -> None:
+    metrics, styles = _METRICS[panel.shows], _styles(rows)
+    families = list(dict.fromkeys(_family(panel, row) for row in rows))
+    n_rows, n_columns = (len(families), len(metrics)) if metrics[1:] else (1, len(families))
+    panes = sheet.panes(n_rows, n_columns, n_rows, min(n_columns, 2), sharey=not metrics[1:])
+    sheet.heading, sheet.is_full = heading, True
+    for axes, (family, metric) in zip(panes, product(families, metrics), strict=True):
+        members = [row for row in rows if _family(panel, row) == family]
+        for rank, (estimator, style) in enumerate(styles.items()):
+            own = [row for row in members if row["estimator"] == estimator]
+            x = np.array([row[panel.x] for row in own], float)
+            y, low, high = (np.array([row[metric + end] for row in own], float) for end in _ENDS)
+            label = ", ".join(filter(None, [style["label"], family]))
+            sheet.note(axes, x, y, label, {"{}, 95% low": low, "{}, 95% high": high})
+            sheet.name(style, style["label"])
+            if metric == "ser" and not y.all():  # Bounds are all equal, so each stands aside.
+                aside = 3 * (rank / len(styles) - 0.4)
+                axes.plot(x[y == 0] + aside, high[y == 0], **bound_style(style["color"]))
+                sheet.name(bound_style("black"), BOUND_LABEL)
+                x, y, low, high = (each[y > 0] for each in (x, y, low, high))
+            axes.plot(x, y, **style)
+            axes.fill_between(x, low, high, color=style["color"], alpha=0.12, linewidth=0)
+        axes.set(
+            title=family, xlabel=_LABELS[panel.x], xticks=sorted({r[panel.x] for r in members})
+        )
+        axes.set_ylabel(_LABELS[metric] * (metric != "ser" or axes is panes[0]))
+    if panel.shows == "ser":
+        _scale_rates(panes[0], rows)
 
 
-def _styles(rows: Sequence[Row]) -> dict[str, Style]:
-    spare = cycle(OTHER_STYLES)
-    styles = {}
-    for name in dict.fromkeys(row.estimator for row in rows):
-        if name in _STYLES:
-            styles[name] = _STYLES[name]
-        else:  # The space keeps a name that starts with _ in the legend.
-            colour, marker = next(spare)
-            styles[name] = {"label": f" {name}", "color": colour, "marker": marker}
+def _scale_rates(axes: Axes, rows: _Rows) -> None:
+    """A few clustered errors give a band whose lower end is off the scale."""
+    axes.set_ylim(min(row["ser"] or row["ser_high"] or 1 for row in rows) / 4, 1)
+    axes.set_yscale("log")
+    as_decades(axes.yaxis)
+
+
+def _styles(rows: _Rows) -> dict[str, Style]:
+    spare, styles = cycle(OTHER_STYLES), {}
+    for rank, name in enumerate(dict.fromkeys(row["estimator"] for row in rows)):
+        if name in _REFERENCES:
+            styles[name] = {"label": _REFERENCES[name], "color": "black", "linestyle": "--"}
+            continue
+        own = ESTIMATOR_STYLES.get(name) or {"label": name, **next(spare)}
+        styles[name] = curve_style(rank) | (own if has_own_colours() else {"label": own["label"]})
     return styles
 
 
-def _family(panel: Panel, point: OperatingPoint) -> str:
-    titles = {"snr_db": f"SNR {point.snr_db:g} dB", "modulation": modulation_name(point.modulation)}
+def _family(panel: Panel, row: Mapping[str, Any]) -> str:
+    titles = {
+        "snr_db": f"SNR {row['snr_db']:g} dB",
+        "modulation": modulation_name(row["modulation"]),
+    }
     return titles.get(panel.family or "", "")
 
 
-def _title(name: str, panel: Panel, row: Row) -> str:
+def _heading(panel: Panel, row: Mapping[str, Any]) -> str:
     """It names every setting that differs from the paper's, so that a figure can stand alone."""
-    own = {"crosstalk", *panel.grid[0]}
-    changed = row.point.model_dump(exclude_defaults=True, exclude=own)
-    settings = "".join(
-        f", {name_and_unit(key)[0]}: {'custom' if isinstance(value, tuple | list) else value}"
-        for key, value in changed.items()
-    )
-    return (
-        f"Fig. {name}: {panel.title}, crosstalk {row.point.crosstalk:g}{settings}\n"
-        f"{row.trials} frames a point, with 95% confidence bands"
-    )
+    usual = OperatingPoint.parse(panel.grid[0]).resolved()
+    parts = [panel.title, f"crosstalk {row['crosstalk']:g}"]
+    for key in OperatingPoint.model_fields:
+        text, own = (str(each[key]).removesuffix(".0") for each in (row, usual))
+        if key not in ("crosstalk", *panel.grid[0]) and text != own:
+            name, unit = name_and_unit(key)
+            parts.append(f"{name}: {'custom' if ',' in text else text} {unit}".strip())
+    return ", ".join([*parts, f"{row['trials']} frames a point"])

@@ -101,7 +101,7 @@ def draw_curves(
     if quantity.fec:
         sheet.name(axes.axhline(FEC_LIMIT, zorder=1.8, **FEC_STYLE), FEC_LABEL)
     if bounded:
-        sheet.name(_small_bound("black"), BOUND_LABEL)
+        sheet.name(bound_style("black"), BOUND_LABEL)
     if has_strip:
         column[1].set(ylabel="Frames\nlost (%)", ylim=(-15, 115), yticks=(0, 50, 100))
         if any(None in curve.losses for curve in curves):
@@ -183,17 +183,8 @@ def _style_of(curve: Series, joined: bool) -> Style:
 def _draw_bounds(axes: Axes, curve: Series, aside: Transform, growth: float) -> None:
     pairs = zip(curve.places, curve.values, strict=True)
     x, y = np.array([(place, i.high) for place, i in pairs if i and is_bound(i)]).T
-    style = _small_bound(curve.style["color"], growth)
+    style = bound_style(curve.style["color"], growth)
     axes.plot(x, y, transform=axes.transData + aside, **style)
-
-
-def _small_bound(colour: str, growth: float = 0) -> Style:
-    return {
-        **bound_style(colour),
-        "markersize": 5.5 + growth,
-        "zorder": 2.5,
-        "markeredgewidth": 0.7,
-    }
 
 
 def _scale_y(axes: Axes, quantity: Quantity, span: tuple[float, float]) -> None:

@@ -33,7 +33,10 @@ ESTIMATOR_STYLES: dict[str, Style] = {
     "dd-dbl": {"label": "DD-DBL", "color": "#0072B2", "marker": "o"},
     "dd-soft": {"label": "DD-soft", "color": "#009E73", "marker": "*"},
 }
-OTHER_STYLES = (("#D55E00", "P"), ("#6A3D9A", "X"), ("#8C564B", "h"), ("#BCBD22", "p"))
+OTHER_STYLES: list[Style] = [
+    {"color": colour, "marker": marker}
+    for colour, marker in (("#D55E00", "P"), ("#6A3D9A", "X"), ("#8C564B", "h"), ("#BCBD22", "p"))
+]
 MARKERS = "osD^<PXh"
 _COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#6A3D9A", "#8C564B"]
 _DASHES = ("-", (0, (5, 1.5)), "-.", (0, (1, 1)))
@@ -102,9 +105,10 @@ def has_own_colours() -> bool:
     return bool(mpl.rcParams["axes.prop_cycle"] == _JOURNAL["axes.prop_cycle"])
 
 
-def bound_style(colour: str) -> Style:
+def bound_style(colour: str, growth: float = 0) -> Style:
     """Of an upper bound, which stands where no error was seen. No line joins it."""
-    return {"color": colour, "marker": "v", "markerfacecolor": "none", "markersize": 8, "ls": ""}
+    marker = {"marker": "v", "markerfacecolor": "none", "markersize": 5.5 + growth}
+    return {**marker, "color": colour, "markeredgewidth": 0.7, "ls": "", "zorder": 2.5}
 
 
 def as_decades(axis: Axis) -> None:

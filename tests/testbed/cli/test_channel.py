@@ -21,12 +21,14 @@ def test_examples_run_without_errors(cli, path):
 
 
 def test_a_room_is_printed_and_drawn(cli):
-    result = cli("channel", EXAMPLES / "four_lamp_room.toml", *COARSE, "--plot", "a.svg", "--json")
+    drawing = "--plot", "a.svg", "--label", "Delay=Lag", "--style", "grayscale"
+    result = cli("channel", EXAMPLES / "four_lamp_room.toml", *COARSE, *drawing, "--json")
     (got,) = result.json["photodiodes"]
     assert sum(got["power_by_reflection_w"]) == pytest.approx(got["power_w"])
     powers_w = [power_w for row in result.json["map"]["power_w"] for power_w in row]
     assert min(powers_w) < got["power_w"] < max(powers_w)
-    assert "Power for photodiode 1" in Path("a.svg").read_text(encoding="utf-8")
+    svg = Path("a.svg").read_text(encoding="utf-8")
+    assert ("Power for photodiode 1" in svg, "Lag (ns)" in svg, "#0072b2" in svg) == (1, 1, 0)
 
 
 def test_plain_echoes(cli):

@@ -9,6 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+import testbed
+from drivers.files.csv.table import write_csv
 from testbed.jobs.paper import (
     PANELS,
     OperatingPoint,
@@ -25,7 +27,6 @@ from testbed.phy.estimation.baselines import focuss, omp
 from testbed.phy.estimation.dd_dbl import dd_dbl
 from testbed.phy.estimation.dd_soft import virtual_pilots
 from testbed.phy.estimation.models import doppler_grid
-from testbed.report.paper_figures import draw_panel
 from tests.dense_oracle import channel_matrix, dense_atoms, dense_dd_dbl, dictionary
 from tests.golden_frames import assert_matches, load_golden
 from tests.links import LONG_COMMANDS
@@ -202,12 +203,15 @@ def test_one_wild_frame_gives_no_firm_lower_end():
     assert mean_in_db(np.r_[np.ones(29), 1e4]).low == pytest.approx(0, abs=1e-9)
 
 
-def test_no_errors_is_drawn_as_a_bound_and_a_plug_in_by_name():
+def test_no_errors_is_drawn_as_a_bound_and_a_plug_in_by_name(tmp_path):
     comparisons = panel_comparisons("3b", {}, ["lmmse"])
     measured = measure(comparisons, trials=2, seed=0, workers=1)
     rows = [row for comparison in comparisons for row in measured[comparison]]
     rows = [replace(row, estimator=row.estimator.replace("lmmse", "_mine:$x$")) for row in rows]
-    figure = draw_panel("3b", rows)
+    write_csv(tmp_path / "3b.csv", [row.to_dict() for row in rows])
+    figure = testbed.plot(tmp_path / "3b.csv", labels={"SER": "Symbol errors"})
+    assert figure.axes[0].get_ylabel() == "Symbol errors"
+    assert figure.legends[0].get_title().get_text() == "Set B, crosstalk 0.3, 2 frames a point"
     lines = figure.axes[0].get_lines()
     assert all(np.all(np.asarray(line.get_ydata()) > 0) for line in lines)
     bounds = [line.get_ydata()[-1] for line in lines if line.get_marker() == "v"]

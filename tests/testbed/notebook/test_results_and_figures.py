@@ -120,7 +120,10 @@ def test_a_plot_that_cannot_be_drawn_says_so(result, stored):
         ([result], {"x": "seed"}, "stored run"),
         ([stored], {"what": "nmse_db"}, "one of: .*snr_db"),
         ([stored], {"ax": axes, "style": "ggplot"}, "keep their style"),
-        ([stored.bench], {}, "not this Bench"),
+        ([stored.bench.frame], {}, "not this FrameSettings"),
+        ([stored.bench], {"what": "power_map"}, "impulse_response, frequency_response"),
+        ([stored.folder], {}, "give testbed.open_run"),
+        ([__file__], {"what": "1a"}, "not as `paper` wrote it"),
     ]:
         with pytest.raises(testbed.InputError, match=message):
             testbed.plot(*arguments, **options)
