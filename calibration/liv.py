@@ -39,7 +39,7 @@ def with_curves(led: Led, readings: SteadyReadings, source: str, meter_unit: str
     unseen = f"{source} did not follow the current, or the room's light changed" + (
         "" if meter else ". If it is AC coupled, read a power meter with --meter"
     )
-    notes = [readings.note and f"the curves end early, as {readings.note}", unseen * (not is_seen)]
+    notes = [readings.note and f"they end early, as {readings.note}", unseen * (not is_seen)]
     return led.model_copy(update={"liv": liv, "liv_note": "; ".join(filter(None, notes))})
 
 

@@ -183,7 +183,7 @@ class Photodiode(Settings):
     @model_validator(mode="after")
     def _rails_in_order(self) -> Self:
         if self.rails and self.rails[0] >= self.rails[1]:
-            raise ValueError("A photodiode's rails are its lowest value, then its highest.")
+            raise ValueError("A photodiode's rails are its lowest input limit, then its highest.")
         return self
 
 

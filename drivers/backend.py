@@ -153,7 +153,7 @@ class Backend(ABC):
         """Refuse, without any I/O, a request past the limits or for a control that is lacking."""
         if request.drive is not None and not self.sets_drive:
             raise InputError(
-                "This backend cannot set an LED's bias and swing. "
+                "This backend cannot set an LED's bias and modulation currents. "
                 "Remove the [drive] section and set them on the LED's driver."
             )
         check_limits(self.led_limits(), request.drive)

@@ -21,13 +21,13 @@ class Cap(testbed.Scheme):
         self.n_symbols = options.get("n_symbols", 1600)
         self.payload_chips = self.step * self.n_symbols
         # The pair is one complex filter, centred in the band. It wraps round the payload, so that
-        # the pulses' tails cost no chips.
+        # the pulses' tails cost no symbol periods.
         offsets = np.abs(np.fft.fftfreq(self.payload_chips) - 0.25) * self.step  # In symbol rates.
         edge = np.clip((offsets - 0.5) / rolloff + 0.5, 0, 1)
         self.pulse = np.cos(np.pi / 2 * edge)
 
     def modulate(self, symbols):
-        """(led, symbol) to real (led, chip), both of unit power."""
+        """(led, symbol) to real baseband (led, sample), both of unit power."""
         impulses = np.zeros((len(symbols), self.payload_chips), complex)
         impulses[:, :: self.step] = symbols
         return self.filtered(impulses).real * self.step * np.sqrt(2)

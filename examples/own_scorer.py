@@ -1,4 +1,4 @@
-"""Your own waveform and your own scoring, swept: OOK against the LED's swing.
+"""Your own waveform and your own scoring, swept: OOK against the peak modulation current.
 
 Run this file, or name its scorer:  vlc-testbed sweep ... --scorer own_scorer:score
 """
@@ -23,8 +23,8 @@ def score(pair):
 if __name__ == "__main__":
     ook = np.repeat(np.random.default_rng(0).choice([-1, 1], 10_000), SAMPLES_PER_BIT)
     bench = testbed.load_bench("sim", {"drive.bias_a": 0.1, "drive.swing_a": 0.1})
-    swings = {"drive.swing_a": [0.001, 0.0015, 0.002, 0.003]}
-    run = testbed.sweep(bench, "ook", play=ook, rate_hz=80e6, scorer=score, vary=swings)
+    currents = {"drive.swing_a": [0.001, 0.0015, 0.002, 0.003]}
+    run = testbed.sweep(bench, "ook", play=ook, rate_hz=80e6, scorer=score, vary=currents)
     for row in run.rows():
         print(f"{row['drive.swing_a']} A: BER {row['scores.ber']:.2g}")
     print(testbed.write_report("ook"))

@@ -5,7 +5,7 @@ fs = 80e6;  sps = 4;  n_symbols = 20000;  n_train = 2000;
 levels = [-0.9 -0.3 0.3 0.9];
 
 symbols = levels(randi(4, 1, n_symbols));
-x = kron(symbols, ones(1, sps));  % Within +-1: 0 is the LED's bias, and 1 its swing.
+x = kron(symbols, ones(1, sps));  % Within +-1: 0 is the bias, and 1 the modulation amplitude.
 
 tx = [tempname '.mat'];  rx = [tempname '.mat'];
 save(tx, 'x', 'fs', '-v7');

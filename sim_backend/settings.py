@@ -64,13 +64,13 @@ class LampSettings(Settings):
     aim: _Aim = (0.0, 0.0, -1.0)
     """The direction of its axis, of any length."""
     half_angle_deg: Number = Field(60.0, ge=1, le=89)
-    """From the axis to half the intensity. 60 is Lambertian order 1."""
+    """The half-power semi-angle. 60 is Lambertian order 1."""
     side_m: Metres = Field(0.0, ge=0, le=10)
     """The side of a square panel. 0 is a point."""
     power_w_per_a: Number | None = Field(None, gt=0, le=1e6)
     """Light over current; with a table, at its top. Unset: the table's own watts, or else 0.4."""
     curve_file: str | None = None
-    """A table of current and light, in place of sim.led_saturation_a."""
+    """An L-I table, in place of sim.led_saturation_a."""
     current_column: _Column | None = None
     """That table's column of current, by heading or number. Unset: found by its unit."""
     light_column: _Column | None = None
@@ -94,7 +94,7 @@ class DetectorSettings(Settings):
     velocity_m_per_s: _Xyz[Annotated[Number, Field(ge=-1e4, le=1e4)]] = (0.0, 0.0, 0.0)
     """It moves in a straight line."""
     field_of_view_deg: Number = Field(90.0, ge=0.1, le=90)
-    """From the axis to the edge of what it sees."""
+    """The half-angle, from the axis."""
     area_mm2: Number = Field(100.0, gt=0, le=1e6)
     """The active area."""
     concentrator_index: Number | None = Field(None, ge=1, le=5)
@@ -125,13 +125,13 @@ class RoomSettings(Settings):
     wall_reflectivity: OneOrMore[_Share] = (0.8,)
     """One value, or four: the walls at x = 0, x = length, y = 0 and y = width."""
     floor_reflectivity: _Share = 0.3
-    """The share of light that the floor returns."""
+    """Diffuse."""
     ceiling_reflectivity: _Share = 0.8
-    """The same for the ceiling."""
+    """Diffuse."""
     reflections: Count = Field(3, ge=0, le=10)
-    """How many times light is followed from surface to surface."""
+    """The highest order of reflection."""
     patches: Count = Field(1000, ge=50, le=3000)
-    """About how many pieces the surfaces are cut into. The time grows with its square."""
+    """About how many patches the surfaces have. Time grows with its square."""
 
 
 class AmbientSettings(Settings):
@@ -163,10 +163,10 @@ class ShadowSettings(Settings):
 
 
 class SimSettings(Settings):
-    """The simulated bench, in the order that the signal meets it."""
+    """The simulated bench. Virtual instruments use its optics too."""
 
     calibration: str | None = Field(None, min_length=1)
-    """A file from calibrate. Its twin then replaces the backend, and all below but snr_db."""
+    """A file from calibrate. Its model replaces the backend, and all of [sim] but snr_db."""
     sample_rate_hz: Hertz | None = Field(None, gt=0)
     """Of both converters. Unset: 6.4 times the signal's bandwidth."""
     dac_bits: Count = Field(14, ge=1, le=24)
@@ -176,25 +176,25 @@ class SimSettings(Settings):
     led_bandwidth_hz: Hertz = Field(20e6, ge=1)
     """The LED's first-order roll-off."""
     gain_v_per_a: Number = Field(2.0, ge=-1e12, le=1e12)
-    """From an LED's current to the output of the photodiode that faces it. Negative inverts."""
+    """From an LED's current to the facing photodiode's output. Negative inverts."""
     crosstalk: Number = Field(0.3, ge=0, le=10)
-    """The gain of every other link, over that of a facing pair."""
+    """A cross link's gain, over a facing pair's."""
     echo_share: Number = Field(0.25, ge=0, le=1)
     """The share of each link's light that arrives by four reflections."""
     echo_delay_s: Seconds = Field(50e-9, ge=0, le=1)
     """The reflections' mean delay."""
     echo_seed: Count = Field(0, ge=0)
-    """Draws the reflections. The run's seed leaves them alone, as it would a real room."""
+    """Draws the reflections. The run's seed leaves them alone."""
     beam_blocked: bool = False
-    """None of the LEDs' light reaches a photodiode. Ambient light and leakage still do."""
+    """Block the LEDs' light. Ambient light and leakage remain."""
     leakage_v_per_a: Number = Field(0.0, ge=-1e12, le=1e12)
-    """Electrical pickup, from an LED's changes of current to the photodiode of the same number."""
+    """Electrical pickup, from each LED's modulation to the photodiode of its number."""
     coupling_hz: Hertz = Field(10e3, ge=0)
-    """The corner of the photodiode's AC coupling. 0 couples DC."""
+    """The cut-off of the photodiode's AC coupling. 0 couples DC."""
     noise_v_per_rthz: Number = Field(500e-9, ge=0, le=1e3)
-    """White noise at the photodiode's output, in volts per root hertz."""
+    """White noise density at the photodiode's output."""
     snr_db: Decibels | None = Field(None, ge=-100, le=200)
-    """For each chip at each photodiode. It replaces that noise; distortion comes on top."""
+    """The SNR per symbol at each photodiode, before distortion. It replaces that noise."""
     max_delay_s: Seconds = Field(50e-6, ge=0)
     """The recording starts a random time, up to this, before the waveform."""
     clock_ppm: Ppm = Field(25.0, ge=-50_000, le=50_000)
@@ -202,7 +202,7 @@ class SimSettings(Settings):
     adc_bits: Count = Field(10, ge=1, le=24)
     """The recorder's resolution."""
     adc_range_v: Volts | None = Field(None, gt=0)
-    """The recorder clips at plus and minus this. Unset: just above the signal's peak."""
+    """The recorder's input limit, of either sign. Unset: just above the signal's peak."""
     led: Numbered[LampSettings] = Field(default_factory=dict)
     photodiode: Numbered[DetectorSettings] = Field(default_factory=dict)
     room: RoomSettings | None = None

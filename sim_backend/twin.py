@@ -70,13 +70,13 @@ class TwinBackend(Backend):
                 > measured.top_hz
             ):
                 raise InputError(f"{beyond} Lower frame.chip_rate_hz, or calibrate at this rate.")
-            self._warn(f"{beyond} The twin fades out there, and may do worse than the bench.")
+            self._warn(f"{beyond} The model fades out there, and may do worse than the bench.")
         for point in declared_points(self._lab, request)[0]:
             point.check()
         self._check_drive(request)
 
     def with_beam_blocked(self) -> Backend:
-        raise InputError("A twin has no beam to block. Remove sim.calibration, or --block-beam.")
+        raise InputError("A calibrated model has no beam. Remove sim.calibration, or --block-beam.")
 
     def operating_points(self, request: Request) -> list[dict[str, str | float]]:
         return [point.report() for point in declared_points(self._lab, request)[0]]
@@ -90,7 +90,7 @@ class TwinBackend(Backend):
             sample_rate_hz=measured.sample_rate_hz,
             max_samples=int(_MAX_SAMPLES / n_channels / faster),
             description=(
-                f"Simulating the twin of a bench, calibrated {measured.measured_at or 'earlier'}, "
+                f"Simulating the model of a bench, calibrated {measured.measured_at or 'earlier'}, "
                 f"at {format_quantity(measured.sample_rate_hz, 'Sa/s')}"
             ),
         )
@@ -98,7 +98,7 @@ class TwinBackend(Backend):
     def play_and_record(self, plan: Plan, waveform: Waveform, seed: int) -> Capture:
         measured, request = self.calibration, plan.request
         if np.abs(waveform.samples).max() > measured.peak * (1 + 1e-6):
-            self._warn(f"The LEDs' curves were measured only up to a drive of {measured.peak:.2g}.")
+            self._warn(f"The nonlinearity was measured only up to a drive of {measured.peak:.2g}.")
         photodiodes = measured.photodiodes[: request.n_photodiodes]
         n_played = waveform.samples.shape[1]
         n_taps = max(len(link.impulse) for each in photodiodes for link in each.links)
@@ -176,7 +176,7 @@ class TwinBackend(Backend):
             if reach > _MOST_STRETCH:
                 raise InputError(f"{outside} Calibrate at the widest drive that you mean to use.")
             if reach > 1 + 1e-6:
-                self._warn(f"{outside} There, its curve is a guess.")
+                self._warn(f"{outside} There, its nonlinearity is a guess.")
 
     def _light(self, request: Request, played: Real, n: int) -> Complex:
         """``(led, bin)``: the change from the light at the bias."""

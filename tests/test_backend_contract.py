@@ -88,7 +88,7 @@ def test_a_lacking_control_is_refused_offline(backend, wanted):
         with backend:
             assert backend.plan(driven).request.drive == driven.drive
     else:
-        with pytest.raises(testbed.InputError, match="bias and swing"):
+        with pytest.raises(testbed.InputError, match="bias and modulation"):
             backend.check(driven)
 
 

@@ -25,9 +25,9 @@ class AudioSettings(Settings):
     """The sound card: its output drives the LEDs, and its input records the photodiodes."""
 
     output_device: DeviceChoice | None = None
-    """An index or part of a name, with the host API if needed. Unset: the system's default."""
+    """An index or part of a name from `devices`. Unset: the system's default."""
     input_device: DeviceChoice | None = None
-    """An index or part of a name, with the host API if needed. Unset: the system's default."""
+    """An index or part of a name from `devices`. Unset: the system's default."""
     output_rate_hz: Hertz | None = Field(default=None, ge=1e3, le=1e7)
     """The playback rate. Unset: 48 kHz if the device takes it, or else its own rate."""
     input_rate_hz: Hertz | None = Field(default=None, ge=1e3, le=1e7)
@@ -39,6 +39,6 @@ class AudioSettings(Settings):
     exclusive: bool = False
     """WASAPI's exclusive mode (Windows), which bypasses the system's mixer and effects."""
     volume: Number = Field(default=1.0, gt=0, le=1)
-    """The share of the output's full scale that the drive's peaks reach."""
+    """The modulation amplitude, as a share of the output's full scale."""
     record_after_s: Seconds = Field(default=0.5, ge=0, le=60)
     """How long to record after playback, beyond the latency that the devices report."""

@@ -216,7 +216,7 @@ class NoValueError(InputError):
 
 def overflow_error(place: str) -> NoValueError:
     error = NoValueError(
-        f"{place}: an overflow mark (such as 9.9e37, inf or NaN) stands in place of a value. "
+        f"{place}: an overflow marker (such as 9.9e37, inf or NaN) stands in place of a value. "
         "The input was over range: measure again on a wider range."
     )
     error.place = place

@@ -192,7 +192,7 @@ def write_sigmf(
     path: Path, chunks: Iterable[Samples], *, n_channels: int, n_samples: int, sample_rate_hz: float
 ) -> None:
     """An archive, or a pair. A pair's checksum exposes one half that was replaced alone."""
-    text = "LED drive: 0 is the bias, and 1 the swing above it."
+    text = "LED drive: 0 is the bias, and 1 the modulation amplitude above it."
     if path.suffix.lower() != ARCHIVE:
         with replacing(path.with_suffix(META)) as meta, replacing(path.with_suffix(DATA)) as data:
             with data.open("wb") as file:

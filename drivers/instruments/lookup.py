@@ -24,10 +24,10 @@ Kind = TypeVar("Kind", bound=Instrument)
 
 
 class InstrumentSettings(Settings):
-    """Where an instrument is. Nothing is ever searched for."""
+    """Its address, such as "TCPIP::192.0.2.10::INSTR". Nothing is ever searched for."""
 
     address: str | None = Field(None, min_length=1)
-    """Such as "TCPIP::192.0.2.10::INSTR", or a serial supply's port, such as "COM3"."""
+    """A VISA address, or a serial supply's port, such as "COM3"."""
     driver: str | None = None
     """Unset: chosen from the reply to *IDN?. Or a driver's name, or module:name."""
 

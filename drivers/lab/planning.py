@@ -84,7 +84,7 @@ def lay_out(settings: LabSettings, request: Request) -> Layout:
     if missing:
         raise InputError(
             f"A real bench needs these keys: {', '.join(missing)}. "
-            "`vlc-testbed init lab` prints a file that explains them."
+            "`vlc-testbed init lab --all` explains them."
         )
 
     layout = Layout(
@@ -174,7 +174,7 @@ def plan_timing(
         else "Use fewer channels."
     )
     raise InputError(
-        f"The instruments cannot carry the frame at {format_quantity(chip_rate_hz, 'chip/s')}. "
+        f"The instruments cannot carry the frame at {format_quantity(chip_rate_hz, 'Bd')}. "
         + advice
     )
 
@@ -292,7 +292,7 @@ def _check_generator(point: OperatingPoint, limits: GeneratorLimits) -> None:
         if not replace(point, swing_a=swing_a).is_safe():
             advice = "Fit an attenuator or a larger resistor, and declare it."
         raise InputError(
-            f"LED {point.number}'s swing needs {amplitude_vpp:.3g} Vpp, and at this offset the "
+            f"LED {point.number}'s signal needs {amplitude_vpp:.3g} Vpp, and at this offset the "
             f"generator gives {limits.min_amplitude_vpp:g} to {most_vpp:.3g} Vpp, into an open "
             f"circuit. {advice}"
         )

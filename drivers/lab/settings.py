@@ -18,7 +18,7 @@ class PhotodiodeSettings(Settings):
     termination_ohm: Ohms | None = None
     """Required: the scope's input, 50 or 1e6. With a feed-through terminator, 1e6."""
     saturation_v: Volts | None = Field(None, gt=0, le=100)
-    """Required: the output, into that termination, at which the detector stops following."""
+    """Required: the output, into that termination, at which the detector saturates."""
     scope_channel: Count | None = Field(None, ge=1, le=16)
     """Unset: the photodiode's own number."""
 
@@ -38,13 +38,13 @@ class LabSettings(Settings):
     timeout_s: Seconds = Field(30.0, gt=0, le=3600)
     """How long an instrument may stay silent."""
     ramp_s: Seconds = Field(0.4, ge=0, le=60)
-    """How long the bias takes to come up, and to go down."""
+    """The bias current's rise and fall time."""
     trigger: Literal["none", "external"] | Annotated[Count, Field(ge=1, le=16)] = "none"
-    """Where the generator's sync output is cabled: none, external, or a spare channel's number."""
+    """The scope's input for the generator's sync: none, external, or a spare channel's number."""
     max_points: Count | None = Field(None, ge=1000)
     """The longest waveform to upload. Unset: all that the generator holds."""
     max_skew_s: Seconds | None = Field(None, gt=0)
-    """A generator further than this from the first ends the run. Unset: about 64 chips."""
+    """A larger skew between generators ends the run. Unset: about 64 symbol periods."""
     generator: InstrumentSettings = InstrumentSettings()
     generators: Numbered[FollowerSettings] = Field(default_factory=dict)
     scope: InstrumentSettings = InstrumentSettings()

@@ -36,24 +36,24 @@ _CC_HEADROOM = (1.25, 0.5)  # A constant-current supply's voltage limit: a facto
 
 
 class LedSettings(Settings):
-    """One LED. Every check rests on this, so it must be what is really on the bench."""
+    """One LED's wiring and data-sheet limits, such as "30 mA". Every check rests on them."""
 
     peak_current_a: Amperes | None = Field(None, gt=0, le=1e3)
-    """Required, from the data sheet: the most that may flow at any instant."""
+    """Required: the data sheet's maximum peak current."""
     mean_current_a: Amperes | None = Field(None, gt=0, le=1e3)
-    """Required, from the data sheet: the most that may flow for long."""
+    """Required: the data sheet's maximum continuous current."""
     reverse_voltage_v: Volts | None = Field(None, ge=0, le=1e3)
-    """Required, from the data sheet. Write 0 if it allows none."""
+    """Required: the data sheet's maximum reverse voltage, or 0 if it allows none."""
     wiring: Literal["resistor", "bias-tee", "driver"] | None = None
     """resistor (the generator drives it through one), bias-tee, or driver (a current source)."""
     forward_v: Volts | None = Field(None, gt=0, le=1e3)
-    """For resistor and bias-tee: its voltage at the bias. About 2 V if red, 3 V if white."""
+    """Its voltage at the bias: about 2 V if red, 3 V if white. For resistor and bias-tee."""
     series_ohm: Ohms | None = Field(None, ge=0, le=1e6)
-    """For resistor and bias-tee: in the signal's way, beside the source's own 50 ohms."""
+    """The series resistance, without the source's 50 ohms. For resistor and bias-tee."""
     protection_diode: bool = False
-    """A diode across the LED, the other way round, takes all reverse voltage."""
+    """An antiparallel diode takes all reverse voltage."""
     driver_a_per_v: Number | None = Field(None, gt=0, le=1e3)
-    """For driver: the current for each volt at its input, with any amplifier before it."""
+    """For driver: its transconductance, with any amplifier before it."""
     amplifier_gain: Number | None = Field(None, gt=0, le=1e4)
     """If there is one: its voltage gain into 50 ohms, as a ratio (20 dB is 10)."""
     amplifier_output_ohm: Ohms = Field(50.0, ge=0, le=1e6)

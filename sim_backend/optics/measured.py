@@ -66,7 +66,7 @@ class LedCurve:
         means = np.maximum(np.bincount(groups, lights[forward]) / np.bincount(groups), 0)
         if len(knots_a) < 2 or not means[-1] > means[0]:
             raise InputError(
-                f"{path} is no LED's curve: it needs two currents above 0, and more light at the "
+                f"{path} is no L-I curve: it needs two currents above 0, and more light at the "
                 "highest than at the lowest. Check it, or set current_column and light_column."
             )
         self.top_a = float(knots_a[-1])

@@ -176,7 +176,7 @@ def file_rate_hz(bench: Bench) -> float:
     if rate_hz := named_rate_hz(bench):
         return rate_hz
     if ":" not in bench.backend and bench.backend not in plugin_names("backend"):
-        _log.warning("There is no backend %r, so the file gets 4 samples a chip.", bench.backend)
+        _log.warning("There is no backend %r, so the file gets 4 samples a symbol.", bench.backend)
     return float(math.ceil(_FILE_SAMPLES_PER_CHIP * bench.frame.chip_rate_hz))
 
 

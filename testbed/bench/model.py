@@ -38,7 +38,7 @@ from testbed.phy.settings import FrameSettings, ReceiverSettings, WaveformSettin
 BENCH_FORMAT = 1
 MAX_FRAMES = 4_000_000  # The header counts to 2**22.
 
-BOTH_SWINGS = "drive.swing_a and drive.swing_vpp are two ways to give one swing. Remove one."
+BOTH_SWINGS = "drive.swing_a and drive.swing_vpp are two ways to give one amplitude. Remove one."
 
 _Currents = OneOrMore[Annotated[Amperes, Field(ge=0, le=1e3)]]
 
@@ -47,13 +47,13 @@ class DriveSettings(Settings):
     """The LEDs' currents, for a backend that can set them."""
 
     bias_a: _Currents
-    """The current at rest: one value, or a list with one for each LED."""
+    """The bias current: one value, or a list with one for each LED."""
     swing_a: _Currents | None = None
-    """The change of current at full scale, given in the same way. Or give swing_vpp."""
+    """The peak modulation current, from the bias to full scale. Or give swing_vpp."""
     swing_vpp: OneOrMore[Annotated[VoltsPeakToPeak, Field(ge=0, le=1e3)]] | None = None
-    """The generator's volts from -1 to 1 of full scale. [lab.led.N] turns them into a current."""
+    """The generator's peak-to-peak drive voltage. [lab.led.N] turns it into a current."""
     vpp_into: Literal["open-circuit", "50-ohm"] = "open-circuit"
-    """The load that those volts assume. 50-ohm, as on many front panels, is twice the current."""
+    """The load that swing_vpp assumes: open-circuit, or 50-ohm for twice the current."""
 
     @model_validator(mode="after")
     def _one_swing(self) -> Self:
@@ -86,13 +86,13 @@ class SweepSettings(Settings):
     manual: _Axes = Field(default_factory=dict)
     """What you change by hand when asked, such as distance_m, given in the same way."""
     repeats: Count = Field(1, ge=1, le=MAX_POINTS)
-    """How many times to go round the grid."""
+    """Passes over the grid."""
     shuffle: bool = False
     """Take the points in a random order, so that drift does not look like a trend."""
     warm_up_s: Seconds = Field(0.0, ge=0, le=86_400)
-    """How long the LEDs shine before the first point, and again whenever they have been off."""
+    """LED warm-up before the first point, and whenever they have been off."""
     settle_s: Seconds = Field(0.0, ge=0, le=86_400)
-    """How long they stand at each point's bias before it is measured."""
+    """The wait at each point's bias before it is measured."""
     stop_errors: Count | None = Field(None, ge=1)
     """End a point once it has this many bit errors. Unset: send all its frames."""
 
@@ -105,7 +105,7 @@ class PlaySettings(Settings):
     rate_hz: Hertz | None = Field(None, gt=0)
     """Their rate. Unset: the file's own."""
     variables: OneOrMore[str] = ()
-    """The arrays that hold them in a MAT, NumPy or HDF5 file, if there are several."""
+    """The arrays to play from a MAT, NumPy or HDF5 file that has several."""
     channels: OneOrMore[Count] = ()
     """The file's channels to play, counted from 1. Unset: all."""
     scale: bool = False
@@ -120,15 +120,15 @@ class Bench(Settings):
     """Everything that decides an experiment. Make one with ``load_bench``."""
 
     format: Count = Field(BENCH_FORMAT, ge=1)
-    """The version of this file's keys and defaults. A file without it is format 1."""
+    """The version of this file's keys and defaults."""
     backend: Plugin = "sim"
-    """sim, audio, lab, virtual, gnuradio, an installed plug-in's name, or module:name."""
+    """sim, audio, lab, virtual, gnuradio, a plug-in's name, or module:name."""
     frames: Count = Field(10, ge=1, le=MAX_FRAMES)
     """How many frames to send, unless --frames says so."""
     seed: Count = Field(0, ge=0, lt=2**63)
     """Chooses the test bits and the simulator's noise, unless --seed does."""
     reference: bool = False
-    """Also send known frames that stand in for the true channel, which gives nmse_db."""
+    """Also send known reference frames, to measure nmse_db."""
     frame: FrameSettings = FrameSettings()
     waveform: WaveformSettings = WaveformSettings()
     emulator: EmulatorSettings = EmulatorSettings()
@@ -148,7 +148,7 @@ class Bench(Settings):
     labels: dict[str, StrictBool | StrictInt | StrictFloat | StrictStr] = Field(
         default_factory=dict
     )
-    """Your own notes on the set-up, such as the LED or the filter. They change no result."""
+    """Your own notes on the set-up. They change no result."""
     plugins: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """A table [plugins.NAME] holds the settings of your own plug-in."""
 
@@ -203,8 +203,8 @@ class Bench(Settings):
         if is_coupled and self.waveform.unipolar_hold == "peak" and self.frame.modem.is_unipolar:
             raise ValueError(
                 'waveform.unipolar_hold = "peak" needs a DC-coupled LED. A sound card or a bias '
-                "tee would lift the waveform until its mean is the bias, and its peaks past the "
-                'swing. Use "mean", with a lower bias and a higher waveform.headroom.'
+                "tee would lift the waveform until its mean is the bias, and its peaks past full "
+                'scale. Use "mean", with a lower bias current and a higher waveform.headroom.'
             )
         for key, currents in self.drive.lists.items() if self.drive else ():
             if len(currents) not in (1, self.frame.n_leds):

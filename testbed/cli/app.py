@@ -61,7 +61,7 @@ def _program(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """DCO-OTFS over visible light: on a simulator, a sound card or through your own program."""
+    """A visible-light link on a simulator, a sound card, lab instruments or your own program."""
 
 
 def main() -> None:

@@ -27,7 +27,7 @@ from testbed.report.formatting import aligned
 from testbed.store.reader import READINGS, StoredRun, blank_result
 
 _MOST_STRETCHES = 12  # Of a loading table, on one line.
-_DRIVE = "{wiring}: {bias_a} bias ({bias_from}), {swing_a} swing"
+_DRIVE = "{wiring}: {bias_a} bias ({bias_from}), {swing_a} peak modulation"
 _GENERATOR = (
     "{output}: {generator_offset_v} offset and {generator_amplitude_vpp}, into an open circuit"
 )
@@ -74,21 +74,22 @@ def result_summary(result: Result, frame: FrameSettings) -> str:
         if result.lines_hz:
             lines = zip(result.lines_hz, result.lines_db, strict=True)
             named = ", ".join(f"{format_quantity(hz, 'Hz')} at {db:+.0f} dB" for hz, db in lines)
-            rows.append(("Lines", f"{named} against the signal, cancelled"))
+            rows.append(("Tones", f"{named} against the signal, cancelled"))
         if result.nmse_db is not None:
             floor = f"the reference's floor is {result.nmse_floor_db:.1f} dB"
-            rows.append(("NMSE", f"{result.nmse_db:.1f} dB before refining; {floor}"))
+            rows.append(("NMSE", f"{result.nmse_db:.1f} dB at the first estimate; {floor}"))
         if len(result.snr_db_per_led) > 1:
             rows.append(("Each LED", ", ".join(f"{db:.1f} dB" for db in result.snr_db_per_led)))
-            if len(set(rates := result.net_bit_rate_per_led)) > 1:
+            rates, bers = result.net_bit_rate_per_led, result.ber_per_led
+            if len(set(rates)) > 1:
                 rows.append(("", ", ".join(format_quantity(rate, "bit/s", 4) for rate in rates)))
-                rows.append(("", "raw BER " + ", ".join(f"{x:.3g}" for x in result.ber_per_led)))
+                rows.append(("", "pre-FEC BER " + ", ".join(f"{x:.3g}" for x in bers)))
         steps = f"{result.clock_steps} step(s) of its rate followed, " * bool(result.clock_steps)
         rows.append(("Clock", f"{result.clock_ppm:+.1f} ppm, {steps}{result.dropouts} dropout(s)"))
     if result.swing_vpp and bench.drive:
         swings = ", ".join(format_quantity(vpp, "Vpp") for vpp in result.swing_vpp)
         load = "50 ohms" if bench.drive.vpp_into == "50-ohm" else "an open circuit"
-        rows.append(("Swing", f"{swings} at the generator, into {load}"))
+        rows.append(("Drive", f"{swings} at the generator, into {load}"))
     if result.generator_skew_s:
         rows.append(("Skew", skew_text(result.generator_skew_s)))
     if result.clipped_share is not None:
@@ -113,7 +114,7 @@ def _error_rows(result: Result) -> list[tuple[str, str]]:
         )
         rows.append(("Errors", f"{result.bit_errors:,} in {result.bits:,} bits, {ber}"))
     if result.frames_failed is not None:
-        raw = "" if result.raw_ber is None else f", raw BER {result.raw_ber:.3g}"
+        raw = "" if result.raw_ber is None else f", pre-FEC BER {result.raw_ber:.3g}"
         rows.append(("Decoding", f"{result.frames_failed} frame(s) failed the CRC{raw}"))
     return rows
 
@@ -232,10 +233,10 @@ def devices_summary(devices: Sequence[Device]) -> str:
 
 
 def _link(frame: FrameSettings) -> str:
-    code = "" if frame.code == "none" else f" with code {frame.code}"
+    code = " without FEC" if frame.code == "none" else f" with code {frame.code}"
     return (
         f"{frame.n_leds} LED(s) to {frame.n_photodiodes} photodiode(s), {frame.modem.title}{code} "
-        f"at {format_quantity(frame.chip_rate_hz, 'chip/s')}, "
+        f"at {format_quantity(frame.chip_rate_hz, 'Bd')}, "
         f"{format_quantity(frame.net_bit_rate, 'bit/s')} net"
     )
 

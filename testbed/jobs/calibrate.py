@@ -92,7 +92,7 @@ def calibrate(
         calibration = measurement.checked()
         report_progress(_MEASURED if ceilings_a else 1)
         if ceilings_a:
-            _log.info("The links are measured. Trying other biases and swings.")
+            _log.info("The links are measured. Trying other bias and modulation currents.")
             with step(_MEASURED, 1):
                 calibration = search_drive(
                     backend,
@@ -131,7 +131,7 @@ def _meter(bench: Bench, name: str | None, *, has_curves: bool) -> BenchMeter | 
         return None
     if not has_curves:
         raise InputError(
-            "--meter reads the light of the LEDs' curves, which need a lab bench and no "
+            "--meter reads the light for L-I curves, which need a lab bench and no "
             "--keep-drive. Leave it out."
         )
     if name not in bench.meters:
@@ -209,7 +209,7 @@ def _check_factor(factor: float | None, search: bool) -> None:
         raise InputError("--keep-drive leaves no search for --search-factor. Give only one.")
     if factor is not None and not 1 <= factor < math.inf:
         raise InputError(
-            f"--search-factor is {factor:g}. It multiplies the bench's own bias plus swing, so "
+            f"--search-factor is {factor:g}. It multiplies the bench's own peak current, so "
             "give a number of 1 or more."
         )
 
@@ -252,7 +252,7 @@ def _say_if_held_back(
 
 def _guard_the_original(source: Path, out: str | os.PathLike[str] | None) -> None:
     """Whoever calibrates again with ``sim.calibration`` still set would lose the measured file."""
-    cause = "sim.calibration is set, so this measures the twin and not the bench."
+    cause = "sim.calibration is set, so this measures the calibrated model and not the bench."
     if out is not None and Path(out).exists() and source.exists() and source.samefile(out):
         raise InputError(f"{cause} {out} is kept. Remove that key to calibrate the bench again.")
     _log.warning("%s", cause)
@@ -262,7 +262,7 @@ def _warn(measurement: Measurement) -> None:
     evidence = measurement.evidence
     if evidence.dropouts_s:
         _log.warning(
-            "Samples were lost %d time(s). Those parts are left out, and the twin loses none.",
+            "Samples were lost %d time(s). Those parts are left out, and the model loses none.",
             len(evidence.dropouts_s),
         )
     if evidence.rail_share.max() > _NOTABLE_RAIL_SHARE:

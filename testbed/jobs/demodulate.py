@@ -121,7 +121,7 @@ def demodulate(
     n_chips = round(duration_s * bench.frame.chip_rate_hz) * bench.frame.n_photodiodes
     if n_chips > _MOST_CHIPS:
         raise InputError(
-            f"That is {n_chips:,} chips over all photodiodes, and demodulate holds at most "
+            f"That is {n_chips:,} symbol periods over all photodiodes. demodulate holds at most "
             f"{_MOST_CHIPS:,}. Give a part at a time, or use receive, which streams."
         )
     receiver, reception = build_receiver(bench), Reception(bench, keeps_arrays=False)
@@ -181,7 +181,7 @@ def _capture_of(samples: object, rate_hz: float | None) -> Capture:
         )
     if array.ndim > 2:
         raise InputError(
-            f"Samples are (channel, sample), not of shape {array.shape}. Frames' chips alone have "
+            f"Samples are (channel, sample), not of shape {array.shape}. Bare `chips` have "
             "no sync fields: send modulate's samples through your channel."
         )
     if rate_hz is None:

@@ -83,7 +83,7 @@ class Diagnosis:
         if coarse and not overload:
             findings["codes"] = (
                 f"Channel {', '.join(coarse)} uses fewer than {_FEW_CODES} of the converter's "
-                "codes, which may limit the SNR. Raise the swing or the input's gain. On a scope, "
+                "codes, which may limit the SNR. Raise the drive or the input's gain. On a scope, "
                 "less bias or room light allows a finer range."
             )
         if 0 < len(channels) < len(levels.lowest):

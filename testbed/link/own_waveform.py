@@ -98,7 +98,7 @@ def own_waveform(source: WaveformSource, choices: Choices, *, scale: bool) -> Ow
     if peak > 1 + _ROUNDING and not scale:
         raise InputError(
             f"The waveform spans {values.min():.6g} to {values.max():.6g}, and must stay within "
-            "-1 and 1, which is the bias less and plus the swing. Pass --scale (scale=True) to "
+            "-1 and 1, the modulation amplitude about the bias. Pass --scale (scale=True) to "
             "divide it by its peak."
         )
     samples = values / peak if scale and peak else values.clip(-1, 1)
@@ -189,7 +189,7 @@ def check_leds(waveform: Waveform, bench: Bench, backend: Backend, request: Requ
             if point.led.wiring == "bias-tee" and (rise := _rise_behind_a_tee(samples)) > 1:
                 cause = (
                     "A bias tee takes away the waveform's slow part, which lifts its peaks to as "
-                    f"much as {rise:.2f} times the swing."
+                    f"much as {rise:.2f} times the modulation amplitude."
                 )
                 point.check(1 - rise)
         except InputError as error:

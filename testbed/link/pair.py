@@ -108,7 +108,7 @@ def pair_of(
             "limits. Lower the input gain or the light, or widen the recorder's range."
         )
     if found is None:
-        advice = "Check the light path and the rates, or raise the swing."
+        advice = "Check the light path and the rates, or raise the modulation amplitude."
         raise LinkError(
             " ".join(["The waveform was not found in the recording.", *warnings, advice])
         )

@@ -76,7 +76,7 @@ def say_highest_currents(search: str, peaks_a: Sequence[float]) -> None:
     """What a search tells the user before it plays."""
     if peaks_a:
         each = (f"{format_quantity(amps, 'A')} on LED {n}" for n, amps in enumerate(peaks_a, 1))
-        _log.info("%s goes up to %s, as bias plus swing.", search, ", ".join(each))
+        _log.info("%s goes up to %s, as bias plus peak modulation.", search, ", ".join(each))
 
 
 def warn_of_idle_drive(bench: Bench) -> None:

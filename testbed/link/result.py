@@ -40,7 +40,7 @@ class Result:
         evm_percent: The RMS of those symbols' errors, over the RMS of those that were sent.
         ngmi: The generalised mutual information of the soft bits, for each bit on the air.
         input_snr_db: Of a chip at the photodiodes, whatever the estimator.
-        nmse_db: Of the estimator's matrix before refining. ``None`` without a reference.
+        nmse_db: Of the first estimate's matrix. ``None`` without a reference.
         nmse_floor_db: The reference's own error, from noise and drift.
         emulated: The waveform passed the channel emulator, so the channel is not the bench's own.
         clock_ppm: How much faster the recorder's clock ran.

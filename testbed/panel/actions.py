@@ -98,14 +98,14 @@ class Verify(Action):
 
 
 class Calibrate(Action):
-    """Measure the bench's gains, responses, curves, noise, flicker and clock."""
+    """Measure the bench's gains, responses, nonlinearity, noise, flicker and clock."""
 
     name, title, suggested = "calibrate", "Calibrate", "calibration-{}.json"
 
     out: str = Field(title="File")
     """Its picture is written beside it. sim.calibration can name it, to simulate this bench."""
     keep_drive: bool = Field(False, title="Keep the drive")
-    """Try no other bias and swing. Otherwise the search goes up to 1.5 times their sum."""
+    """Try no other LED currents. Otherwise the search goes up to 1.5 times the bench's peak."""
     force: bool = Field(False, title="Replace the file")
 
     def check(self, draft: Draft) -> None:

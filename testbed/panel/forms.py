@@ -32,8 +32,18 @@ _FIRST = {  # By backend. Any other shows its own section whole.
 }
 _LINK = ["scheme", "modulation", "chip_rate_hz", "code", "n_leds", "n_photodiodes"]
 _LABELS = {
-    "waveform.bias_db": "Waveform's bias (dB)",
-    "audio.volume": "Swing (volume)",
+    "waveform.bias_db": "DC bias ratio (dB)",
+    "audio.volume": "Volume",
+    "drive.bias_a": "Bias current",
+    "drive.swing_a": "Peak modulation current",
+    "drive.swing_vpp": "Drive voltage",
+    "frame.chip_rate_hz": "Symbol rate",
+    "frame.prefix_chips": "Cyclic prefix length",
+    "frame.preamble_chips": "Preamble length",
+    "receiver.refine": "Iterative receiver",
+    "receiver.refine_rounds": "Receiver iterations",
+    "receiver.turbo_rounds": "Turbo iterations",
+    "receiver.cancel_curve": "Cancel nonlinearity",
     "frame.n_leds": "LEDs",
     "frame.n_photodiodes": "Photodiodes",
     "sim.snr_db": "Noise, as SNR (dB)",

@@ -30,7 +30,7 @@ class EmulatorSettings(Settings):
     channel: Literal["none", "paper", "moving"] = "none"
     """paper: the real part of the paper's, drawn anew for each frame. moving: it never restarts."""
     n_paths: Count = Field(5, ge=1, le=64)
-    """One chip apart, with falling gains."""
+    """One symbol period apart, with falling gains."""
     max_cycles: Number = Field(2.0, ge=0, le=512)
     """The largest Doppler shift, in cycles a frame. The paper's set A has 7. 0 stands still."""
     seed: Count = Field(0, ge=0, lt=2**63)

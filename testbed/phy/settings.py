@@ -56,7 +56,7 @@ def _parse_window(window: object) -> str | tuple[float, ...]:
         isinstance(weight, int | float) and 1e-6 <= weight <= 1e6 for weight in window
     ):
         return tuple(float(weight) for weight in window)
-    raise ValueError(f"choose from {', '.join(WINDOWS)}, or list a positive weight for each chip")
+    raise ValueError(f"choose from {', '.join(WINDOWS)}, or list M positive weights")
 
 
 Window = Annotated[str | tuple[float, ...], PlainValidator(_parse_window)]
@@ -81,7 +81,7 @@ class FrameSettings(Settings):
     """The frame on the air. Sender and receiver must agree on it."""
 
     scheme: Plugin = "otfs"
-    """How symbols become chips: otfs, ofdm, dft-s-ofdm, aco-ofdm, pam, or a plug-in."""
+    """otfs, ofdm, dft-s-ofdm, aco-ofdm, pam, or a plug-in."""
     modulation: str = "bpsk"
     """bpsk, qpsk, or 8qam, 16qam, 32qam ... 65536qam. For pam also ook, 4pam, 8pam or 16pam.
     One for each LED is a list, or names between slashes: 64qam/qpsk."""
@@ -91,23 +91,23 @@ class FrameSettings(Settings):
     n_leds: Count = Field(2, ge=1, le=32)
     """Nt. Each LED sends its own data."""
     n_photodiodes: Count = Field(2, ge=1, le=32)
-    """Nr. It takes at least as many as LEDs to separate them."""
+    """Nr. Separating the LEDs takes at least Nt."""
     chip_rate_hz: Hertz = Field(15.36e6, ge=100, le=1e11)
-    """B: M times the subcarrier spacing."""
+    """The symbol rate B. For OTFS and OFDM, M times the subcarrier spacing."""
     n_delay: Count = Field(64, ge=2, le=65536)
-    """M: the chips in a block."""
+    """M: the block length, in symbol periods."""
     n_doppler: Count = Field(64, ge=6, le=1024)
     """N: the blocks in a frame. Even, so that the signal is real."""
     n_pilots: Count = Field(4, ge=1)
-    """K2: pilot columns, of the N/2 - 1 that there are. The rest carry data."""
+    """K2: pilot columns, out of N/2 - 1. The rest carry data."""
     pilot_spacing: Count | None = Field(None, ge=2)
-    """For ofdm, in place of n_pilots: one cell in so many is a pilot, and all others carry data."""
+    """For ofdm, in place of n_pilots: one cell in so many is a pilot."""
     pilot_power: Number = Field(0.25, gt=0, lt=0.5)
     """A pilot's power. A data symbol has 0.5 less this, as in the paper."""
     prefix_chips: Count = Field(16, ge=0)
-    """L: the cyclic prefix of each block."""
+    """L: each block's cyclic prefix, in symbol periods."""
     preamble_chips: Count | None = Field(None, ge=256, le=_MAX_PREAMBLE_CHIPS)
-    """Unset: 8 for each LED and prefix chip, and at least 256."""
+    """In symbol periods. Unset: 8 Nt L, and at least 256."""
     tx_window: Window = "rectangular"
     """Ptx: rectangular, tukey, sine, hamming, hann, or a list of M positive weights."""
     rx_window: Window = "rectangular"
@@ -117,7 +117,7 @@ class FrameSettings(Settings):
     subcarrier_bits: Table[Annotated[Count, Field(ge=0, le=len(MODULATIONS))]] | None = None
     """For ofdm: each subcarrier's bits, in one list or in one for each LED. See `loading`."""
     subcarrier_power_db: Table[Annotated[Decibels, Field(ge=-40, le=40)]] | None = None
-    """With those, and listed likewise: its power against the LED's others. Unset: all alike."""
+    """Each subcarrier's relative power, listed likewise. Unset: all alike."""
 
     @field_validator("subcarrier_bits", "subcarrier_power_db", mode="before")
     @classmethod
@@ -151,7 +151,7 @@ class FrameSettings(Settings):
             if isinstance(window, tuple) and len(window) != self.n_delay:
                 raise ValueError(
                     f"frame.{key} lists {len(window)} weights. "
-                    f"Give one for each of the {self.n_delay} chips of frame.n_delay."
+                    f"Give one for each of the {self.n_delay} samples of frame.n_delay."
                 )
         n_named = self.modulation.count("/") + 1
         if n_named not in (1, self.n_leds):
@@ -169,13 +169,13 @@ class FrameSettings(Settings):
         if not self._shortest_preamble <= self.preamble_length <= _MAX_PREAMBLE_CHIPS:
             raise ValueError(
                 f"{self.n_leds} LED(s) with frame.prefix_chips = {self.prefix_chips} need a "
-                f"preamble of {self._shortest_preamble} chips. Shorten the prefix, or raise "
-                f"frame.preamble_chips (at most {_MAX_PREAMBLE_CHIPS})."
+                f"preamble of {self._shortest_preamble} symbol periods. Shorten the prefix, or "
+                f"raise frame.preamble_chips (at most {_MAX_PREAMBLE_CHIPS})."
             )
         n_chips = self.frame_chips * max(self.n_leds, self.n_photodiodes)
         if n_chips > MAX_FRAME_CHIPS:
             raise ValueError(
-                f"A frame would hold {n_chips} chips over all channels, and the limit is "
+                f"A frame would hold {n_chips} symbol periods over all channels, and the limit is "
                 f"{MAX_FRAME_CHIPS}. Lower {self.size_keys}."
             )
         if not self.payload_bits:
@@ -238,7 +238,7 @@ class FrameSettings(Settings):
 
     @property
     def gross_bit_rate(self) -> float:
-        """The symbols' bits at the chip rate, as if there were no overhead and no code."""
+        """The symbols' bits at the symbol rate, as if there were no overhead and no code."""
         return self.modem.gross_bits_per_chip * self.chip_rate_hz
 
     @property
@@ -271,18 +271,18 @@ def _modem(frame: FrameSettings) -> "Modem":
 
 
 class WaveformSettings(Settings):
-    """From chips to the LEDs' drive. The receiver uses it only to undo clipping."""
+    """From baseband samples to the LEDs' drive. The receiver uses it only to undo clipping."""
 
     bias_db: Decibels = Field(7.0, ge=0.1, le=60)
-    """The paper's DC bias. The lower clip is sqrt(10^(dB/10) - 1) times the RMS below the bias."""
+    """The DC bias ratio, 10 log10(1 + k^2): the signal clips k times its RMS below the bias."""
     headroom: Number = Field(1.0, ge=0.1, le=100)
-    """The upper clip's distance from the bias, over the lower clip's."""
+    """The upper clipping level's distance from the bias, over the lower one's."""
     unipolar_hold: Literal["mean", "peak"] = "mean"
-    """For a unipolar scheme. mean: it is at the bias. peak: span both clips, for DC coupling."""
+    """A unipolar scheme has its mean at the bias, or spans both clipping levels (peak, for DC)."""
     lead_in_s: Seconds = Field(0.0, ge=0, le=60)
-    """Filler before the first frame, for a path that wakes slowly. At least 128 chips are sent."""
+    """Padding before the first frame, for a path that wakes slowly. At least 128 / B is sent."""
     tail_s: Seconds = Field(0.0, ge=0, le=60)
-    """Filler after the last frame, for a player that stops early. At least 128 chips are sent."""
+    """Padding after the last frame, likewise, for a player that stops early."""
     sample_rate_hz: Hertz | None = Field(None, gt=0)
     """For transmit and --via. Unset: the sound card's rate on an audio bench, else 4 B."""
     spectrum_db: Table[Annotated[Decibels, Field(ge=-40, le=40)]] | None = None
@@ -292,9 +292,9 @@ class WaveformSettings(Settings):
     pre_emphasis: Number | None = Field(None, ge=0, le=1)
     """How much of the roll-off to undo: 0 none, 1 all. Unset: the best for the default receiver."""
     max_boost_db: Decibels = Field(12.0, ge=0, le=40)
-    """The most by which pre-emphasis lifts one frequency over another."""
+    """The largest boost of pre-emphasis."""
     predistortion: bool = True
-    """Straighten the LED's curve, if there is a calibration."""
+    """Linearise the LED, if there is a calibration."""
 
     @model_validator(mode="after")
     def _emphasis_has_one_source(self) -> Self:
@@ -333,15 +333,15 @@ class ReceiverSettings(Settings):
     """How a capture is decoded. None of it changes what is sent."""
 
     estimator: Plugin = "dd-dbl"
-    """lmmse, omp, focuss, dd-pbl, dd-dbl, dd-soft, an installed plug-in's name, or module:name."""
+    """lmmse, omp, focuss, dd-pbl, dd-dbl, dd-soft, a plug-in's name, or module:name."""
     equaliser: Plugin = "volterra-dfe"
-    """For pam: ffe, dfe, volterra, volterra-dfe, an installed plug-in's name, or module:name."""
+    """For pam: ffe, dfe, volterra, volterra-dfe, a plug-in's name, or module:name."""
     equaliser_taps: Count | None = Field(None, ge=1, le=1024)
-    """Its taps for each photodiode, two a chip. Unset: chosen from the training."""
+    """Its half-symbol-spaced taps for each photodiode. Unset: chosen from the training."""
     feedback_taps: Count | None = Field(None, ge=0, le=512)
-    """The earlier symbols that it feeds back. Unset: chosen, or none for ffe and volterra."""
+    """Its decision-feedback taps. Unset: chosen, or none for ffe and volterra."""
     volterra_memory: Count | None = Field(None, ge=1, le=31)
-    """The neighbouring symbols whose products volterra weighs. Unset: chosen."""
+    """The Volterra terms' memory, in symbols. Unset: chosen."""
     n_taps: Count | None = Field(None, ge=1)
     """The paper's M tau: the delays to estimate. Unset: frame.prefix_chips."""
     doppler_span: Count = Field(1, ge=1, le=255)
@@ -349,35 +349,35 @@ class ReceiverSettings(Settings):
     doppler_points: Count | None = Field(None, ge=1, le=255)
     """G nu: the grid's points across that span. Unset: one for each bin."""
     max_iterations: Count = Field(50, ge=1, le=10_000)
-    """The most rounds of each learning loop."""
+    """The most iterations of each EM loop."""
     tolerance: Number = Field(1e-6, ge=0)
     """The paper's epsilon: stop when the hyperparameters move by no more."""
     added_noise_snr_db: Decibels | None = Field(None, ge=-100, le=200)
-    """Add white noise to the capture first, so many dB below a chip at each photodiode."""
+    """Add white noise to the capture first, at this SNR for each photodiode."""
     remove_flicker: bool = True
-    """Cancel steady lines: a lamp's flicker or dimming, hum, a whine."""
+    """Cancel interfering tones, such as flicker, dimming and hum."""
     undo_highpass: bool = True
     """Undo the path's AC coupling."""
     refine: bool = True
-    """False gives the paper's plain receiver: it switches off all the keys below."""
+    """The iterative receiver. False gives the paper's, and switches off all the keys below."""
     track_gain: bool = True
-    """Follow a gain that changes within a frame."""
+    """Track a gain that changes within a frame."""
     track_paths: bool = True
-    """Follow each path on its own, in a frame in which they are seen to move."""
+    """Track each path, in frames in which they move."""
     max_cycles: Number = Field(3.0, ge=0.25, le=64)
-    """The fastest movement that is followed, in cycles a frame."""
+    """The largest Doppler shift that is tracked, in cycles a frame."""
     remove_wander: bool = True
-    """Restore the slowest part of the signal, which AC coupling takes away."""
+    """Correct baseline wander."""
     cancel_clipping: bool = True
-    """Rebuild what the sender clipped, at the levels that [waveform] gives."""
+    """Cancel the sender's clipping, at the levels of [waveform]."""
     cancel_curve: bool = True
-    """Fit the LED's curve, with memory, and take its distortion out."""
+    """Cancel the LED's nonlinearity, with memory."""
     detector: Literal["ep", "lmmse"] = "ep"
     """ep (expectation propagation) feeds soft decisions back. lmmse is the paper's."""
     refine_rounds: Count = Field(8, ge=1, le=100)
-    """The most rounds of refining for each detector. It stops sooner once the decisions stand."""
+    """The most receiver iterations for each detector."""
     turbo_rounds: Count = Field(12, ge=0, le=100)
-    """The most further rounds, with the LDPC decoder in the loop, for a frame that fails."""
+    """The most turbo iterations, with the LDPC decoder, for a frame that fails."""
 
     def taps_for(self, frame: FrameSettings) -> int:
         return self.n_taps or max(frame.prefix_chips, 1)

@@ -104,7 +104,7 @@ class Contest:
 
     def verdict(self, entrant: Entrant) -> str:
         if len(self.entrants) == 1:
-            return "no rival"
+            return "alone"
         return ("tie" if self.leaders[1:] else "wins") * (entrant in self.leaders)
 
 
@@ -187,7 +187,7 @@ class SchemeComparison:
         }
         if alone:
             yield (
-                f"Not compared, for want of a rival at its net rate and bandwidth: "
+                f"Not compared, for want of another scheme at its net rate and bandwidth: "
                 f"{listed(list(alone))}. Vary frame.modulation or frame.code too."
             )
         if any(_noise_follows_signal(each.bench) for each in entrants):
@@ -199,7 +199,7 @@ class SchemeComparison:
             yield (
                 f"{name} never reaches the lower clip, so it saves none of the light that it "
                 'could. Set waveform.unipolar_hold = "peak", or raise waveform.headroom and the '
-                "swing."
+                "modulation amplitude."
             )
 
 

@@ -303,7 +303,7 @@ def origin_of(run: StoredRun) -> str:
     if run.via:
         return "Through an outside program (--via)"
     if run.bench.sim.calibration or "sim.calibration" in run.axes:
-        return "Simulated, on the twin of a calibrated bench"
+        return "Simulated, on a bench's calibrated model"
     backends = run.axes.get("backend", [run.bench.backend])
     if backends == ["lab"] and any("VIRTUAL" in point.devices for point in run.points):
         backends = ["virtual"]  # Those that `virtual-bench` serves say so in their identity.

@@ -39,7 +39,7 @@ _PREFIXES = dict(zip((10.0**n for n in range(9, -13, -3)), [*"GMk", "", *"mµnp"
 _NAMES = {
     "sim.snr_db": "SNR",
     ADDED_NOISE: "SNR of added noise",
-    "waveform.bias_db": "DC bias",
+    "waveform.bias_db": "DC bias ratio",
     "drive.bias_a": "Bias current",
     "drive.swing_a": "Peak modulation current",
     "drive.swing_vpp": "Drive voltage",
@@ -82,6 +82,7 @@ _NAMES = {
     "play.rate_hz": "Sample rate",
     "play.waveform_file": "Waveform",
     "light_w": "Optical power",
+    "bias_db": "DC bias ratio",  # Of `paper`.
 }
 _SILENT_SECTIONS = ("labels", "frame", "waveform", "receiver", "drive", "sim", "lab", "plugins")
 _ACRONYMS = re.compile(r"\b(led|adc|dac|snr|ber|ser|fer|evm|dc|ac|papr|nmse|sndr)(?=s?\b)")

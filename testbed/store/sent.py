@@ -25,7 +25,7 @@ from testbed.store.files import read_capture, write_recording
 from testbed.store.schema import CaptureEntry
 
 PLAYED_RATE = "played_rate_hz"  # Among a capture's read-back values.
-_TEXT = "The LEDs' drive, one channel each, where 0 is the bias and 1 the swing."
+_TEXT = "The LEDs' drive, one channel each: 0 is the bias, and 1 the modulation amplitude."
 _CLIP_SLACK = 0.01  # Another version of NumPy may round a sample to the other side of the clip.
 
 

@@ -8,7 +8,7 @@ from testbed.bench.assemble import request_for
 from tests.lab.test_levels import exchange
 from tests.virtual_benches import SHORT_RECORDS, SMALL, WIRINGS, one_led
 
-BOTH = "two ways to give one swing"
+BOTH = "two ways to give one amplitude"
 
 
 @pytest.mark.sampled(every=8)

@@ -52,8 +52,8 @@ class TestLedTables:
             ("I (x10 mA),light (mW)\n1,1\n2,2\n", "no column reads as the current"),
             ("I (mA),P (W),light (lx)\n1,1,1\n2,2,2\n", "more than one column reads as the light"),
             ("I (mA),light (dB)\n1,1\n2,2\n", "is in dB"),
-            ("I (mA),P (W)\n1,2\n2,1\n", "no LED's curve"),
-            ("I (mA),P (W)\n0,2\n-2,1\n", "no LED's curve"),
+            ("I (mA),P (W)\n1,2\n2,1\n", "no L-I curve"),
+            ("I (mA),P (W)\n0,2\n-2,1\n", "no L-I curve"),
             ("I (mA),P (W)\n1,1\n2,9.9e37\n3,3\n", "line 3"),
         ],
     )

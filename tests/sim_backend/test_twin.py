@@ -75,7 +75,7 @@ def test_it_refuses_what_lies_far_outside_the_measurement(change, words):
 def test_it_warns_of_a_drive_that_it_must_guess_at(caplog):
     wider = request(drive=testbed.Drive(bias_a=(0.02,), swing_a=(0.012,)))
     TwinBackend(written(Led(bias_a=0.02, swing_a=0.01))).check(wider)
-    assert "its curve is a guess" in caplog.text
+    assert "its nonlinearity is a guess" in caplog.text
     TwinBackend(written()).check(wider)
     assert "[drive] is not applied" in caplog.text
 

@@ -78,11 +78,11 @@ def nonlinearity(seen: Examination, twin: Twin) -> Fault | None:
         )
     else:
         measured = (
-            f"The light of LED {index + 1} does not follow its drive in a straight line. That adds "
+            f"The light of LED {index + 1} is not linear in its drive. That adds "
             f"distortion at {levels_db[index]:.0f} dB against the signal."
         )
         advice = (
-            "Move the LED's bias to the straight part of its curve, or predistort the drive: run "
+            "Move the LED's bias to the linear part of its L-I curve, or predistort: run "
             "`vlc-testbed calibrate --out FILE`, and set waveform.calibration_file to that file."
         )
     if is_plain and not limit:
@@ -197,7 +197,7 @@ def gain_varies(seen: Examination, twin: Twin) -> Fault | None:
 
     return Fault(
         code="gain-varies",
-        measured=f"The gain swings by {depth:.1%} to each side{pace}, whatever the signal does.",
+        measured=f"The gain varies by {depth:.1%} to each side{pace}, whatever the signal does.",
         advice=(
             "Clamp the LED and the photodiode, keep fans and people out of the beam, and check "
             "the LED's supply for ripple. If the link must move, try a shorter frame: "

@@ -170,7 +170,7 @@ def quantisation(seen: Examination) -> Fault | None:
     return Fault(
         code="quantisation",
         measured=(
-            f"The signal's RMS is only {n_steps:.3g} of the converter's steps on channel "
+            f"The signal's RMS is only {n_steps:.3g} quantisation steps on channel "
             f"{row + 1}, so rounding is a large part of the noise."
         ),
         advice=advice,

@@ -69,7 +69,7 @@ def bandwidth(seen: Examination, twin: Twin, *, has_isi: bool) -> Fault | None:
         advice=(
             "A flat spectrum wastes such a path, and a slower frame would waste more. `vlc-testbed "
             "tune` shapes the spectrum to it and chooses frame.chip_rate_hz, often far past the "
-            "corner. The path itself gets faster with less gain in the photodiode's amplifier, a "
+            "cut-off. The path itself gets faster with less gain in the photodiode's amplifier, a "
             "smaller photodiode, or a blue filter for a white LED."
         ),
         mend=each_link(lambda _, each: _flat(each, reach)),
@@ -107,7 +107,7 @@ def ac_coupling(seen: Examination, twin: Twin) -> Fault | None:
         code="ac-coupling",
         measured=f"A high-pass cuts the band below {format_quantity(corner_hz, 'Hz', 3)}.",
         advice=(
-            f"Bring that corner under {format_quantity(harmless_hz / 4, 'Hz', 3)}: use a larger "
+            f"Bring that cut-off under {format_quantity(harmless_hz / 4, 'Hz', 3)}: use a larger "
             "coupling capacitor, or switch off the input's low-cut filter."
         ),
         mend=mend,
@@ -134,7 +134,7 @@ def short_prefix(seen: Examination, twin: Twin) -> Fault | None:
     return Fault(
         code="short-prefix",
         measured=(
-            f"Echoes, skew or a slow tail spread each chip over {span} chips, and the frame "
+            f"Echoes, skew or a slow tail last {span} symbol periods, and the frame "
             f"allows for {min(n_taps, frame.prefix_chips)}. The interference (ISI) from what lies "
             f"outside is at {amplitude_db(math.sqrt(isi)):.0f} dB against the signal."
         ),

@@ -172,6 +172,6 @@ def described(bench: Bench) -> str:
     code = "" if frame.code == "none" else f" with code {frame.code}"
     return (
         f"{frame.modem.title}{code}, {format_quantity(frame.net_bit_rate, 'bit/s', 4)}, "
-        f"{format_quantity(frame.chip_rate_hz, 'chip/s')}, {frame.n_delay} x {frame.n_doppler}, "
+        f"{format_quantity(frame.chip_rate_hz, 'Bd')}, {frame.n_delay} x {frame.n_doppler}, "
         f"prefix {frame.prefix_chips}, bias {bench.waveform.bias_db:g} dB"
     )

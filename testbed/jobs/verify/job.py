@@ -106,7 +106,7 @@ def _instruments(session: Session) -> Instruments:
     if isinstance(session.backend, Instruments):
         return session.backend
     if bench.sim.calibration is not None:
-        raise InputError("A twin has no instruments to verify. Remove sim.calibration.")
+        raise InputError("A calibrated model has no instruments to verify. Remove sim.calibration.")
     raise InputError(
         f"verify checks a generator and a scope, and backend = {bench.backend!r} drives neither. "
         "Give a bench made with `init lab`, or try `verify virtual`. `doctor` examines any other "

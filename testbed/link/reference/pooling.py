@@ -64,12 +64,12 @@ def check_fit(bench: Bench) -> None:
     n_taps, n_chips = frame.n_leds * len(lags_for(bench)), frame.frame_chips - frame.sync_chips
     if n_chips < 4 * n_taps:
         raise InputError(
-            f"A reference fits {n_taps} taps, and needs four chips for each, but a frame has "
+            f"A reference fits {n_taps} taps, at four symbol periods each, but a frame has "
             f"{n_chips}. Raise frame.n_doppler or frame.n_delay."
         )
     if n_taps * n_chips > _MOST_VALUES:
         raise InputError(
-            f"Fitting a reference of {n_taps} taps to {n_chips} chips is past the limit of "
+            f"Fitting a reference of {n_taps} taps to {n_chips} samples is past the limit of "
             f"{_MOST_VALUES} for their product. Lower frame.prefix_chips or frame.n_doppler."
         )
 

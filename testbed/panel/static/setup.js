@@ -13,8 +13,8 @@ const BUILT_IN = {
   gnuradio: "a GNU Radio flowgraph",
 };
 const CURRENTS = {
-  bias_a: "Bias",
-  swing_a: "Swing",
+  bias_a: "Bias current",
+  swing_a: "Peak modulation current",
   worst_peak_a: "Peak, at worst",
   worst_mean_a: "Mean, at worst",
   worst_reverse_v: "Reverse, at worst",

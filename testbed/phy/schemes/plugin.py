@@ -48,7 +48,7 @@ class StoredScheme(Scheme):
         if frame.n_leds * max(self.n_symbols, self.payload_chips) > MAX_FRAME_CHIPS:
             raise SchemeError(
                 f"The scheme {frame.scheme} has {self.n_symbols} symbols in {self.payload_chips} "
-                f"chips for each LED, and the limit for all LEDs is {MAX_FRAME_CHIPS}. Shorten it."
+                f"samples for each LED, and the limit for all is {MAX_FRAME_CHIPS}. Shorten it."
             )
 
     @property
@@ -107,7 +107,7 @@ class CheckedScheme(StoredScheme):
             chips = own.modulate(
                 (symbols.real > 0).astype(int) if own.maps_bits else symbols.copy()
             )
-        return self._array(own.modulate, chips, "chips", self.payload_chips, float)
+        return self._array(own.modulate, chips, "samples", self.payload_chips, float)
 
     def demodulate(self, received: Received) -> Complex | SoftSymbols:
         method = self._own.demodulate
@@ -134,8 +134,8 @@ class CheckedScheme(StoredScheme):
             found.append(f"{who} {_wrong_power(chips)}, or waveform.bias_db does not hold for it.")
         if not self.is_unipolar and abs(chips.mean()) > _MEAN_NOTED * chips.std():
             found.append(
-                f"{who} gives chips with a mean of {chips.mean():.2f}, which the receiver takes "
-                "away. Remove it, or set is_unipolar = True if a chip of 0 is dark."
+                f"{who} gives samples with a mean of {chips.mean():.2f}, which the receiver takes "
+                "away. Remove it, or set is_unipolar = True if a sample of 0 is dark."
             )
         return found
 
@@ -281,4 +281,4 @@ def _power_db(chips: Real) -> float:
 
 
 def _wrong_power(chips: Real) -> str:
-    return f"gives chips with a mean power of {np.mean(chips**2):.3g}. Scale them to 1"
+    return f"gives samples with a mean power of {np.mean(chips**2):.3g}. Scale them to 1"

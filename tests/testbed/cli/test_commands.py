@@ -123,7 +123,7 @@ def test_plot(cli, name, magic):
         ("run --set backend=math:pi", "subclass"),
         ("run --set backend=testbed:Backend", "must define off, plan"),
         ("run --set backend=audio", "chip_rate_hz"),
-        ("run audio --set drive.bias_a=1 --set drive.swing_a=1", "bias and swing"),
+        ("run audio --set drive.bias_a=1 --set drive.swing_a=1", "bias and modulation"),
         ("run audio --via no-such-program{rx}", "not found"),
         ("transmit audio --out tx.mp3", ".wav"),
         ("transmit audio --out tx.wav --frames 4000000", "4 GB"),

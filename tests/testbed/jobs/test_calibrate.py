@@ -117,7 +117,7 @@ def test_a_twin_never_replaces_the_calibration_that_it_runs(cli):
     shutil.copy(STORED, "bench.json")
     twin = "calibrate", "audio", "--set", "sim.calibration=bench.json"
     done = cli(*twin, "--out", Path("bench.json").absolute(), "--force")
-    assert (done.exit_code, "measures the twin" in done.stderr) == (2, True)
+    assert (done.exit_code, "measures the calibrated" in done.stderr) == (2, True)
     assert Path("bench.json").read_bytes() == STORED.read_bytes()
 
 

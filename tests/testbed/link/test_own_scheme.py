@@ -198,7 +198,7 @@ def run_file(folder, source, lamp):
         (SENT, "np.stack([])", 5, "raised ValueError"),
         (SENT, "exit(0)", 5, "raised SystemExit"),
         (SENT, "symbols.real[0]", 4, r"shape \(512,\). Return \(2, 512\)"),
-        (SENT, "symbols", 4, "complex chips"),
+        (SENT, "symbols", 4, "complex samples"),
         (SENT, "None", 4, "not NoneType"),
         (SENT, "symbols.real * np.inf", 4, "infinite"),
         (SENT, LATER, 4, "NaN"),

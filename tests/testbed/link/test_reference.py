@@ -167,7 +167,7 @@ def test_a_short_looping_memory_is_refused_or_pooled_across_captures():
 def test_a_frame_too_small_for_a_reference_is_refused_before_the_folder_is_made(tmp_path):
     tiny = small(frame={"n_delay": 8, "n_doppler": 6, "n_pilots": 1, "prefix_chips": 2})
     for job in (partial(testbed.run, tiny), partial(testbed.sweep, tiny, vary={"seed": [1, 2]})):
-        with pytest.raises(testbed.InputError, match="four chips for each"):
+        with pytest.raises(testbed.InputError, match="four symbol periods each"):
             job(out=tmp_path / "run")
     assert not list(tmp_path.iterdir())
 

@@ -140,7 +140,7 @@ def test_from_the_built_in_lab_to_a_lit_led_and_a_lost_scope(page, server):
             enter(page, key, text)
         field(page, "lab.led.1.wiring").locator("select").select_option("bias-tee")
         enter(page, "lab.led.1.supply.address", instruments.supply_addresses[0])
-        expect(page.locator("#currents")).to_contain_text("Bias8 mA")
+        expect(page.locator("#currents")).to_contain_text("Bias current8 mA")
         page.click("#dry-run")
         expect(page.locator("#dry-run-outcome")).to_contain_text("33622A")
         assert instruments.leds[0].peak_a == 0

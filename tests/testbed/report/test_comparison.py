@@ -44,10 +44,10 @@ def test_a_scheme_meets_only_rivals_of_its_own_rate(tmp_path):
     assert comparison.summary()[1].startswith("No scheme wins in 1 comparison")
     by_name = {line[1]: line for line in comparison.lines()}
     assert {name: line[-1] for name, line in by_name.items()} == {
-        "BPSK ACO-OFDM": "no rival",
+        "BPSK ACO-OFDM": "alone",
         "QPSK ACO-OFDM": "tie",
         "BPSK DCO-OFDM": "tie",
-        "QPSK DCO-OFDM": "no rival",
+        "QPSK DCO-OFDM": "alone",
     }
     # A half Gaussian's mean is 0.39 of its RMS here, and the upper clip lies 2 RMS above that.
     mean_ma = float(by_name["QPSK ACO-OFDM"][4].removesuffix(" mA"))
@@ -59,7 +59,7 @@ def test_half_the_rate_is_not_compared_and_idle_light_is_named(cli):
     sets = [word for key, value in SMALL.items() for word in ("--set", f"{key}={value}")]
     swept = cli("sweep", *sets, "--workers=1", "--vary", "frame.scheme=otfs,aco-ofdm", "--out", "a")
     assert "wins" not in swept.stdout
-    assert "for want of a rival at its net rate" in swept.stdout
+    assert "for want of another scheme at its net rate" in swept.stdout
     assert "ACO-OFDM never reaches the lower clip" in swept.stdout
 
 
