@@ -4,8 +4,7 @@ import os
 import shutil
 import socket
 import subprocess
-import time
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 

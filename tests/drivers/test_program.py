@@ -1,7 +1,6 @@
 import _thread
 import shlex
 import shutil
-import signal
 import sys
 import threading
 import time

@@ -33,7 +33,7 @@ DOCUMENTED = {
 BUILT_BY_USERS = (
     "Capture Drive Estimate GeneratorLimits Pcm Plan Record Request SoftSymbols SupplyLimits "
     "SupplyReading Timebase Waveform"
-).split()
+)
 # The keys whose choices are not in their type.
 NAMES = {
     "frame.modulation": (*MODULATIONS, *PAM_MODULATIONS),
@@ -65,7 +65,7 @@ def members(name, kind):
     fields += getattr(kind, "model_fields", [])
     if inspect.isabstract(kind):
         yield f"python subclass {name} writes {' '.join(sorted(kind.__abstractmethods__))}"
-    if name in BUILT_BY_USERS:
+    if name in BUILT_BY_USERS.split():
         taken = inspect.signature(kind).parameters.values()
         yield f"python build {name}({', '.join(p.name for p in taken if p.default is p.empty)})"
     found = {*fields, *(member for base in ours for member in vars(base))}

@@ -23,7 +23,7 @@ from testbed.bench.model import Bench
 from testbed.jobs.events import Ask, ask_user, callbacks, report_progress
 from testbed.jobs.session import Session
 from testbed.jobs.verify.checks import Check, judge, judge_skews
-from testbed.jobs.verify.measurement import CableMeasurement, Acquisitions, measure, skews_between
+from testbed.jobs.verify.measurement import Acquisitions, CableMeasurement, measure, skews_between
 from testbed.jobs.verify.transcript import Transcript, kept_transcript
 
 _log = logging.getLogger(__name__)

@@ -19,7 +19,7 @@ import testbed
 from testbed.bench.assemble import request_for
 from testbed.cli.monitor_view import live_view
 from testbed.jobs import monitor
-from testbed.jobs.monitor import Light, LevelMeter, MonitorReading, Watch, metering
+from testbed.jobs.monitor import LevelMeter, Light, MonitorReading, Watch, metering
 from tests.links import LINEAR, python_via
 from tests.loopback import loopback_command
 
