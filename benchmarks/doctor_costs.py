@@ -1,6 +1,6 @@
 """Plants faults in light paths, and prints `doctor`'s cost_db beside the loss that `run` measures.
 
-    python -m benchmarks.doctor_costs [--seed N] [WORD ...]
+    python benchmarks/doctor_costs.py [--seed N] [WORD ...]
 
 Only the cases whose name holds one of the words are run. The loss is the SNR of `run` without the
 fault, less that with it. Lost frames count as in `doctor`. Of several faults, each is taken
@@ -10,17 +10,15 @@ tests/tools/lab-path, and the simulator.
 
 import argparse
 import math
-import runpy
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
+from tuned_link import load_tool
 
 import testbed
 from tests.faulty_recorder import recorder
 
-TOOLS = Path(__file__).parents[1] / "tests" / "tools"
-LIGHT, LAB = (runpy.run_path(str(TOOLS / name)) for name in ("light-path", "lab-path"))
+LIGHT, LAB = (load_tool(name) for name in ("light-path", "lab-path"))
 SOUND_RUNS = {}  # Many cases share one.
 LOSE_FRAMES = ("dropouts", "clock-steps")
 

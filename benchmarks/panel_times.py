@@ -19,13 +19,11 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from tuned_link import TOOLS
 
-ROOT = Path(__file__).parents[1]
-sys.path.insert(0, str(ROOT))
-
-from tests.browser import chromium  # noqa: E402
-from tests.panels import Client, has_ended, lab_bench, panel_in  # noqa: E402
-from tests.processes import until  # noqa: E402
+from tests.browser import chromium
+from tests.panels import Client, has_ended, lab_bench, panel_in
+from tests.processes import until
 
 # The page tells the server of each picture that it has drawn. The last 500 are noted.
 NOTE_PICTURES = """async () => {
@@ -184,7 +182,7 @@ def on_the_loop(words):
     if not shutil.which("jackd"):
         print("audio: left out, since the sound loop needs JACK.")
         return
-    loop = ["bash", ROOT / "tests" / "tools" / "with-audio-loopback"]
+    loop = ["bash", TOOLS / "with-audio-loopback"]
     sys.stdout.flush()
     subprocess.run([*loop, sys.executable, __file__, *words], check=True)
 

@@ -6,7 +6,6 @@ python benchmarks/paper_speed.py [SNR_DB ...]    default: 10 20 30
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -14,8 +13,6 @@ from threadpoolctl import threadpool_limits
 from testbed.jobs.paper import OperatingPoint, demodulator_of, draw_trial, score_trial
 from testbed.phy.estimation.dd_dbl import dd_dbl
 from testbed.phy.estimation.models import doppler_grid
-
-sys.path.append(str(Path(__file__).resolve().parent.parent))
 from tests.dense_oracle import channel_matrix, dense_atoms, dense_dd_dbl
 
 TRIALS = 10

@@ -1,4 +1,4 @@
-"""How well `play` aligns a million samples: `python -m benchmarks.play_alignment`."""
+"""How well `play` aligns a million samples."""
 
 import testbed
 from tests.exact_path import MILLION, ExactPath, hard_waveform

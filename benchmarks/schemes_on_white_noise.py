@@ -4,9 +4,7 @@ python benchmarks/schemes_on_white_noise.py [SCHEME ...]
 """
 
 import sys
-from pathlib import Path
 
-sys.path.append(str(Path(__file__).resolve().parent.parent))
 from tests.white_noise import SYMBOL_SNRS_DB, loss_db
 
 if __name__ == "__main__":
