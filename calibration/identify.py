@@ -15,7 +15,7 @@ from calibration.fits.gain import BlockGains, find_gaps, fit_gain, fit_gain_tone
 from calibration.fits.lines import fit_lines, flicker_line
 from calibration.fits.response import describe_links, find_lags, fit_couplings, fit_response
 from calibration.model import LOWEST_SHARE, CutPeaks, PathModel, fit_clock
-from calibration.probe import Alignment, Probe
+from calibration.probe import Probe, ProbeAlignment
 from calibration.record import Calibration, GainTone, Led, Line, Noise, Photodiode
 from drivers.base.arrays import Real
 from drivers.signals import Capture
@@ -83,7 +83,7 @@ class ProbeEvidence:
 
 
 def identify(
-    evidence: ProbeEvidence, recorded: Real, alignment: Alignment
+    evidence: ProbeEvidence, recorded: Real, alignment: ProbeAlignment
 ) -> tuple[Calibration, ProbeEvidence]:
     """Alternating least squares: each fit sees less of the others' errors in every round."""
     probe = evidence.probe

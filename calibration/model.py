@@ -21,7 +21,7 @@ from calibration.dsp.resampling import (
     oversampling,
 )
 from calibration.dsp.sysid import smooth_track
-from calibration.probe import TOP_SHARE, Alignment, Probe
+from calibration.probe import TOP_SHARE, Probe, ProbeAlignment
 from calibration.record import Curve
 from drivers.base.arrays import Complex, Real
 
@@ -52,7 +52,7 @@ class PathModel:
     """
 
     def __init__(
-        self, probe: Probe, recorded: Real, alignment: Alignment, most_taps: int = _MOST_TAPS
+        self, probe: Probe, recorded: Real, alignment: ProbeAlignment, most_taps: int = _MOST_TAPS
     ) -> None:
         is_flat = np.ptp(recorded, axis=1, keepdims=True) == 0
         if is_flat.any():  # Every fit weighs a photodiode by its noise, so each must have some.

@@ -153,7 +153,7 @@ def make_probe(
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Alignment:
+class ProbeAlignment:
     """Where a probe lies in a recording. Each array has a value for each of the probe's samples.
 
     Attributes:
@@ -170,7 +170,9 @@ class Alignment:
     dropouts: tuple[int, ...]
 
 
-def align(probe: Probe, recorded: Real, nominal_ratio: float, *, loops: bool) -> Alignment | None:
+def find_probe(
+    probe: Probe, recorded: Real, nominal_ratio: float, *, loops: bool
+) -> ProbeAlignment | None:
     """``None`` if no part of the probe is found. A looping one must be in the recording whole."""
     step = max(1 / (SAMPLES_PER_CYCLE * probe.band), 1)
     sent = _slowed(in_band(probe.samples, probe.band), probe.n_samples, step)
@@ -221,7 +223,7 @@ def align(probe: Probe, recorded: Real, nominal_ratio: float, *, loops: bool) ->
     positions = (places * (1 + slope) + intercepts[run_of] + strayed) * step * nominal_ratio
     valid = (good[blocks] | (places >= last)) & (places >= first)
     breaks = (np.flatnonzero(good[:-1] & ~good[1:]) + 1)[: -1 if not good[-1] else None]
-    return Alignment(
+    return ProbeAlignment(
         positions=positions,
         valid=valid & (positions >= 0) & (positions < recorded.shape[1] - 1),
         run=run_of,

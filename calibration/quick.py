@@ -18,7 +18,7 @@ from calibration.dsp.timing import ambiguity_peak, levelled
 from calibration.fits.lines import fit_lines
 from calibration.fits.response import find_lags
 from calibration.model import LOWEST_SHARE, PathModel, fit_clock
-from calibration.probe import SAMPLES_PER_CYCLE, TOP_SHARE, Alignment, Probe, in_band
+from calibration.probe import SAMPLES_PER_CYCLE, TOP_SHARE, Probe, ProbeAlignment, in_band
 from drivers.base.arrays import Integers, Real
 from drivers.signals import Capture
 
@@ -99,7 +99,7 @@ class QuickSounder:
             overloaded_share=np.array(list(map(overloaded_share, raw, stated_rails(capture)))),
         )
 
-    def _acquire(self, recorded: Real, rate_hz: float) -> tuple[Alignment, int]:
+    def _acquire(self, recorded: Real, rate_hz: float) -> tuple[ProbeAlignment, int]:
         """The likeliest place and clock, and the number of them at which noise could have won."""
         nominal = rate_hz / self._probe.sample_rate_hz
         step = nominal * _SEARCH_STEP
@@ -107,7 +107,7 @@ class QuickSounder:
         heard = signal.at(step * np.arange(max(recorded.shape[1] // step, len(self._offsets))))
         clock, lag = ambiguity_peak(heard, self._replicas)
         ratio, places = nominal * float(self._ratios[clock]), np.arange(self._probe.n_samples)
-        alignment = Alignment(
+        alignment = ProbeAlignment(
             positions=lag * step - nominal * self._offsets[0] + ratio * (places - self._centre),
             valid=self._taper > 0,
             run=np.zeros_like(places),

@@ -16,7 +16,7 @@ from scipy import fft
 
 from calibration.dsp.levels import at_rails, find_rails, smallest_step, stated_rails
 from calibration.identify import ProbeEvidence, identify, merged
-from calibration.probe import Alignment, Probe, align, full_sections, make_probe
+from calibration.probe import Probe, ProbeAlignment, find_probe, full_sections, make_probe
 from calibration.record import MAX_CHANNELS, Calibration
 from drivers.backend import Backend, Plan, Request, check_sample_rate
 from drivers.base.arrays import Real
@@ -129,7 +129,7 @@ def fitting_plan(backend: Backend, plan: Plan, duration_s: float, most: int) -> 
     )
 
 
-def _locate(probe: Probe, capture: Capture, plan: Plan) -> tuple[Real, Alignment | None]:
+def _locate(probe: Probe, capture: Capture, plan: Plan) -> tuple[Real, ProbeAlignment | None]:
     """The photodiodes' samples, and where the probe lies in them."""
     request = plan.request
     if capture.shape[1] * request.n_photodiodes > _MOST_RECORDED:
@@ -142,7 +142,7 @@ def _locate(probe: Probe, capture: Capture, plan: Plan) -> tuple[Real, Alignment
     ratio = capture.sample_rate_hz / probe.sample_rate_hz
     if recorded.shape[1] < ratio * probe.n_samples / 8:
         return recorded, None
-    return recorded, align(probe, recorded, ratio, loops=plan.loops)
+    return recorded, find_probe(probe, recorded, ratio, loops=plan.loops)
 
 
 def _widest_plan(backend: Backend, request: Request) -> tuple[Plan, float]:
@@ -165,7 +165,7 @@ def _widest_plan(backend: Backend, request: Request) -> tuple[Plan, float]:
 
 
 def _look(
-    probe: Probe, capture: Capture, recorded: Real, alignment: Alignment | None
+    probe: Probe, capture: Capture, recorded: Real, alignment: ProbeAlignment | None
 ) -> tuple[ProbeEvidence, Real]:
     """What needs no fit, and each photodiode's share at the rails where the probe is gentle."""
 
@@ -212,7 +212,7 @@ def _overload(evidence: ProbeEvidence, gentle_share: Real) -> OverloadError | No
     )
 
 
-def _absence(evidence: ProbeEvidence, alignment: Alignment | None) -> DeadPathError | None:
+def _absence(evidence: ProbeEvidence, alignment: ProbeAlignment | None) -> DeadPathError | None:
     if alignment is None:
         level = f"holds {evidence.rms.max():.2g} {evidence.capture.unit} RMS of something else"
         return DeadPathError(
