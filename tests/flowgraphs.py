@@ -13,6 +13,7 @@ import pytest
 
 import testbed
 from drivers.gnuradio.shipping import write_flowgraphs
+from tests.links import set_options
 from tests.processes import free_addresses, until
 
 RATE_HZ = 250e3
@@ -45,10 +46,6 @@ def bench_keys(addresses):
     return QUICK | {"gnuradio.play_address": addresses[0], "gnuradio.record_address": addresses[1]}
 
 
-def as_options(keys):
-    return [word for key, value in keys.items() for word in ("--set", f"{key}={value}")]
-
-
 @dataclass
 class Flowgraph:
     process: subprocess.Popen
@@ -59,7 +56,7 @@ class Flowgraph:
         return testbed.load_bench("gnuradio", bench_keys(self.addresses) | (keys or {}))
 
     def options(self, keys=None):
-        return as_options(bench_keys(self.addresses) | (keys or {}))
+        return set_options(bench_keys(self.addresses) | (keys or {}))
 
     def dac(self):
         """All that the stand-in USRP has played."""

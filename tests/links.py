@@ -48,5 +48,10 @@ def assert_clean(result, frames):
     assert (result.bit_errors, result.dropouts) == (0, 0)
 
 
+def set_options(values):
+    """Bench keys as words of a command line."""
+    return [f"--set={key}={value}" for key, value in values.items()]
+
+
 def python_via(script, *words):
     return " ".join([shlex.quote(sys.executable), shlex.quote(str(script)), *words])

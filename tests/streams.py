@@ -6,10 +6,11 @@ import testbed
 from testbed.link.listening import Listening
 from testbed.link.pump import Backlog
 from testbed.link.transmit import Sending
+from tests.links import set_options
 
 RATE_HZ = 48_000
 SMALL = {"frame.n_delay": 64, "frame.n_doppler": 16, "frame.n_pilots": 4}
-SET_SMALL = [word for key, value in SMALL.items() for word in ("--set", f"{key}={value}")]
+SET_SMALL = set_options(SMALL)
 BENCH = testbed.load_bench("audio", {**SMALL, "frames": 6})
 FRAME_S = BENCH.frame.frame_chips / BENCH.frame.chip_rate_hz
 

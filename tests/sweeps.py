@@ -6,10 +6,11 @@ import sys
 import pytest
 
 import testbed
+from tests.links import set_options
 from tests.virtual_benches import ONE_LINK, SMALL
 
 TINY = SMALL | ONE_LINK | {"receiver.estimator": "lmmse", "sim.max_delay_s": 1e-6}
-SET_TINY = [f"--set={key}={value}" for key, value in TINY.items()]
+SET_TINY = set_options(TINY)
 WITH_PROCESSES = pytest.mark.sampled(every=11, pool="slow tests with other processes")
 
 

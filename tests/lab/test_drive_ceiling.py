@@ -10,17 +10,13 @@ import testbed
 from sim_backend.backend import SimBackend
 from testbed.bench.load import BUILT_IN
 from testbed.link.preparation import warn_of_doubtful_limits
-from tests.links import LONG_COMMANDS
+from tests.links import LONG_COMMANDS, set_options
 from tests.virtual_benches import ONE_LINK, SMALL, one_led, watched
 
 EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("*.toml"))
 IN_AMPERES = {"lab.led.1.peak_current_a": 30, "lab.led.1.mean_current_a": 20}
 # Noise alone limits this link, so that more current is always better.
 DIM = {"drive.bias_a": 0.008, "drive.swing_a": 0.005, "lab.max_points": 8000}
-
-
-def sets(values):
-    return [word for key, value in values.items() for word in ("--set", f"{key}={value}")]
 
 
 class Played(SimBackend):
@@ -169,5 +165,5 @@ def test_our_own_benches_raise_no_doubt(caplog, source):
 @pytest.mark.sampled(every=4)
 def test_each_command_warns_once(cli, words):
     keys = SMALL | ONE_LINK | {"lab.max_points": 8000, "lab.led.1.peak_current_a": 150}
-    done = cli(words[0], "virtual", *words[1:], *sets(keys))
+    done = cli(words[0], "virtual", *words[1:], *set_options(keys))
     assert done.stderr.count("Warning: lab.led.1.peak_current_a is 150 A") == 1

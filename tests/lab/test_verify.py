@@ -18,6 +18,7 @@ from sim_backend.instruments.circuit import Table
 from sim_backend.instruments.instrument import Fault
 from sim_backend.instruments.scopes.scope import Record
 from testbed.bench.assemble import virtual_backend
+from tests.links import set_options
 from tests.virtual_benches import GENERATORS, LIMITS, SCOPES, WIRINGS, assert_safe_and_dark, one_led
 
 NAMES = [
@@ -442,7 +443,7 @@ def arguments(bench):
     keys = {f"lab.led.1.{key}": value for key, value in LIMITS.items()} | SHORT
     keys |= {f"lab.{n}.address": getattr(bench.lab, n).address for n in ("generator", "scope")}
     keys["lab.ramp_s"] = 0
-    return ["lab", *(f"--set={key}={value}" for key, value in keys.items())]
+    return ["lab", *set_options(keys)]
 
 
 def test_the_command_asks_saves_and_never_overwrites(cli, monkeypatch):

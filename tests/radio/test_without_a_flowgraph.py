@@ -19,7 +19,8 @@ from drivers.gnuradio.settings import GnuRadioSettings
 from drivers.gnuradio.shipping import FOLDER
 from testbed.bench.assemble import choose_backend, request_for
 from testbed.bench.keys import flattened
-from tests.flowgraphs import as_options, bench_keys
+from tests.flowgraphs import bench_keys
+from tests.links import set_options
 from tests.processes import free_addresses
 
 LED = {
@@ -47,10 +48,10 @@ def nowhere():
 
 
 def test_a_flowgraph_that_is_not_there_gives_one_message(cli, nowhere):
-    done = cli("run", "gnuradio", *as_options(nowhere))
+    done = cli("run", "gnuradio", *set_options(nowhere))
     assert (done.exit_code, done.stderr.count("\n")) == (1, 1)
     assert done.stderr.startswith("Error: No flowgraph's Player answered")
-    done = cli("off", "gnuradio", *as_options(nowhere))
+    done = cli("off", "gnuradio", *set_options(nowhere))
     assert done.exit_code == 1
     assert done.stderr.startswith("Error: The LED may still be on")
 
@@ -72,7 +73,7 @@ def test_a_python_without_gnu_radio_is_told_which_to_use():
 @pytest.mark.parametrize(("keys", "is_dark"), [(LED | FROM_THE_OFFSET, True), ({}, False)])
 def test_a_sweep_warns_that_its_meters_see_no_bias(cli, nowhere, keys, is_dark):
     Path("pm.py").write_text("import testbed\nclass Meter(testbed.Meter):\n    read = float\n")
-    words = *as_options(nowhere | keys), "--set=meters.light.driver=pm:Meter", "--vary=seed=1,2"
+    words = *set_options(nowhere | keys), "--set=meters.light.driver=pm:Meter", "--vary=seed=1,2"
     done = cli("sweep", "gnuradio", *words, "--out=run", "--dry-run")
     assert "No flowgraph's Player" in done.stderr
     assert ("dark while the meters are read" in done.stderr) == is_dark

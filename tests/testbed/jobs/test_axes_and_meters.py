@@ -13,12 +13,13 @@ import pytest
 import testbed
 from testbed.report.layout import choose_layout
 from testbed.report.table import build_table
+from tests.links import set_options
 from tests.sweeps import SET_TINY, WITH_PROCESSES, contents, start, tiny
 from tests.virtual_benches import SMALL, assert_safe_and_dark, one_led, watched
 
 EXAMPLE = Path(__file__).parents[3] / "examples/rail_sweep.toml"  # It names own_rail.py.
 STORED = Path(__file__).parents[2] / "stored"
-QUICK = [*(f"--set={key}={value}" for key, value in SMALL.items()), "--vary=filter=open"]
+QUICK = [*set_options(SMALL), "--vary=filter=open"]
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 pytestmark = pytest.mark.usefixtures("in_a_new_folder")

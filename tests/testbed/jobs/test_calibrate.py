@@ -17,20 +17,16 @@ from testbed.bench.assemble import choose_backend, real_backend, request_with_dr
 from testbed.bench.differences import bench_differences
 from testbed.jobs.calibrate import measure_bench
 from tests.known_path import KnownPath
-from tests.links import LONG_COMMANDS, python_via
+from tests.links import LONG_COMMANDS, python_via, set_options
 from tests.loopback import loopback_command
 from tests.virtual_benches import LIMITS, ONE_LINK, one_led
 
 STORED = Path(__file__).parents[2] / "stored" / "calibration-v1.json"
 
 
-def sets(values):
-    return [word for key, value in values.items() for word in ("--set", f"{key}={value}")]
-
-
 def test_the_command_recovers_the_simulator_and_its_twin_agrees(cli):
     changes = {"sim.echo_share": 0, "sim.gain_v_per_a": -1, "sim.clock_ppm": -900}
-    words = "calibrate", "sim", *sets(changes), "--out", "bench.json", "--keep-drive"
+    words = "calibrate", "sim", *set_options(changes), "--out", "bench.json", "--keep-drive"
     found = cli(*words, "--json").json
     assert (found["inverted"], found["flicker_hz"], found["best_drive"]) == (True, None, None)
     assert found["clock_ppm"] == pytest.approx(-900, abs=0.2)
@@ -40,8 +36,8 @@ def test_the_command_recovers_the_simulator_and_its_twin_agrees(cli):
     assert Path("bench.png").read_bytes().startswith(b"\x89PNG")
 
     other = {"frame.chip_rate_hz": 6e6, "drive.bias_a": 0.05, "drive.swing_a": 0.03, "frames": 1}
-    real = cli("run", *sets(changes | other), "--json").json
-    twin = cli("run", *sets(other | {"sim.calibration": "bench.json"}), "--json").json
+    real = cli("run", *set_options(changes | other), "--json").json
+    twin = cli("run", *set_options(other | {"sim.calibration": "bench.json"}), "--json").json
     assert twin["snr_db"] == pytest.approx(real["snr_db"], abs=1)
     assert twin["clock_ppm"] == pytest.approx(-900, abs=20)
 

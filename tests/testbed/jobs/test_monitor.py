@@ -20,7 +20,7 @@ from testbed.bench.assemble import request_for
 from testbed.cli.monitor_view import live_view
 from testbed.jobs import monitor
 from testbed.jobs.monitor import LevelMeter, Light, MonitorReading, Watch, metering
-from tests.links import LINEAR, python_via
+from tests.links import LINEAR, python_via, with_noise
 from tests.loopback import loopback_command
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
@@ -59,10 +59,6 @@ def lights(path, keys=None, **limits):
         return LevelMeter(bench, wire, wire.plan(request_for(bench))).read().photodiodes
 
 
-def hiss(samples, rms, seed=0):
-    return samples + np.random.default_rng(seed).normal(0, rms, samples.shape)
-
-
 def expected(gain, noise_rms):
     """The audio bench's level and SNR: 16 of the noise's 24 kHz count."""
     level_db = 20 * np.log10(abs(gain) * testbed.load_bench("audio").waveform.rms)
@@ -84,7 +80,7 @@ def test_the_snr_counts_the_benchs_own_clipping_as_run_does():
 @given(st.integers(-25, 25), st.sampled_from([-0.5, 0.003]), st.integers(0, 99))
 def test_any_clock_and_polarity_give_the_closed_form(extra_samples, gain, seed):
     def path(sent, _):  # 25 samples more are 2400 ppm.
-        return hiss(gain * resample(sent, sent.shape[1] + extra_samples, axis=1), 1e-3, seed)
+        return with_noise(gain * resample(sent, sent.shape[1] + extra_samples, axis=1), 1e-3, seed)
 
     (light,) = lights(path)
     assert (light.level_db, light.snr_db) == pytest.approx(expected(gain, 1e-3), abs=0.7)
@@ -95,19 +91,19 @@ def test_flicker_and_ambient_light_far_above_the_probe_change_nothing():
         lines = sum(np.sin(2 * np.pi * 100.04 * k * times_s + k) / k**2 for k in range(1, 6))
         return 0.5 + 0.3 * times_s + 0.2 * lines
 
-    (plain,) = lights(lambda sent, _: hiss(1e-3 * sent, 1e-3))
-    (lit,) = lights(lambda sent, times_s: hiss(1e-3 * sent, 1e-3) + lamp(times_s))
+    (plain,) = lights(lambda sent, _: with_noise(1e-3 * sent, 1e-3))
+    (lit,) = lights(lambda sent, times_s: with_noise(1e-3 * sent, 1e-3) + lamp(times_s))
     assert plain.snr_db < -10
     assert (lit.level_db, lit.snr_db) == pytest.approx((plain.level_db, plain.snr_db), abs=0.5)
     for seed in range(5):
-        (dark,) = lights(lambda sent, t, seed=seed: hiss(0 * sent, 1e-3, seed) + lamp(t))
+        (dark,) = lights(lambda sent, t, seed=seed: with_noise(0 * sent, 1e-3, seed) + lamp(t))
         assert (dark.level_db, dark.snr_db, dark.led_shares) == (None, None, (0,))
 
 
 @pytest.mark.parametrize("frequency_hz", [977, 15_625])
 def test_a_steady_line_at_any_frequency_is_no_noise(frequency_hz):
     def path(sent, times_s):
-        return hiss(0.1 * sent, 1e-3) + 0.03 * np.sin(2 * np.pi * frequency_hz * times_s)
+        return with_noise(0.1 * sent, 1e-3) + 0.03 * np.sin(2 * np.pi * frequency_hz * times_s)
 
     (light,) = lights(path)
     assert (light.level_db, light.snr_db) == pytest.approx(expected(0.1, 1e-3), abs=0.3)
@@ -115,14 +111,16 @@ def test_a_steady_line_at_any_frequency_is_no_noise(frequency_hz):
 
 def test_an_led_far_below_the_noise_is_read_beside_a_strong_one():
     gains = np.array([[0.3, 0.0], [0.0, 8e-4]])
-    strong, weak = lights(lambda sent, _: hiss(gains @ sent, 1e-3), TWO)
+    strong, weak = lights(lambda sent, _: with_noise(gains @ sent, 1e-3), TWO)
     assert (strong.led_shares, weak.led_shares) == ((1, 0), (0, 1))
     assert weak.snr_db == pytest.approx(expected(8e-4, 1e-3)[1], abs=2)
 
 
 def test_each_leds_share_and_a_dead_channel():
     gains = np.array([[0.1, -0.3], [0.2, 0.0], [0.0, 0.0]])
-    swapped, lone, dead = lights(lambda sent, _: hiss(gains @ sent, 1e-3) * [[1], [1], [0]], TWO)
+    swapped, lone, dead = lights(
+        lambda sent, _: with_noise(gains @ sent, 1e-3) * [[1], [1], [0]], TWO
+    )
     assert swapped.led_shares == pytest.approx((0.1, 0.9), abs=0.002)
     assert lone.led_shares == pytest.approx((1, 0), abs=1e-4)
     assert (dead.level_db, dead.noise_db, dead.clipped_share) == (None, None, 0)
@@ -130,12 +128,12 @@ def test_each_leds_share_and_a_dead_channel():
 
 def test_the_clipped_share_is_the_gaussian_one():
     rms = testbed.load_bench("audio").waveform.rms
-    (light,) = lights(lambda sent, _: np.clip(hiss(sent, 1e-4), -2 * rms, 2 * rms))
+    (light,) = lights(lambda sent, _: np.clip(with_noise(sent, 1e-4), -2 * rms, 2 * rms))
     assert light.clipped_share == pytest.approx(0.0455, abs=0.008)
 
 
 def test_the_probe_shrinks_to_fit_and_what_cannot_fit_is_refused():
-    (light,) = lights(lambda sent, _: hiss(sent, 0.01), max_samples=3000)
+    (light,) = lights(lambda sent, _: with_noise(sent, 0.01), max_samples=3000)
     assert (light.level_db, light.snr_db) == pytest.approx(expected(1, 0.01), abs=0.7)
     with pytest.raises(testbed.InputError, match="plays at most"):
         lights(lambda sent, _: sent, max_samples=2000)

@@ -14,7 +14,7 @@ from testbed.phy import settings
 from testbed.phy.constellations import Constellation, soft_bits
 from testbed.phy.estimation.contract import SoftSymbols
 from testbed.phy.estimation.dd_dbl import dd_dbl
-from tests.links import LINEAR, LONG_COMMANDS, assert_clean
+from tests.links import LINEAR, LONG_COMMANDS, assert_clean, set_options
 
 ONE = {"frame.n_leds": 1, "frame.n_photodiodes": 1}
 QAM = {"frames": 2, "frame.modulation": "16qam"}
@@ -65,11 +65,7 @@ def test_a_plug_in_that_detects_still_has_its_clipping_cancelled():
 
 @LONG_COMMANDS
 def test_tracking_is_told_and_a_comparison_of_estimators_warns(cli, tmp_path):
-    sets = [
-        word
-        for key, value in (MOVING | {"frames": 1}).items()
-        for word in ("--set", f"{key}={value}")
-    ]
+    sets = set_options(MOVING | {"frames": 1})
     alone = cli("run", *sets)
     assert "1 frame(s) moved" in alone.stdout
     assert "estimators" not in alone.output

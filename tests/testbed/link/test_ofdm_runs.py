@@ -8,7 +8,7 @@ import pytest
 import testbed
 from testbed.phy.constellations import Constellation
 from testbed.store.reader import traces_of
-from tests.links import LINEAR, LONG_COMMANDS, assert_clean, played, python_via
+from tests.links import LINEAR, LONG_COMMANDS, assert_clean, played, python_via, set_options
 from tests.sweeps import tiny
 
 OFDM = {"frame.scheme": "ofdm"}
@@ -56,7 +56,7 @@ def test_moving_paths_are_tracked():
 
 
 def test_loading_gains_at_the_same_rate_and_its_file_carries_a_file(cli, tmp_path):
-    words = [f"--set={key}={value}" for key, value in STEEP.items()]
+    words = set_options(STEEP)
     found = json.loads(cli("loading", "audio", *words, "--out=loaded.toml", "--json").stdout)
     plain, loaded = found["plain"], found["loaded"]
     assert 1 <= loaded["net_bit_rate"] / plain["net_bit_rate"] < 1.005

@@ -20,10 +20,7 @@ from testbed.panel.forms import bench_forms
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 
-
-@pytest.fixture(autouse=True)
-def _in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_a_new_folder")
 
 
 def draft_of(source):
