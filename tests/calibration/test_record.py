@@ -42,7 +42,7 @@ def test_it_comes_back_as_it_was_and_overwrites_nothing_unasked(tmp_path):
         (lambda values: values.update(top_hz=1e9), "top_hz"),
         (lambda values: values["leds"].append({}), "one link from each LED"),
         (lambda values: values["leds"][0]["curve"]["drive"].reverse(), "rising"),
-        (lambda values: values["photodiodes"][0].update(rails=[1, -1]), "lowest value"),
+        (lambda values: values["photodiodes"][0].update(rails=[1, -1]), "lowest input limit"),
     ],
 )
 def test_a_damaged_file_is_refused(tmp_path, spoil, words):
