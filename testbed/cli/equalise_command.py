@@ -96,7 +96,7 @@ def _keys(overrides: dict[str, Any], equaliser: str) -> dict[str, Any]:
 
 
 def _summary(result: "Equalisation") -> str:
-    from testbed.cli.summaries import _table
+    from testbed.cli.summaries import labelled_lines
 
     sizes = [
         f"{result.taps} tap(s) at {result.samples_per_symbol} a symbol" * bool(result.taps),
@@ -110,7 +110,7 @@ def _summary(result: "Equalisation") -> str:
     )
     bound = [("BOUND", "the feedback had the true symbols, which no receiver has")]
     counts = f"{result.symbols_trained:,} trained on, {result.symbols_scored:,} scored"
-    return _table(
+    return labelled_lines(
         [
             ("Equaliser", ", ".join(filter(None, [result.equaliser, *sizes]))),
             *bound * result.ideal_feedback,

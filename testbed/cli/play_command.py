@@ -57,7 +57,7 @@ def play(
 
 def _summary(pair: "AlignedPair", out: Path) -> str:
     from drivers.base.units import format_quantity
-    from testbed.cli.summaries import _table
+    from testbed.cli.summaries import labelled_lines
 
     sent = (
         f"{pair.sent.shape[1]:,} samples at {format_quantity(pair.sample_rate_hz, 'Sa/s')}, "
@@ -72,4 +72,4 @@ def _summary(pair: "AlignedPair", out: Path) -> str:
         rows.append(("Polarity", f"inverted on photodiode {', '.join(inverted)}, and left so"))
     if pair.sndr_db is not None:
         rows.append(("SNDR", f"{pair.sndr_db:.1f} dB"))
-    return _table([*rows, ("Wrote", str(out))])
+    return labelled_lines([*rows, ("Wrote", str(out))])

@@ -96,7 +96,7 @@ def result_summary(result: Result, frame: FrameSettings) -> str:
         rows.append(_clipped(result.clipped_share, result.papr_db))
     for place, (key, worth_db) in enumerate((result.stage_worth_db or {}).items()):
         rows.append(("" if place else "Stages", f"{worth_db:+5.1f} dB from receiver.{key}"))
-    return _table(rows)
+    return labelled_lines(rows)
 
 
 def skew_text(skews_s: Iterable[float | None]) -> str:
@@ -124,14 +124,18 @@ def transmission_summary(sent: Transmission, frame: FrameSettings, path: Path) -
     if sent.bytes is not None:
         goodput = format_quantity(8 * sent.bytes / sent.duration_s, "bit/s")
         rows.append(("File", f"{sent.bytes:,} bytes, {goodput} over the whole waveform"))
-    return _table([*rows, _clipped(sent.clipped_share, sent.papr_db), *_generator_rows(sent)])
+    return labelled_lines(
+        [*rows, _clipped(sent.clipped_share, sent.papr_db), *_generator_rows(sent)]
+    )
 
 
 def broadcast_summary(sent: Transmission, frame: FrameSettings) -> str:
     rows = [("Played", _extent(sent)), *_sent_rows(sent, frame)]
     if sent.bytes is not None:
         rows.append(("File", f"{sent.bytes:,} bytes"))
-    return _table([*rows, _clipped(sent.clipped_share, sent.papr_db), *_led_rows(sent.leds)])
+    return labelled_lines(
+        [*rows, _clipped(sent.clipped_share, sent.papr_db), *_led_rows(sent.leds)]
+    )
 
 
 def _extent(sent: Transmission) -> str:
@@ -171,7 +175,7 @@ def dry_run_summary(planned: DryRun, frame: FrameSettings) -> str:
         ("Frames", f"{planned.frames}, in {planned.captures} capture(s)"),
     ]
     rows += _led_rows(planned.leds)
-    return "\n".join([*planned.devices, _table(rows), "Nothing was changed."])
+    return "\n".join([*planned.devices, labelled_lines(rows), "Nothing was changed."])
 
 
 def _led_rows(leds: Iterable[Mapping[str, str | float]]) -> Iterator[tuple[str, str]]:
@@ -204,7 +208,7 @@ def loading_summary(plain: Result, loaded: Result, frame: FrameSettings) -> str:
         (f"LED {led}" if len(tables) > 1 else "Bits", _bits_of(table))
         for led, table in enumerate(tables, 1)
     ]
-    return _table([*runs, *bits])
+    return labelled_lines([*runs, *bits])
 
 
 def _bits_of(table: Integers) -> str:
@@ -246,7 +250,7 @@ def _clipped(share: float, papr_db: float | None) -> tuple[str, str]:
     return "Clipped", f"{100 * share:.2g}% of the samples sent{peaks}"
 
 
-def _table(rows: Iterable[tuple[str, str]]) -> str:
+def labelled_lines(rows: Iterable[tuple[str, str]]) -> str:
     return "\n".join(f"{label:10}{text}" for label, text in rows)
 
 
@@ -307,7 +311,7 @@ def dry_sweep_summary(values: Mapping[str, Any]) -> str:
         texts = [*texts[:3], "...", texts[-1]] if texts[8:] else texts
         rows.append(("Axis", f"{key}: {', '.join(texts)}"))
     rows += [("Meter", name) for name in values["meters"]]
-    return f"{_table(rows)}\nEvery point is within the limits. Nothing was changed."
+    return f"{labelled_lines(rows)}\nEvery point is within the limits. Nothing was changed."
 
 
 def _frames_table(points: Sequence[Mapping[str, Any]]) -> list[list[str]]:
