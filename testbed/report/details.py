@@ -1,5 +1,6 @@
 """A close look at a few stored points, and the PAPR of each waveform that was sent."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -19,6 +20,7 @@ from testbed.phy.transmitter import burst_chips
 from testbed.report.chart import Chart, Sheet
 from testbed.report.layout import MOST_CURVES, grouped, spread
 from testbed.report.link_charts import MOST_SYMBOLS, LinkData, link_charts
+from testbed.report.names import is_loaded, scheme_name
 from testbed.report.quantities import BER, FEC_LIMIT, TRACKED
 from testbed.report.style import as_decades, curve_style
 from testbed.report.table import ResultRow, ResultTable
@@ -26,6 +28,8 @@ from testbed.store.reader import StoredPoint, capture_entries, open_entry, trace
 
 _ITERATING = "best with an iterating estimator"
 _MOVING = "best with a moving channel"
+_OF_A_SCHEME = "best of "
+_OWN_TO_A_SCHEME = ("constellation", "eye", "subcarriers")
 _STEMS = {
     "nearest the FEC limit": "near_limit",
     "no frame": "no_frame",
@@ -57,9 +61,16 @@ def chosen_rows(table: ResultTable) -> dict[str, ResultRow]:
             chosen[_ITERATING] = iterating[0]
         if not best.get(TRACKED) and (moving := [row for row in ranked if row.get(TRACKED)]):
             chosen[_MOVING] = moving[0]
+        for row in ranked:
+            if _scheme_of(row) != _scheme_of(best):
+                chosen.setdefault(_OF_A_SCHEME + _scheme_of(row), row)
     if dark := [row for row in table.rows if row.samples and not row.get(BER)]:
         chosen["no frame"] = dark[0]
     return chosen
+
+
+def _scheme_of(row: ResultRow) -> str:
+    return "bit-loaded " * is_loaded(row.frame) + scheme_name(row.frame.scheme)
 
 
 def detail_charts(role: str, row: ResultRow, *, every: bool = False) -> list[Chart]:
@@ -73,7 +84,9 @@ def detail_charts(role: str, row: ResultRow, *, every: bool = False) -> list[Cha
             del charts["eye"]
         if role != "best":
             del charts["delay_doppler"]  # It takes a decoding.
-    stem = _STEMS.get(role, role)
+        if role.startswith(_OF_A_SCHEME):
+            charts = {name: chart for name, chart in charts.items() if name in _OWN_TO_A_SCHEME}
+    stem = _STEMS.get(role) or re.sub(r"\W+", "_", role.lower())
     return [replace(chart, name=f"{stem}-{name}") for name, chart in charts.items()]
 
 

@@ -1,6 +1,7 @@
 """The report's choices, numbers and curves, on tables that are written by hand."""
 
 import itertools
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -321,6 +322,20 @@ def test_the_strip_is_drawn_only_if_a_frame_was_lost():
             [None, None],
             [0, pytest.approx(100 / 3)],
         ][lost]
+
+
+def test_each_scheme_has_a_close_look_at_its_own_best_point():
+    cases = [("otfs", 9, 1), ("ofdm", 9, 20), ("pam", 6, 90), ("pam", 9, 30), ("ofdm", 6, 99)]
+    points = [point({"frame.scheme": s, SNR_KEY: db}, (n, n)) for s, db, n in cases]
+    for each in points:
+        each.bench = partial(testbed.load_bench, "sim", each.settings)
+    chosen = details.chosen_rows(table_of(points))
+    errors = {role: row.points[0].result["bit_errors"] for role, row in chosen.items()}
+    assert {role: n for role, n in errors.items() if role.startswith("best")} == {
+        "best": 2,
+        "best of DCO-OFDM": 40,
+        "best of PAM": 60,
+    }
 
 
 def test_over_rate_the_best_is_the_fastest_under_the_limit():
