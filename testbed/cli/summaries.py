@@ -24,6 +24,7 @@ from testbed.link.result import Result
 from testbed.link.transmit import Transmission
 from testbed.phy.settings import FrameSettings
 from testbed.report.formatting import aligned
+from testbed.report.names import link_name
 from testbed.store.reader import READINGS, StoredRun, blank_result
 
 _MOST_STRETCHES = 12  # Of a loading table, on one line.
@@ -239,7 +240,7 @@ def devices_summary(devices: Sequence[Device]) -> str:
 def _link(frame: FrameSettings) -> str:
     code = " without FEC" if frame.code == "none" else f" with code {frame.code}"
     return (
-        f"{frame.n_leds} LED(s) to {frame.n_photodiodes} photodiode(s), {frame.modem.title}{code} "
+        f"{frame.n_leds} LED(s) to {frame.n_photodiodes} photodiode(s), {link_name(frame)}{code} "
         f"at {format_quantity(frame.chip_rate_hz, 'Bd')}, "
         f"{format_quantity(frame.net_bit_rate, 'bit/s')} net"
     )
