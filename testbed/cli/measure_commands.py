@@ -92,13 +92,16 @@ def calibrate(
         calibration_values,
         plot_calibration,
     )
+    from testbed.report.link_plot import plot_paths
 
     loaded, picture, look = call.bench(bench), None, call.look_if(out, "Add --out FILE.")
     if out:
         check_free(out, force=force)
         if out.suffix.lower() == ".png":
             raise InputError(f"{out} is the picture's name. End the file's own in .json.")
-        check_free(picture := out.with_suffix(".png"), force=force)
+        picture, numbers = plot_paths(out)
+        for path in (picture, numbers):
+            check_free(path, force=force)
     found = measure(
         loaded,
         seed=call.seed,
@@ -109,11 +112,11 @@ def calibrate(
         out=out,
         force=force,
     )
-    if picture and look:
-        plot_calibration(found, picture, look)
+    if out and look:
+        plot_calibration(found, out, look)
         warn(look.warnings())
     files = {"file": out and str(out), "plot": picture and str(picture)}
-    kept = f"Wrote {out} and {picture}." if out else "Add --out FILE to keep it."
+    kept = f"Wrote {out}, {picture} and {numbers}." if out else "Add --out FILE to keep it."
     tables = tables_of(found, out) if out else {}
     for number, path in tables.items():
         kept += f"\nWrote {path}, which the simulator takes as sim.led.{number}.curve_file."

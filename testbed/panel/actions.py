@@ -16,6 +16,7 @@ from drivers.files.atomic import check_free
 from testbed.bench.load import load_sweep
 from testbed.bench.model import Bench
 from testbed.panel.draft import Draft, as_argument, typed
+from testbed.report.link_plot import plot_paths
 
 Block = dict[str, Any]
 """A part of an outcome: ``heading``, ``texts`` and ``tone``, or a ``table`` or the like."""
@@ -111,8 +112,8 @@ class Calibrate(Action):
     def check(self, draft: Draft) -> None:
         super().check(draft)
         path = draft.confinement.output(self.out, ".json")
-        for each in (path, draft.confinement.output(str(path.with_suffix(".png")), ".png")):
-            check_free(each, force=self.force)
+        for each in (path, *plot_paths(path)):
+            check_free(draft.confinement.output(str(each), each.suffix), force=self.force)
 
     def run(self, draft: Draft) -> list[Block]:
         from testbed.jobs.calibrate import calibrate
@@ -121,9 +122,10 @@ class Calibrate(Action):
         found = calibrate(
             draft.bench, via=draft.via, search=not self.keep_drive, out=self.out, force=self.force
         )
-        plot_calibration(found, picture := Path(self.out).with_suffix(".png"))
+        plot_calibration(found, Path(self.out))
+        picture, numbers = plot_paths(Path(self.out))
         return [
-            {"texts": [f"Wrote {self.out} and {picture}."]},
+            {"texts": [f"Wrote {self.out}, {picture} and {numbers}."]},
             {"preformatted": calibration_summary(found)},
             {"image": base64.b64encode(picture.read_bytes()).decode(), "alt": "The calibration"},
         ]

@@ -11,6 +11,7 @@ from drivers.base.units import format_quantity
 from testbed.report.chart import Chart, Sheet, poster, save
 from testbed.report.formatting import aligned
 from testbed.report.link_charts import link_style
+from testbed.report.link_plot import plot_paths
 from testbed.report.look import Look
 from testbed.report.names import prefixed
 from testbed.report.style import SCREEN_DPI, curve_style
@@ -123,8 +124,10 @@ def _drive(best: DriveTrial, found: Calibration, in_vpp: bool) -> str:
     return f"{' '.join(keys)}: SNR {best.snr_db:.1f} dB, from {trials[0].snr_db:.1f} dB"
 
 
-def plot_calibration(found: Calibration, path: Path, look: Look | None = None) -> None:
-    save(calibration_poster(found, look or Look()), path, SCREEN_DPI)
+def plot_calibration(found: Calibration, out: Path, look: Look | None = None) -> None:
+    sheets = calibration_poster(found, look or Look())
+    for path in plot_paths(out):
+        save(sheets, path, SCREEN_DPI)
 
 
 def calibration_poster(found: Calibration, look: Look) -> list[Sheet]:
@@ -136,7 +139,7 @@ def calibration_charts(found: Calibration) -> dict[str, Chart]:
     """Those for which it holds data."""
     livs = [led.liv for led in found.leds if led.liv]
     table = {
-        "frequency_response": ("Frequency response, with its 3 dB points", _draw_responses, True),
+        "frequency_response": ("Frequency response", _draw_responses, True),
         "impulse_response": ("Impulse response, without AC coupling", _draw_impulses, True),
         "nonlinearity": ("LED nonlinearity, with two standard deviations", _draw_curves, True),
         "noise": ("Noise spectrum, with its interfering tones", _draw_noise, True),
@@ -171,6 +174,8 @@ def _draw_responses(sheet: Sheet, found: Calibration) -> None:
         curve, corners = np.split(np.array([hz / size, 20 * np.log10(gains)]), [600], axis=1)
         sheet.plot(axes, curve[0], curve[1], **style)
         axes.plot(*corners, "o", color=style["color"])
+        if corners_hz:
+            sheet.name({"marker": "o", "ls": "", "color": "black"}, "3 dB cut-off")
     low_db, high_db = axes.get_ylim()
     axes.set(xlabel=f"Frequency ({unit})", xscale="log")
     axes.set(ylabel=f"Gain (dB re 1 {found.unit})", ylim=(min(low_db, high_db - 6), high_db + 1))

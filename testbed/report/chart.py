@@ -264,6 +264,7 @@ class Sheet:
             return legend
 
         if self.host:
+            heading *= heading not in self.figure.get_suptitle()
             if entries and not (self.is_full and self.all_axes[1:]):
                 legend_of(axes, fontsize="small", title_fontsize="small")
             return

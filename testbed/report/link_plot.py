@@ -30,6 +30,11 @@ def check_plot_path(path: Path) -> None:
     check_writable(path)
 
 
+def plot_paths(out: Path) -> tuple[Path, Path]:
+    """Of the picture and its numbers, beside a calibration's file."""
+    return out.with_suffix(".png"), out.with_name(f"{out.stem}-plot.csv")
+
+
 def plot(
     result: "Result | StoredPoint | StoredRun | Sequence[StoredRun] | Calibration | Bench | File",
     path: File | None = None,

@@ -148,4 +148,4 @@ def _heading(panel: Panel, row: Mapping[str, Any]) -> str:
         if key not in ("crosstalk", *panel.grid[0]) and text != own:
             name, unit = name_and_unit(key)
             parts.append(f"{name}: {'custom' if ',' in text else text} {unit}".strip())
-    return ", ".join([*parts, f"{row['trials']} frames a point"])
+    return ", ".join([*parts, f"{row['trials']} frames a point", "95% bands"])

@@ -34,6 +34,7 @@ def test_the_command_recovers_the_simulator_and_its_twin_agrees(cli):
     assert found["crosstalk_db"] == pytest.approx(-10.46, abs=0.1)
     assert found["photodiodes"][0]["coupling_hz"] == pytest.approx(10e3, rel=0.05)
     assert Path("bench.png").read_bytes().startswith(b"\x89PNG")
+    assert "Deviation from linearity (%)" in Path("bench-plot.csv").read_text("utf-8")
 
     other = {"frame.chip_rate_hz": 6e6, "drive.bias_a": 0.05, "drive.swing_a": 0.03, "frames": 1}
     real = cli("run", *set_options(changes | other), "--json").json
@@ -41,7 +42,7 @@ def test_the_command_recovers_the_simulator_and_its_twin_agrees(cli):
     assert twin["snr_db"] == pytest.approx(real["snr_db"], abs=1)
     assert twin["clock_ppm"] == pytest.approx(-900, abs=20)
 
-    for kept in ("bench.json", "bench.png"):
+    for kept in ("bench.json", "bench.png", "bench-plot.csv"):
         assert f"{kept} exists already" in cli(*words).stderr
         Path(kept).unlink()
 

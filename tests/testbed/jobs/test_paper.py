@@ -211,7 +211,7 @@ def test_no_errors_is_drawn_as_a_bound_and_a_plug_in_by_name(tmp_path):
     write_csv(tmp_path / "3b.csv", [row.to_dict() for row in rows])
     figure = testbed.plot(tmp_path / "3b.csv", labels={"SER": "Symbol errors"})
     assert figure.axes[0].get_ylabel() == "Symbol errors"
-    assert figure.legends[0].get_title().get_text() == "Set B, crosstalk 0.3, 2 frames a point"
+    assert "Set B, crosstalk 0.3, 2 frames a point" in figure.legends[0].get_title().get_text()
     lines = figure.axes[0].get_lines()
     assert all(np.all(np.asarray(line.get_ydata()) > 0) for line in lines)
     bounds = [line.get_ydata()[-1] for line in lines if line.get_marker() == "v"]
