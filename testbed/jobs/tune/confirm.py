@@ -112,6 +112,7 @@ class Confirmation:
         # A denser frame than was tried might fall off the cliff where cancelling fails.
         if is_hopeless or designer.loss(self._bench, worse) > losses[-1]:
             earlier = self._bench
+            _log.info("Stepping down from the symbols of %s", described(earlier))
             self._bench = designer.filled(earlier, worse, any_modulation=is_hopeless)
             now, then = (designer.loss(each, self._profile) for each in (self._bench, earlier))
             # They keep their spread, which a few frames would not show.

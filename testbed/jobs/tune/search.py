@@ -8,6 +8,7 @@ import logging
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 from drivers.base.errors import LinkError
 from testbed.bench.load import load_bench
@@ -91,7 +92,9 @@ class Search:
         if rated.bench.waveform.spectrum_db:
             rated = self._with_emphasis(rated)
         rated = self._settled(self._driven(self._narrowed(rated)), later=3)
-        lean = self._settled(self._lean(rated), later=0)
+        lean = self._lean(rated)
+        if lean.promise >= rated.rate:  # Otherwise a sparser table would only hide what it lacks.
+            lean = self._settled(lean, later=0)
         rated = rated if rated.overrules(lean) else lean
         _log.info("Best without a margin: %s", described(rated.bench))
         return rated
@@ -195,15 +198,16 @@ class Search:
             rated = self._regridded(sturdy, longer, _MORE_PILOTS)
             if rated and rated.prefix[1] > _CLEARLY_MORE * sturdy.prefix[1]:
                 sturdy, own, prefix_chips = rated, longer, rated.prefix[0]
-        best, factor = self._regridded(sturdy, prefix_chips, 1) or sturdy, 1.0
+        best = self._regridded(sturdy, prefix_chips, 1) or sturdy
+        tried = {(prefix_chips, 1.0), (own, _MORE_PILOTS)}
         # Its timing moves a sharp edge's ringing, and a moving gain wants more pilots.
-        for prefix, pilots in (min(2 * prefix_chips, own), 1), (0, _MORE_PILOTS):
-            now = best.bench.frame.prefix_chips
-            is_new = (prefix or now, pilots) not in ((now, factor), (own, _MORE_PILOTS))
-            if is_new and best.symbol_rate < _LEAN_LOSS * sturdy.symbol_rate:
-                other = self._regridded(sturdy, prefix or now, pilots)
-                if other and other.overrules(best):
-                    best, factor = other, pilots
+        for pilots, prefix in product(
+            (1, _MORE_PILOTS), (prefix_chips, min(2 * prefix_chips, own))
+        ):
+            if (prefix, pilots) not in tried and best.symbol_rate < _LEAN_LOSS * sturdy.symbol_rate:
+                tried.add((prefix, pilots))
+                other = self._regridded(sturdy, prefix, pilots)
+                best = other if other and other.overrules(best) else best
         return best
 
     def _regridded(self, like: Rated, prefix_chips: int, pilot_factor: float) -> Rated | None:

@@ -70,7 +70,8 @@ class Probe:
 
     @property
     def noise(self) -> float:
-        return float(self._led_noises.mean())
+        """Of the best LED, since no slower probe would light a dark one."""
+        return float(self._led_noises.min())
 
     @property
     def dark_leds(self) -> list[int]:

@@ -81,7 +81,8 @@ class TrialRunner:
         return min(BUDGET_CAPTURES - self.count, math.floor(by_time))
 
     def longest_frame_chips(self, bench: Bench) -> float:
-        return self._payload_chips(bench) / _FEWEST_FRAMES
+        """On a very slow path it outlasts its share: a frame of mostly sync holds no code."""
+        return max(self._payload_chips(bench) / _FEWEST_FRAMES, 2 * bench.frame.sync_chips)
 
     def can_send(self, bench: Bench) -> bool:
         try:

@@ -249,6 +249,7 @@ def test_a_dark_led_is_named():
     two = {"frame.n_leds": 2, "frame.n_photodiodes": 2}
     tuning = testbed.tune(slow_bench(**two), backend=Wire(gain=np.array([[0.5], [0]])))
     assert [text[:18] for text in tuning.warnings if "seen" in text] == ["LED 2 was not seen"]
+    assert tuning.net_bit_rate > slow_bench().frame.net_bit_rate / 2
 
 
 def test_a_player_that_holds_only_a_faster_frame_is_tuned(few_captures):
@@ -270,15 +271,16 @@ def test_a_path_that_fails_in_the_confirmation_ends_it(fault, few_captures, capl
         testbed.tune(slow_bench(), backend=Failing())
 
 
+@pytest.mark.parametrize("keys", [{}, {"receiver.turbo_rounds": 0}])  # Its trials meet it first.
 @WHOLE_TUNING
-def test_it_steps_down_if_the_path_worsens_before_the_confirmation(caplog):
+def test_it_steps_down_if_the_path_worsens_before_the_confirmation(keys, caplog):
     class Fading(Wire):
         def play_and_record(self, plan, waveform, seed):
             self.noise = 0.025 if "Best without a margin" in caplog.text else 0.01
             return super().play_and_record(plan, waveform, seed)
 
     with caplog.at_level(logging.INFO):
-        tuning = testbed.tune(slow_bench(), backend=(wire := Fading()))
+        tuning = testbed.tune(slow_bench(**keys), backend=(wire := Fading()))
         assert "Stepping down" in caplog.text
         assert_holds(tuning, wire)
 
