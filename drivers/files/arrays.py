@@ -32,7 +32,8 @@ from drivers.files.columns import (
 )
 from drivers.files.mat import is_mat4, read_mat4, read_mat5
 from drivers.files.recording import Choices, RawChannel, Recording, complex_error
-from drivers.files.source import SourceFile, check_count, cut_short, opened
+from drivers.files.source import SourceFile, check_count, cut_short, opened, read_array
+from drivers.files.spool import WINDOW_BYTES, spooled
 from drivers.files.time_stamps import is_ramp
 from drivers.signals import MAX_CHANNELS
 
@@ -122,7 +123,9 @@ def _npy_array(path: Path, file: IO[bytes], n_bytes: int) -> NDArray[Any]:
     if not 0 <= wanted <= n_bytes:
         raise cut_short(path, f"{wanted} bytes", n_bytes)
     check_count(path, math.prod(shape))
-    return np.frombuffer(file.read(wanted), dtype).reshape(shape, order="F" if is_fortran else "C")
+    return read_array(path, file, math.prod(shape), dtype).reshape(
+        shape, order="F" if is_fortran else "C"
+    )
 
 
 def _fields(name: str, array: NDArray[Any]) -> Arrays:
@@ -148,11 +151,7 @@ def _read_hdf5(source: SourceFile) -> Arrays:
         _check_stored(source, name, node)
         check_count(source.path, node.nbytes // 8 + sum(array.size for array in arrays.values()))
         check_count(source.path, node.size)
-        array = np.asarray(node[()])
-        if array.dtype.names == ("real", "imag"):
-            array = array["real"] + 1j * array["imag"]
-        if array.dtype.kind in _NUMERIC and (scale := _unit_scale(node.attrs)) != 1:
-            array = array * scale
+        array = _dataset(node)
         if is_matlab:  # It stores the axes in reverse.
             name, array = name.replace("/", "."), array.T
         arrays.update(_fields(name, array))
@@ -161,6 +160,30 @@ def _read_hdf5(source: SourceFile) -> Arrays:
         visit("", file)
         file.visititems(visit)
     return arrays
+
+
+def _dataset(node: Any) -> NDArray[Any]:
+    """Read in slabs along its longest axis, and scaled to the plain unit."""
+    scale = _unit_scale(node.attrs)
+
+    def plain(stored: Any) -> NDArray[Any]:
+        array = np.asarray(stored)
+        if array.dtype.names == ("real", "imag"):
+            array = array["real"] + 1j * array["imag"]
+        return array * scale if array.dtype.kind in _NUMERIC and scale != 1 else array
+
+    if node.nbytes <= WINDOW_BYTES or not node.shape:
+        return np.asarray(plain(node[()]))
+    axis = int(np.argmax(node.shape))
+    length, chunk = node.shape[axis], node.chunks[axis] if node.compression else 1
+    step = chunk * max(WINDOW_BYTES * length // node.nbytes // chunk, 1)  # None is unpacked twice.
+
+    def slab(start: int, stop: int) -> NDArray[Any]:
+        return np.moveaxis(plain(node[(slice(None),) * axis + (slice(start, stop),)]), axis, 0)
+
+    first = slab(0, 1)
+    flat = spooled((slab(start, start + step) for start in range(0, length, step)), first.dtype)
+    return np.moveaxis(flat.reshape(length, *first.shape[1:]), 0, axis)
 
 
 def _unit_scale(attributes: Any) -> float:

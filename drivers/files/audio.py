@@ -10,9 +10,9 @@ import math
 import re
 import struct
 import wave
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from drivers.files.recording import (
     recording_of,
 )
 from drivers.files.source import SourceFile, check_count, looks_like, opened
+from drivers.files.spool import spooled
 from drivers.signals import MAX_CHANNELS, Capture
 
 WAV_MARKS = (b"RIFF", b"RIFX", b"RF64", b"BW64")
@@ -218,6 +219,21 @@ def write_wav(
             raise ValueError(f"the chunks hold {written} samples, but {n_samples=}")
 
 
+class _WithoutLength(io.FileIO):
+    """libsndfile stops where a FLAC header says, so it is told that the length is unknown."""
+
+    def __init__(self, path: Path, count_field: bytes) -> None:
+        super().__init__(path)
+        self._count_field = count_field
+
+    def readinto(self, buffer: Any) -> int:
+        start, count = self.tell(), super().readinto(buffer) or 0
+        for place, byte in enumerate(self._count_field, _FLAC_COUNT.start - start):
+            if 0 <= place < count:
+                memoryview(buffer)[place] = byte
+        return count
+
+
 def read_flac(source: SourceFile, choices: Choices) -> Recording:
     try:
         import soundfile
@@ -234,32 +250,36 @@ def read_flac(source: SourceFile, choices: Choices) -> Recording:
 
     (block_samples,), (packed,) = source.fields(10, ">H"), source.fields(_FLAC_COUNT.start, ">Q")
     claimed, rails = packed & (2**36 - 1), pcm_rails((packed >> 36 & 31) + 1)
-    check_count(source.path, source.size // 4)
-    # libsndfile stops where the header says, so it is told that the length is unknown.
-    stream = io.BytesIO(source.bytes_at(0, source.size))
-    stream.getbuffer()[_FLAC_COUNT] = (packed - claimed).to_bytes(8)
-    blocks, n_samples, step = [], 0, max(block_samples, _FEWEST_READ)
+    stream = _WithoutLength(source.path, (packed - claimed).to_bytes(8))
+    n_samples, step = 0, max(block_samples, _FEWEST_READ)
 
     def step_at(done: int) -> int:
         """A read that fails is lost, so each takes one block, and one ends at the claimed end."""
         return int(min(step, claimed - done) if claimed > done else step)
 
-    try:
-        with Unseekable(stream) as file:
-            rate_hz, n_channels = file.samplerate, file.channels
+    def blocks(file: Any) -> Iterator[Samples]:
+        nonlocal n_samples
+        try:
             while len(block := file.read(step_at(n_samples), "float32", always_2d=True)):
-                blocks.append(block)
                 n_samples += len(block)
-                check_count(source.path, n_samples * n_channels)
-    except soundfile.SoundFileError as error:
-        # A tag may follow the last sample, and a recorder that was stopped leaves half a block.
-        is_whole = 0 < claimed == n_samples
-        if not is_whole and (claimed or not n_samples or stream.tell() < source.size):
-            raise source.damaged("its FLAC stream is cut short or corrupt") from error
-        if not is_whole:
+                check_count(source.path, n_samples * file.channels)
+                yield block
+        except soundfile.SoundFileError:
+            # A tag may follow the last sample, and a recorder that was stopped leaves half a block.
+            if 0 < claimed == n_samples:
+                return
+            if claimed or not n_samples or stream.tell() < source.size:
+                raise
             _log.warning("%s breaks off after %d samples. Those are read.", source.path, n_samples)
+
+    try:
+        with stream, Unseekable(stream) as file:
+            rate_hz = file.samplerate
+            rows = spooled(blocks(file), np.float32).reshape(-1, file.channels)
+    except soundfile.SoundFileError as error:
+        raise source.damaged("its FLAC stream is cut short or corrupt") from error
     if not n_samples:
         raise source.damaged("its FLAC stream is cut short before its first sample")
     _check_length(source.path, claimed or n_samples, n_samples, slack=0)
-    traces = [RawChannel("", column) for column in np.concatenate(blocks).T]
+    traces = [RawChannel("", column) for column in rows.T]
     return recording_of(source.path, "FLAC", traces, rate_hz, choices, unit="FS", rails=rails)

@@ -21,9 +21,11 @@ from drivers.files.recording import (
     Recording,
     complex_error,
     first_overflow,
+    middles,
     overflow_error,
     recording_of,
 )
+from drivers.files.spool import extremes, first_where, transformed
 from drivers.files.time_stamps import falls, is_ramp, probed_steps, time_step
 
 _AGREEMENT = 0.01  # Of a stated rate with the stamps. Rounding to three digits errs by up to 0.5%.
@@ -143,15 +145,21 @@ def _without_extremes(
 ) -> tuple[Sequence[RawChannel], Sequence[RawChannel]]:
     """Peak detection writes a lowest and a highest row for each time. Take their middle."""
     stamps = times[0].raw if times else np.zeros(0)
-    if len(stamps) < 40 or len(stamps) % 2 or not np.array_equal(stamps[::2], stamps[1::2]):
+    if len(stamps) < 40 or len(stamps) % 2:
         return times, channels
-    spreads = (np.diff(channel.raw.reshape(-1, 2).astype(float)) for channel in channels)
-    if not all(np.all(spread >= 0) or np.all(spread <= 0) for spread in spreads):
+    if first_where(stamps.reshape(-1, 2), lambda pairs: pairs[:, 0] != pairs[:, 1]) is not None:
         return times, channels
+    for channel in channels:
+        spreads = transformed(
+            lambda pairs: np.diff(pairs.astype(float)), channel.raw.reshape(-1, 2)
+        )
+        lowest, highest = extremes(spreads)
+        if not (lowest >= 0 or highest <= 0):
+            return times, channels
     _log.warning("%s holds a minimum and a maximum for each time. Their middle is used.", path)
     return (
         [replace(trace, raw=trace.raw[::2]) for trace in times],
-        [replace(trace, raw=trace.raw.reshape(-1, 2).mean(axis=1)) for trace in channels],
+        [replace(trace, raw=middles(trace.raw)) for trace in channels],
     )
 
 
@@ -180,9 +188,11 @@ def _check_marks(trace: RawChannel, columns: Columns) -> None:
 
 def _step(trace: RawChannel, columns: Columns) -> tuple[float, bool]:
     _check_marks(trace, columns)
-    stamps = trace.raw.astype(float, copy=False)
+    stamps = trace.raw
+    if stamps.dtype != float:
+        stamps = transformed(lambda window: window.astype(float), stamps)
     if falls(stamps):
-        stamps = -stamps
+        stamps = transformed(np.negative, stamps)
         _log.warning(
             "%s: the time or index counts down. The samples are taken in the file's order, as some "
             "scopes mean it. If the last row was the first in time, reverse the rows.",

@@ -1,15 +1,13 @@
 """MAT files, laid out as in MathWorks' "MAT-File Format": versions 4 to 7 are read, and 5 written.
 
-``scipy.io`` reads only version 4. In the later ones, one damaged byte can crash its process or make
+``scipy.io`` is not used. It loads a file whole, and one damaged byte can crash its process or make
 it allocate gigabytes. It writes text as UTF-8, which Octave 7.3 cuts short unless it is ASCII. Here
 text is UTF-16, as MATLAB stores it.
 """
 
-import io
 import math
 import re
 import struct
-import warnings
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -19,7 +17,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from drivers.files.source import MAX_VALUES, SourceFile, check_count, cut_short
+from drivers.files.source import MAX_VALUES, SourceFile, check_count, cut_short, read_array
+from drivers.files.spool import WINDOW_BYTES, spooled, transformed, windows
 
 _DEEPEST_STRUCT = 8  # Bounds the recursion. Deeper fields are left out.
 
@@ -35,6 +34,7 @@ _CLASS_AND_TYPE = {
     "int64": (14, 12),
     "bool": (9 | _LOGICAL, 2),
 }
+_MAT4_TYPES = ("<f8", "<f4", "<i4", "<i2", "<u2", "u1")
 _NAME_BYTES = 64  # MATLAB's 63 characters and a NUL.
 
 
@@ -49,21 +49,38 @@ def is_mat4(head: bytes) -> bool:
 
 
 def read_mat4(source: SourceFile) -> dict[str, NDArray[Any]]:
-    from scipy.io import loadmat
+    """Text and sparse matrices are left out."""
+    arrays, offset = {}, 0
+    while offset < source.size:
+        kind, n_rows, n_columns, imaginary, name_size = source.fields(offset, "<5I")
+        if kind >= 10 * len(_MAT4_TYPES) or kind % 10 > 2 or imaginary > 1 or name_size > 1024:
+            raise source.damaged("a variable cannot be unpacked")
+        name = source.bytes_at(offset + 20, name_size).rstrip(b"\0").decode("latin-1")
+        offset += 20 + name_size
+        parts = []
+        for _ in range(1 + imaginary):
+            parts.append(source.array(offset, n_rows * n_columns, _MAT4_TYPES[kind // 10]))
+            offset += parts[-1].nbytes
+        if not kind % 10 and parts[0].size:
+            arrays[name] = _joined(parts).reshape((n_rows, n_columns), order="F")
+    return arrays
 
-    check_count(source.path, source.size // 8)
-    with source.for_library() as file, warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)  # Of a damaged byte order, it only warns.
-        in_memory: Any = io.BytesIO(file.read())  # So that a false size allocates nothing.
-        found = loadmat(in_memory)
-    arrays = {name: array for name, array in found.items() if isinstance(array, np.ndarray)}
-    return {name: array for name, array in arrays.items() if array.dtype.kind in "iufc"}
+
+def _joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """A real part, and perhaps an imaginary one."""
+    if len(parts) == 1:
+        return parts[0]
+    common = np.result_type(*parts)  # MATLAB may store each in a smaller type of its own.
+    alike = [transformed(lambda window: window.astype(common), part) for part in parts]
+    return transformed(lambda real, imaginary: real + 1j * imaginary, *alike)
 
 
 def read_mat5(source: SourceFile) -> dict[str, NDArray[Any]]:
     """A structure's fields are named ``structure.field``."""
     parser = _Parser(source, "<" if source.bytes_at(126, 2) == b"IM" else ">")
-    data = memoryview(source.bytes_at(128, source.size - 128))
+    check_count(source.path, source.size // 16)
+    source.file.seek(128)
+    data = read_array(source.path, source.file, source.size - 128, np.uint8).data
     try:
         return dict(parser.variables(data))
     except (struct.error, zlib.error, KeyError, IndexError, TypeError) as error:
@@ -80,12 +97,19 @@ class _Parser:
     def variables(self, data: memoryview) -> Iterator[tuple[str, NDArray[Any]]]:
         for kind, body in self._elements(data):
             if kind == _COMPRESSED:
-                unpacked = zlib.decompressobj().decompress(body, self._room_bytes + 1)
-                self._room_bytes -= len(unpacked)
-                check_count(self._source.path, MAX_VALUES - self._room_bytes)
-                kind, body = list(self._elements(memoryview(unpacked)))[0]  # noqa: RUF015
+                kind, body = list(self._elements(spooled(self._inflated(body)).data))[0]  # noqa: RUF015
             if kind == _MATRIX:
                 yield from self._matrix(body, "", 0)
+
+    def _inflated(self, body: memoryview) -> Iterator[bytes]:
+        inflater = zlib.decompressobj()
+        for window in windows(np.frombuffer(body, np.uint8)):
+            packed = window.tobytes()
+            while not inflater.eof and (part := inflater.decompress(packed, WINDOW_BYTES)):
+                packed = inflater.unconsumed_tail
+                self._room_bytes -= len(part)
+                check_count(self._source.path, MAX_VALUES - self._room_bytes)
+                yield part
 
     def _elements(self, data: memoryview) -> Iterator[tuple[int, memoryview]]:
         offset = 0
@@ -119,11 +143,11 @@ class _Parser:
         shape = self._numbers(*parts[1]).tolist()
         name = name or bytes(parts[2][1]).decode("latin-1")
         if flags & 0xFF in _NUMERIC:
-            pair = [self._numbers(*part) for part in parts[3 : 5 if flags & _COMPLEX else 4]]
+            pair = [self._numbers(*parts[n]) for n in ((3, 4) if flags & _COMPLEX else (3,))]
             for part in pair:
                 if len(part) != math.prod(shape) or min(shape, default=-1) < 0 or len(shape) > 32:
                     raise cut_short(self._source.path, f"{name} of shape {shape[:4]}", len(part))
-            values = pair[0] + 1j * pair[1] if flags & _COMPLEX else pair[0]
+            values = _joined(pair)
             if name and values.size:  # The nameless one is MATLAB's own store of objects.
                 yield name, values.reshape(shape, order="F")
         elif math.prod(shape) == 1 and depth < _DEEPEST_STRUCT:

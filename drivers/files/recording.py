@@ -1,7 +1,7 @@
 """What a user may say about a capture file, and what every capture reader returns."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from drivers.base.arrays import Samples
 from drivers.base.errors import InputError
 from drivers.files.source import check_count, unreadable
+from drivers.files.spool import extremes, first_where, transformed, windows
 from drivers.signals import MAX_CHANNELS, Capture, check_rate
 
 OVERFLOW = 9e37  # SCPI instruments write 9.9e37 for an overload and 9.91e37 for no value.
@@ -85,6 +86,32 @@ class RawChannel:
     raw: NDArray[Any]
     gain: float = 1.0
     offset: float = 0.0
+
+    def scaled(self, raw: NDArray[Any]) -> Samples:
+        with np.errstate(all="ignore"):
+            is_plain = (self.gain, self.offset) == (1, 0)
+            values = raw if is_plain else raw * np.float64(self.gain) + self.offset
+            return values.astype(np.float32)
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    """Channels of one length, each scaled only as it is read."""
+
+    channels: Sequence[RawChannel]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.channels), len(self.channels[0].raw)
+
+    def read(self, start: int, stop: int) -> Samples:
+        samples = np.empty((len(self.channels), stop - start), np.float32)
+        for row, channel in zip(samples, self.channels, strict=True):
+            done = 0
+            for window in windows(channel.raw[start:stop]):
+                row[done : done + len(window)] = channel.scaled(window)
+                done += len(window)
+        return samples
 
 
 @dataclass(frozen=True)
@@ -166,18 +193,24 @@ def recording_of(
     if not lengths[0]:
         raise InputError(f"{path} holds no samples. Record or export it again.")
     check_count(path, len(kept) * lengths[0])
-    samples = np.empty((len(kept), lengths[0]), np.float32)
-    for row, trace in zip(samples, kept, strict=True):
-        with np.errstate(all="ignore"):
-            is_plain = (trace.gain, trace.offset) == (1, 0)
-            row[:] = trace.raw if is_plain else trace.raw * np.float64(trace.gain) + trace.offset
-        if (index := first_overflow(row)) is not None:
+    for trace in kept:
+        peak = float(np.abs(trace.scaled(np.array(extremes(trace.raw)))).max())
+        if not peak < OVERFLOW:
+            index = first_overflow(trace.raw, trace.scaled) or 0
             raise overflow_error(f"{path}, sample {index + 1} of {trace.name or 'a channel'}")
-        if (peak := _peak(row)) > LARGEST or 0 < peak < SMALLEST:
+        if peak > LARGEST or 0 < peak < SMALLEST:
             raise _absurd(path, peak)
     rate_hz = choices.rate(path, rate_hz)
-    capture = Capture(samples=samples, sample_rate_hz=rate_hz, unit=unit, rails=rails)
+    capture = Capture(samples=_Scaled(kept), sample_rate_hz=rate_hz, unit=unit, rails=rails)
     return Recording(format_name, capture, tuple(trace.name for trace in kept))
+
+
+def middles(raw: NDArray[Any]) -> NDArray[Any]:
+    """Of the pairs of lowest and highest values that peak detection stores."""
+    with np.errstate(all="ignore"):
+        return transformed(
+            lambda pairs: pairs.mean(axis=1), raw[: len(raw) // 2 * 2].reshape(-1, 2)
+        )
 
 
 def _peak(samples: Samples) -> float:
@@ -201,11 +234,11 @@ def rate_of(interval_s: float) -> float | None:
     return 1 / interval_s if interval_s > 0 else None
 
 
-def first_overflow(values: NDArray[np.floating]) -> int | None:
+def first_overflow(
+    values: NDArray[Any], scaled: Callable[[NDArray[Any]], NDArray[Any]] = np.asarray
+) -> int | None:
     """Where a column first holds a mark in place of a measurement."""
-    if float(values.min()) > -OVERFLOW and float(values.max()) < OVERFLOW:
-        return None
-    return int(np.argmin(np.abs(values) < OVERFLOW))
+    return first_where(values, lambda window: ~(np.abs(scaled(window)) < np.float64(OVERFLOW)))
 
 
 class NoValueError(InputError):

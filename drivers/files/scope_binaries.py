@@ -15,10 +15,12 @@ from drivers.files.recording import (
     RawChannel,
     Recording,
     complex_error,
+    middles,
     rate_of,
     recording_of,
 )
 from drivers.files.source import HEAD_BYTES, SourceFile
+from drivers.files.spool import transformed
 from drivers.files.wavedesc import WAVEDESC_BYTES, Wavedesc
 
 # By version: where a Tektronix WFM header has its vertical scale, time step and curve offsets.
@@ -89,7 +91,8 @@ def _read_bin(source: SourceFile, choices: Choices) -> Recording:
             offset += header_size + size
         if buffers:
             with np.errstate(all="ignore"):  # Peak detection gives two: their middle is the signal.
-                traces.append(RawChannel(name, np.mean(buffers, axis=0)))
+                middle = transformed(lambda *each: np.mean(each, axis=0), *buffers)
+            traces.append(RawChannel(name, middle))
             intervals_s.add(interval_s)
             segments.add(segment)
     source.check_used(offset, source.size)
@@ -192,7 +195,6 @@ def _isf_curve(source: SourceFile, offset: int) -> tuple[RawChannel, float | Non
     source.check_holds(offset + start, max(size, n_points * width))
     raw = source.array(offset + start, size // width, dtype)
     if field("PT_F").upper().startswith("ENV"):  # Pairs of lowest and highest values.
-        with np.errstate(all="ignore"):
-            raw, interval_s = raw[: len(raw) // 2 * 2].reshape(-1, 2).mean(axis=1), 2 * interval_s
+        raw, interval_s = middles(raw), 2 * interval_s
     trace = RawChannel(_text(field("WFI").split(",")[0].encode()), raw, gain, zero_v)
     return trace, rate_of(interval_s), offset + start + size

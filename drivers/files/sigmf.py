@@ -28,6 +28,7 @@ from drivers.files.recording import (
     recording_of,
 )
 from drivers.files.source import HEAD_BYTES, SourceFile, check_count, cut_short, opened, read_text
+from drivers.files.spool import WINDOW_BYTES, spooled
 from drivers.signals import MAX_CHANNELS
 
 META, DATA, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf"
@@ -93,7 +94,10 @@ def _recording(
     except ValueError as fault:
         raise source.damaged(str(fault)) from fault
     check_count(source.path, math.prod(dataset.shape))
-    traces = [RawChannel("", row) for row in dataset.read(0, dataset.n_samples)]
+    n_channels, n_samples = dataset.shape
+    step = WINDOW_BYTES // (8 * n_channels)
+    parts = (dataset.read(n, min(n + step, n_samples)).T for n in range(0, n_samples, step))
+    traces = [RawChannel("", row) for row in spooled(parts, np.float32).reshape(-1, n_channels).T]
     rails = None if "f" in dataset.encoding else pcm_rails(8 * int(dataset.encoding[2]))
     return recording_of(source.path, "SigMF", traces, rate_hz, choices, unit="FS", rails=rails)
 

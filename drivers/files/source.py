@@ -7,14 +7,15 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from drivers.base.errors import InputError
+from drivers.files.spool import WINDOW_BYTES, spooled
 
-MAX_VALUES = 2**28  # Of one file that is loaded whole: 1 GB as float32.
+MAX_VALUES = 2**28  # Of one file that is unpacked whole: up to 2 GB in the temporary folder.
 HEAD_BYTES = 1 << 16  # Read to tell the format and the encoding.
 _MOST_PADDING = 512  # Bytes: a disk sector.
 
@@ -61,7 +62,8 @@ class SourceFile:
         n_bytes = count * np.dtype(dtype).itemsize
         self.check_holds(offset, n_bytes)
         check_count(self.path, count)
-        return np.frombuffer(self.bytes_at(offset, n_bytes), dtype)
+        self.file.seek(offset)
+        return read_array(self.path, self.file, count, dtype)
 
     def check_holds(self, offset: int, count: int) -> None:
         if offset < 0 or count < 0:
@@ -90,6 +92,16 @@ class SourceFile:
             raise
         except Exception as error:
             raise self.damaged(f"it is cut short or corrupt ({error!s:.150})") from error
+
+
+def read_array(path: Path, file: IO[bytes], count: int, dtype: DTypeLike) -> NDArray[Any]:
+    """From the file's position on."""
+    n_bytes = count * np.dtype(dtype).itemsize
+    starts = range(0, n_bytes, WINDOW_BYTES)
+    data = spooled(file.read(min(WINDOW_BYTES, n_bytes - start)) for start in starts)
+    if len(data) < n_bytes:
+        raise cut_short(path, f"{n_bytes} bytes", len(data))
+    return np.frombuffer(data, dtype)
 
 
 @contextmanager
@@ -125,7 +137,7 @@ def cut_short(path: Path, claimed: str, held: int) -> InputError:
 def check_count(path: Path, n_values: int) -> None:
     if n_values > MAX_VALUES:
         raise InputError(
-            f"{path} has more than {MAX_VALUES} values, the most that are loaded at once. "
+            f"{path} has more than {MAX_VALUES} values, the most that are unpacked at once. "
             "Export a shorter record, or save it as WAV, which is read by window."
         )
 

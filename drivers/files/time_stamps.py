@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from drivers.base.arrays import Real
 from drivers.base.errors import InputError
+from drivers.files.spool import extremes, first_where, thinned, transformed, windows
 
 _PROBED_ROWS = 10_000  # Enough to tell whether a column rises or counts.
 _JITTER = 0.25  # Of a step. One lost row moves some stamp by at least 0.5 from the fitted line.
 # At most, so that the fit of a long record costs little beside its parsing.
 _FITTED_POINTS = 200_000
-_BLOCK = 1 << 16  # Stamps checked at a time, so that no copy of the column is made.
 _RARE = 0.02  # Odd steps in a smaller share than this are lost rows. Rounding makes more.
 _FEWEST_ROUNDING_STEPS = 3  # With fewer, a long step is more likely a gap than a rounding.
 
@@ -26,14 +26,14 @@ def probed_steps(values: NDArray[Any]) -> NDArray[np.float64]:
 
 def rises(values: NDArray[Any]) -> bool:
     """Nearly always, so that a faulty time column is reported and not taken for a channel."""
-    steps = probed_steps(values[:: max(len(values) // _PROBED_ROWS, 1)])
+    steps = probed_steps(thinned(values, _PROBED_ROWS)[0])
     n_down, n_up = np.count_nonzero(steps < 0), np.count_nonzero(steps > 0)
     return bool(n_up > 0 and n_down <= n_up // 8)
 
 
 def falls(values: NDArray[Any]) -> bool:
     """In even steps, which tells a time that counts down from a signal that decays."""
-    steps = probed_steps(values[:: max(len(values) // 16, 1)])
+    steps = probed_steps(thinned(values, 16)[0])
     is_even = len(steps) > 1 and steps.max() < 0 and steps.min() > (1 + _JITTER) * steps.max()
     return bool(is_even and rises(values[::-1]))
 
@@ -49,44 +49,60 @@ def time_step(stamps: Real, place: Callable[[int], str]) -> tuple[float, bool]:
     """
     if len(stamps) < 2:
         return 0.0, True
-    rows = np.arange(0, len(stamps), max(len(stamps) // _FITTED_POINTS, 1))
-    size, start = _fit(rows, stamps[rows])
+    some, spacing = thinned(stamps, _FITTED_POINTS)
+    size, start = _fit(spacing * np.arange(len(some)), some)
     # A line through a few stamps bends to a gap, so their steps are compared too.
     is_even = len(stamps) > 20 or np.ptp(np.diff(stamps)) <= 2 * _JITTER * size
     if size > 0 and is_even and _max_residual(stamps, size, start) <= _JITTER * size:
         return size, False
 
-    steps = np.diff(stamps)
-    if steps.min() < 0:
+    steps = transformed(np.diff, stamps, overlap=1)
+    if (back := first_where(steps, lambda window: window < 0)) is not None:
         raise InputError(
-            f"{place(int(np.argmax(steps < 0)) + 1)}: the time goes backwards. "
+            f"{place(back + 1)}: the time goes backwards. "
             "Export one record, or one segment, to a file."
         )
-    resolution = _resolution(stamps[rows])
+    resolution, (shortest, longest) = _resolution(some), extremes(steps)
     typical = float(np.median(steps[:_FITTED_POINTS]))
-    if not steps.all():
-        # A stamp changes as the true time crosses the middle between two values.
-        changes = np.flatnonzero(steps)
-        if len(changes) < 2:
+    if not shortest:
+        rows, middles = _changes(stamps, _count(steps, lambda window: window > 0))
+        if len(rows) < 2:
             return 0.0, True
-        changes = changes[:: max(len(changes) // _FITTED_POINTS, 1)]
-        size, start = _fit(changes + 0.5, stamps[changes] + steps[changes] / 2)
-    is_odd = (steps > (1 + _JITTER) * typical) | (steps < (1 - _JITTER) * typical)
-    is_rounding = np.count_nonzero(is_odd) >= _FEWEST_ROUNDING_STEPS or not typical
+        size, start = _fit(rows, middles)
+    n_odd = _count(steps, lambda window: np.abs(window - typical) > _JITTER * typical)
+    is_rounding = n_odd >= _FEWEST_ROUNDING_STEPS or not typical
     # Stamps that never repeat and now and then skip one step are exact, and have lost rows.
-    is_exact = bool(steps.all()) and math.isclose(float(f"{typical:.2e}"), typical, rel_tol=1e-6)
-    is_rounding &= not is_exact or bool(is_odd.mean() > _RARE)
-    is_rounding |= steps.max() < 1.75 * typical  # No whole sample is missing.
+    is_exact = shortest > 0 and math.isclose(float(f"{typical:.2e}"), typical, rel_tol=1e-6)
+    is_rounding &= not is_exact or n_odd > _RARE * len(steps)
+    is_rounding |= longest < 1.75 * typical  # No whole sample is missing.
     if is_rounding and _max_residual(stamps, size, start) <= 0.6 * resolution + _JITTER * size:
         return size, True
-    row = int(np.argmax(steps))
-    usual = typical or float(np.median(steps[steps > 0]))
-    if steps[row] < (1 + _JITTER) * usual and typical:
-        row = int(np.argmin(steps))
+    usual = typical or float(np.median(thinned(transformed(_positive, steps), _FITTED_POINTS)[0]))
+    odd = shortest if longest < (1 + _JITTER) * usual and typical else longest
+    row = first_where(steps, lambda window: window == odd) or 0
     raise InputError(
         f"{place(row + 1)}: there is a gap in time, or the samples are unevenly spaced. The time "
-        f"steps by {steps[row]:.6g} here and usually by {usual:.6g}. Export one unbroken record."
+        f"steps by {odd:.6g} here and usually by {usual:.6g}. Export one unbroken record."
     )
+
+
+def _positive(steps: Real) -> Real:
+    return steps[steps > 0]
+
+
+def _count(steps: Real, holds: Callable[[Real], NDArray[np.bool_]]) -> int:
+    return sum(int(np.count_nonzero(holds(window))) for window in windows(steps))
+
+
+def _changes(stamps: Real, n_changes: int) -> tuple[Real, Real]:
+    """Rows and times. A stamp changes as the true time crosses the middle between two values."""
+    rows, middles, first = [], [], 0
+    for window in windows(stamps, overlap=1):
+        changes = np.flatnonzero(np.diff(window))[:: max(n_changes // _FITTED_POINTS, 1)]
+        rows.append(first + changes + 0.5)
+        middles.append((window[changes] + window[changes + 1]) / 2)
+        first += len(window) - 1
+    return np.concatenate(rows), np.concatenate(middles)
 
 
 def _fit(rows: Real | np.ndarray, times: Real) -> tuple[float, float]:
@@ -97,12 +113,10 @@ def _fit(rows: Real | np.ndarray, times: Real) -> tuple[float, float]:
 
 
 def _max_residual(stamps: Real, size: float, start: float) -> float:
-    ramp = size * np.arange(min(_BLOCK, len(stamps)))
-    worst = 0.0
-    for first in range(0, len(stamps), _BLOCK):
-        block = stamps[first : first + _BLOCK]
-        residuals = block - (start + size * first) - ramp[: len(block)]
-        worst = max(worst, float(np.abs(residuals).max()))
+    worst, first = 0.0, 0
+    for window in windows(stamps):
+        residuals = window - (start + size * first) - size * np.arange(len(window))
+        worst, first = max(worst, float(np.abs(residuals).max())), first + len(window)
     return worst
 
 

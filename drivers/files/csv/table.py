@@ -1,7 +1,7 @@
 """Tables as text: one reader of numbers, however they were saved, and one writer of rows.
 
-NumPy parses a plain file whole, and any other by blocks of lines. A block that it cannot take as it
-stands goes cell by cell, which either reads it or names the line at fault.
+NumPy parses a file by blocks of lines. A block that it cannot take as it stands goes cell by cell,
+which either reads it or names the line at fault.
 """
 
 import csv
@@ -23,12 +23,12 @@ from drivers.files.atomic import replacing
 from drivers.files.csv.cells import is_comment, is_failed_number, split, to_number
 from drivers.files.csv.dialect import Dialect, find_dialect
 from drivers.files.recording import first_overflow, overflow_error
-from drivers.files.source import MAX_VALUES, SourceFile, check_count, encoding_of, opened
+from drivers.files.source import check_count, encoding_of, opened
+from drivers.files.spool import spooled
 
 _log = logging.getLogger(__name__)
 
 _BLOCK_CHARS = 1 << 18  # Parsed at a time. One odd line sends only so many cell by cell.
-_WHOLE_BYTES = 1 << 20  # A smaller file is quick by blocks too.
 _HEAD_LINES = 1000  # Searched for the first numbers: far more than a scope's settings take.
 _LONGEST_LINE = 1 << 16  # Characters. It keeps a file without line ends from being held whole.
 
@@ -82,40 +82,10 @@ def read_marked_table(path: Path) -> TextTable:
             if max(map(len, texts)) > _LONGEST_LINE:
                 raise _too_long(path)
             dialect = find_dialect(path, texts[:_HEAD_LINES])
-            if (values := _parse_whole(source, encoding, dialect)) is not None:
-                return TextTable(dialect, values, 0, [(0, dialect.first_line)])
             # Settings beside the first rows would send a whole block cell by cell.
             data = texts[dialect.first_line - 1 :]
             firsts = ("\n".join(part) + "\n" for part in (data[:100], data[100:]) if part)
             return _Rows(path, dialect).read(chain(firsts, blocks))
-
-
-def _parse_whole(source: SourceFile, encoding: str, dialect: Dialect) -> NDArray[np.float64] | None:
-    """A long file of plain rows, which NumPy reads faster by name than line by line."""
-    is_plain = dialect.decimal == "." and dialect.width == len(dialect.columns)
-    if source.size < _WHOLE_BYTES or not is_plain or encoding not in ("utf-8-sig", "cp1252"):
-        return None
-    n_rows, tail = 2 - dialect.first_line, b""
-    with source.path.open("rb") as file:
-        while data := file.read(_BLOCK_CHARS):
-            n_rows += int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
-            tail = tail[-100:] + data[-100:]
-    n_rows -= tail[len(tail.rstrip()) :].count(b"\n")
-    if not 0 < n_rows * dialect.width <= MAX_VALUES:
-        return None
-    try:
-        values = np.loadtxt(
-            source.path.absolute(),
-            delimiter=dialect.separator,
-            comments=None,
-            skiprows=dialect.first_line - 1,
-            ndmin=2,
-            encoding="latin-1",  # The numbers are ASCII, and this never fails on the headings.
-        )
-    except (ValueError, OSError):
-        return None
-    # NumPy skips blank lines, and then a row's line would be unknown.
-    return values if values.shape == (n_rows, dialect.width) else None
 
 
 def _blocks(path: Path, file: TextIO) -> Iterator[str]:
@@ -139,21 +109,13 @@ class _Rows:
 
     def __init__(self, path: Path, dialect: Dialect) -> None:
         self._path, self._dialect = path, dialect
-        self._values = np.empty((0, len(dialect.columns)))
         self._runs: list[tuple[int, int]] = []
         self._n_rows = self._n_incomplete = self._next_line = 0
         self._ending: tuple[int, str] | None = None  # A line that is a fault only if rows follow.
         self._first_lost: int | None = None  # The line of a leading row whose values are left out.
 
     def read(self, blocks: Iterable[str]) -> TextTable:
-        line = self._dialect.first_line
-        for block in blocks:
-            values = self._parse_at_once(block)
-            if values is None:
-                line += self._parse_by_cell(block, line)
-            else:
-                self._add(values, line)
-                line += len(values)
+        values = spooled(self._parsed(blocks), float).reshape(-1, len(self._dialect.columns))
         if not self._n_rows:
             raise self._fault(self._dialect.first_line, "no row from here on is complete")
         if self._first_lost:
@@ -163,8 +125,20 @@ class _Rows:
             )
         if self._ending:
             _log.warning("%s, line %d: %s. The table ends there.", self._path, *self._ending)
-        self._resize(self._n_rows)
-        return TextTable(self._dialect, self._values, self._n_incomplete, self._runs)
+        return TextTable(self._dialect, values, self._n_incomplete, self._runs)
+
+    def _parsed(self, blocks: Iterable[str]) -> Iterator[NDArray[np.float64]]:
+        line = self._dialect.first_line
+        for block in blocks:
+            values = self._parse_at_once(block)
+            if values is None:
+                texts = block.split("\n")[:-1]
+                values = np.array(list(self._parse_by_cell(texts, line)), float)
+                line += len(texts)
+            else:
+                self._count(len(values), line)
+                line += len(values)
+            yield values
 
     def _parse_at_once(self, block: str) -> NDArray[np.float64] | None:
         separator, columns = self._dialect.separator, self._dialect.columns
@@ -197,24 +171,23 @@ class _Rows:
             return None
         return values if values.shape == (len(lines), len(columns)) else None
 
-    def _parse_by_cell(self, block: str, first_line: int) -> int:
-        texts = block.split("\n")[:-1]
+    def _parse_by_cell(self, texts: list[str], first_line: int) -> Iterator[list[float | None]]:
         for line, text in enumerate(texts, first_line):
             cells = split(text, self._dialect.separator)
-            if any(cells) and not is_comment(text):
-                self._parse_row(cells, line)
-        return len(texts)
+            if any(cells) and not is_comment(text) and (row := self._parse_row(cells, line)):
+                yield row
 
-    def _parse_row(self, cells: list[str], line: int) -> None:
+    def _parse_row(self, cells: list[str], line: int) -> list[float | None]:
+        """Empty if the line is left out."""
         dialect = self._dialect
         picked = [cells[i] for i in dialect.columns if i < len(cells)]
         numbers = [to_number(cell, dialect.decimal) for cell in picked]
         texts = [cell for cell, n in zip(picked, numbers, strict=True) if cell and n is None]
         if not any(picked):
-            return
+            return []
         if texts and texts[0] == picked[0] and not is_failed_number(picked[0]):
             self._ending = self._ending or (line, f"{texts[0]!r:.40} is not a number")
-            return
+            return []
         # A number beyond the usual columns is a fault, unless it is a setting beside them.
         spare = cells[dialect.columns[-1] + 1 :]
         are_numbers = [to_number(cell, dialect.decimal) is not None for cell in spare if cell]
@@ -229,29 +202,22 @@ class _Rows:
         if texts:
             raise self._fault(line, f"{texts[0]!r:.40} is not a number")
         if None not in numbers:
-            self._add(np.array([numbers], dtype=float), line)
-            return
+            self._count(1, line)
+            return numbers
         self._n_incomplete += 1
         if self._n_rows:
             self._ending = self._ending or (line, "a value is missing, which leaves a gap")
         elif any(picked[1:]):  # A time alone is what some scopes write before the record begins.
             self._first_lost = self._first_lost or line
+        return []
 
-    def _add(self, values: NDArray[np.float64], line: int) -> None:
+    def _count(self, n_rows: int, line: int) -> None:
         if self._ending:
             raise self._fault(*self._ending)
         if line != self._next_line:
             self._runs.append((self._n_rows, line))
-        stop = self._n_rows + len(values)
-        if stop > len(self._values):
-            check_count(self._path, stop * values.shape[1])
-            self._resize(stop + stop // 8)
-        self._values[self._n_rows : stop] = values
-        self._n_rows, self._next_line = stop, line + len(values)
-
-    def _resize(self, n_rows: int) -> None:
-        """In place, since joining blocks at the end would hold the table twice."""
-        self._values.resize((n_rows, self._values.shape[1]), refcheck=False)
+        self._n_rows, self._next_line = self._n_rows + n_rows, line + n_rows
+        check_count(self._path, self._n_rows * len(self._dialect.columns))
 
     def _fault(self, line: int, cause: str) -> InputError:
         return InputError(
