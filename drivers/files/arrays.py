@@ -23,6 +23,7 @@ from drivers.files.columns import (
     Columns,
     are_iq_parts,
     names_index,
+    names_iq,
     names_time,
     plain_key,
     recording_from,
@@ -47,6 +48,7 @@ FORMAT_VERSION = 1  # Of the waveforms that we write.
 
 _CHANNEL = re.compile(r"(ch(an(nel)?)?|c|pd|led)\d+(data|v)?|[a-h]")
 _GAIN_KEYS, _OFFSET_KEYS = ("yinc", "yincrement"), ("yorg", "yorigin")
+_LONGEST_TEXT = 256  # Bytes of a setting.
 _LONGEST_SETTING = 16  # Beside a longer array, one this short is no record.
 
 
@@ -142,10 +144,16 @@ def _read_hdf5(source: SourceFile) -> Arrays:
         if is_matlab and (name.startswith("#") or node.attrs.get("MATLAB_class") == b"char"):
             return
         for key in () if is_matlab else node.attrs:
-            if node.attrs.get_id(key).dtype.kind in _NUMERIC:
-                arrays.update(_fields(f"{name}/{key}".lstrip("/"), np.asarray(node.attrs[key])))
+            attribute, path = node.attrs.get_id(key), f"{name}/{key}".lstrip("/")
+            if attribute.dtype.kind in _NUMERIC:
+                arrays.update(_fields(path, np.asarray(node.attrs[key])))
+            elif h5py.check_string_dtype(attribute.dtype) and attribute.shape in ((), (1,)):
+                arrays.update(_text_setting(source.path, path, node.attrs[key]))
         if not isinstance(node, h5py.Dataset) or "MATLAB_empty" in node.attrs or not node.size:
             return
+        if h5py.check_string_dtype(node.dtype) and node.size == 1 and node.nbytes < _LONGEST_TEXT:
+            _check_stored(source, name, node)
+            arrays.update(_text_setting(source.path, name, node[()]))
         if node.dtype.hasobject or not (node.dtype.kind in _NUMERIC or node.dtype.names):
             return
         _check_stored(source, name, node)
@@ -164,7 +172,7 @@ def _read_hdf5(source: SourceFile) -> Arrays:
 
 def _dataset(node: Any) -> NDArray[Any]:
     """Read in slabs along its longest axis, and scaled to the plain unit."""
-    scale = _unit_scale(node.attrs)
+    scale = _unit_scale(_text(node.attrs.get("units", node.attrs.get("unit", ""))))
 
     def plain(stored: Any) -> NDArray[Any]:
         array = np.asarray(stored)
@@ -186,10 +194,24 @@ def _dataset(node: Any) -> NDArray[Any]:
     return np.moveaxis(flat.reshape(length, *first.shape[1:]), 0, axis)
 
 
-def _unit_scale(attributes: Any) -> float:
-    """To hertz, seconds or volts, from a data set's ``units`` attribute."""
-    unit = attributes.get("units", attributes.get("unit", ""))
-    text = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
+def _text(stored: Any) -> str:
+    first = next(iter(np.ravel(stored)), "")
+    return first.decode(errors="replace") if isinstance(first, bytes) else str(first)
+
+
+def _text_setting(path: Path, name: str, stored: Any) -> Arrays:
+    """A rate or an interval that is stored as text, such as ``"1 MSa/s"``."""
+    text = _text(stored)[:_LONGEST_TEXT].strip()
+    if states_iq(_leaf(name), text):
+        raise complex_error(path)
+    found = re.fullmatch(r"(\d+(?:\.\d*)?(?:[eE][+-]?\d+)?) *(\S*)", text)
+    if not found or not stated_rate_hz(_leaf(name), 1, found[2]):
+        return {}
+    return {name: np.array(float(found[1]) * _unit_scale(found[2]))}
+
+
+def _unit_scale(text: str) -> float:
+    """To hertz, seconds or volts."""
     to_hz = stated_rate_hz("rate", 1, text.strip())
     return to_hz or unit_scale(text, f"{SECONDS}|{VOLTS}") or 1.0
 
@@ -275,6 +297,10 @@ def _chosen(path: Path, records: Arrays, choices: Choices) -> list[str]:
     if not records:
         raise InputError(f"{path} holds no numeric array of samples. Save them as a plain array.")
     names = [name for name in records if records[name].size > _LONGEST_SETTING] or list(records)
+    if len(names) == 1 and names_iq(_leaf(names[0])):
+        raise complex_error(
+            f"By its name, {names[0]} in {path}", "If not, name it with --variable."
+        )
     if len(names) == 2 and are_iq_parts([_leaf(name) for name in names]):
         raise complex_error(path, f"If one part is the signal, name it with --variable: {listing}.")
     are_channels = all(_CHANNEL.fullmatch(plain_key(_leaf(name))) for name in names)

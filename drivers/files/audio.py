@@ -27,7 +27,7 @@ from drivers.files.recording import (
     pcm_rails,
     recording_of,
 )
-from drivers.files.source import SourceFile, check_count, looks_like, opened
+from drivers.files.source import HEAD_BYTES, SourceFile, check_count, looks_like, opened
 from drivers.files.spool import spooled
 from drivers.signals import MAX_CHANNELS, Capture
 
@@ -40,6 +40,7 @@ _WIDTHS = {_PCM: (1, 2, 3, 4), _FLOAT: (4, 8)}  # Bytes a sample.
 _PLACEHOLDERS = (0x7FFF0000, 0x7FFFF000, 0x7FFFFFFF, 0x80000000, 0xFFFFFFFF, 2**63 - 1, 2**64 - 1)
 _MOST_CHUNKS = 1000  # Ends the walk through a header of zeros, where every chunk is empty.
 _MOST_PADDING = 512  # Equal bytes after the samples, up to a disk sector, are not signal.
+_CLOSING_CHUNK = re.compile(rb"(?s)(?:LIST|id3 |ID3 |cue |bext|iXML|smpl|_PMX)(....)")
 _EXPORT = "Record or export it again as a PCM or float WAV."
 
 _MOST_MISSING = 0.01  # Of the length: a recorder's last buffer. With more, a copy was cut short.
@@ -135,8 +136,9 @@ def _parse_format(body: bytes, order: str, path: Path) -> _Format:
 def _data_bytes(file: BinaryIO, path: Path, claimed: int, frame_bytes: int) -> int:
     """How many bytes from the file's position on are samples."""
     offset = file.tell()
-    present = file.seek(0, io.SEEK_END) - offset
-    unfinished = not claimed or any(0 <= size - claimed < frame_bytes for size in _PLACEHOLDERS)
+    present = _before_metadata(file, offset) - offset
+    slack = frame_bytes + offset  # Some writers take the header off their placeholder.
+    unfinished = not claimed or any(0 <= size - claimed <= slack for size in _PLACEHOLDERS)
     if claimed > present:
         if not unfinished:  # Some recorders count the header among the samples.
             counts = (size // frame_bytes for size in (claimed, present, offset + 8))
@@ -144,18 +146,29 @@ def _data_bytes(file: BinaryIO, path: Path, claimed: int, frame_bytes: int) -> i
         return present
     file.seek(offset + claimed)
     after = file.read(9)
-    spare = present - claimed
+    spare, to_end = present - claimed, file.seek(0, io.SEEK_END) - offset - claimed
     labels = (after, after[claimed % 2 :])
     if any(label.startswith((b"RIFF", b"RIFX", b"RF64")) for label in labels):
         raise InputError(f"{path} holds several WAV files end to end. Give them one by one.")
-    if any(_is_metadata(label, spare) for label in labels):
+    if any(_is_metadata(label, to_end) for label in labels):
         return claimed
     if not unfinished:
         file.seek(offset + claimed)
-        if spare < 2 * frame_bytes or (spare <= _MOST_PADDING and len(set(file.read())) == 1):
+        if spare < 2 * frame_bytes or (spare <= _MOST_PADDING and len(set(file.read(spare))) == 1):
             return claimed
         _log.warning("%s goes on past the end that its header gives; reading all of it.", path)
     return present
+
+
+def _before_metadata(file: BinaryIO, offset: int) -> int:
+    """Where the chunks that close the file begin, which a wrong length would make samples of."""
+    start = file.seek(max(file.seek(0, io.SEEK_END) - HEAD_BYTES, offset))
+    tail = file.read()
+    end = len(tail)
+    for chunk in reversed(list(_CLOSING_CHUNK.finditer(tail))):
+        if 0 <= end - chunk.end() - int.from_bytes(chunk[1], "little") <= 1:  # With a pad byte.
+            end = chunk.start()
+    return start + end
 
 
 def _check_length(path: Path, claimed: int, held: int, slack: int) -> None:

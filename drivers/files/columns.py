@@ -7,7 +7,7 @@ import logging
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
@@ -241,6 +241,8 @@ def unit_scale(heading: str, unit: str) -> float | None:
         heading = heading.replace(written, plain)
     heading = re.sub(r"(?<=\d)(?=[mu]V$)|(?<=[a-z])(?=[MU][sv]$)", " ", heading)  # CH1mV, TimeMs
     heading = re.sub(r"(?<=[(\[][pnuμmM]) (?=[sSvV][)\]])", "", heading)  # (m V)
+    if _TIME.search(heading):  # Elsewhere, PS may be a power supply.
+        heading = re.sub(r"(?<![^\W_])[UNP][Ss](?![^\W_])", lambda unit: unit[0].lower(), heading)
     for prefix, latin in _CYRILLIC.items():
         heading = re.sub(rf"\b{prefix}(?=\w\b)", latin, heading)
     match = re.search(rf"(?:^|[\s(\[{{/_:,]){_PREFIX}(?:{unit})\s*(?:[)\]}}]|$)", heading)
@@ -260,8 +262,41 @@ def names_index(heading: str) -> bool:
 
 
 def are_iq_parts(names: Sequence[str]) -> bool:
-    keys = [plain_key(name) for name in names]
-    return any(map(_IN_PHASE.fullmatch, keys)) and any(map(_QUADRATURE.fullmatch, keys))
+    """Whether two names differ only as the parts of a complex signal do.
+
+    >>> [are_iq_parts(names.split()) for names in ("Re Im", "rx_I rx_Q", "I1 Q1", "I_led Q_cell")]
+    [True, True, True, False]
+    """
+
+    def rests(part: re.Pattern[str]) -> Iterator[list[str]]:
+        for name in names:
+            if part.fullmatch(plain_key(name)):
+                yield []
+            words = re.findall(r"[a-z]+|\d+", name.lower())
+            places = (n for n, word in enumerate(words) if part.fullmatch(word))
+            yield from (words[:n] + words[n + 1 :] for n in places)
+
+    return any(rest in rests(_QUADRATURE) for rest in rests(_IN_PHASE))
+
+
+def names_iq(name: str) -> bool:
+    """Whether one array's name says that it holds both parts."""
+    return bool(re.fullmatch(r"(rx|tx|raw)?iq(data|samples|pairs|signal)?", plain_key(name)))
+
+
+def is_setting(headings: Sequence[str]) -> bool:
+    """Whether a capture's supposed headings are a name with its unit, and then its value.
+
+    >>> [is_setting(row.split(",")) for row in ("Holdoff (ns),100", "Time (ms),650", "dt (ms),1")]
+    [True, False, False]
+    """
+    if any(re.search(rf"[(\[]{_SCALED}[)\]] *{_NUMBER}$", text) for text in headings[:1]):
+        return True
+    if len(headings) < 2 or _TIME.fullmatch(plain_key(headings[0]) or "t"):
+        return False
+    has_unit = unit_scale(headings[0], f"{SECONDS}|{VOLTS}") not in (None, 1)
+    is_channel = bool(re.fullmatch("[1-8]", headings[1])) and names_time(headings[0])
+    return has_unit and bool(re.fullmatch(_NUMBER, headings[1])) and not is_channel
 
 
 def states_iq(name: str, value: str = "") -> bool:

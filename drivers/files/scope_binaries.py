@@ -193,8 +193,10 @@ def _isf_curve(source: SourceFile, offset: int) -> tuple[RawChannel, float | Non
     if field("PT_F", "Y").upper()[:3] not in ("Y", "ENV"):
         raise _refuse(source, f"pairs of values ({field('PT_F')!r:.20}), as a complex signal has")
     source.check_holds(offset + start, max(size, n_points * width))
+    is_envelope = field("PT_F").upper().startswith("ENV")
+    source.check_used(n_points * width * (1 + is_envelope), size)
     raw = source.array(offset + start, size // width, dtype)
-    if field("PT_F").upper().startswith("ENV"):  # Pairs of lowest and highest values.
+    if is_envelope:  # Pairs of lowest and highest values.
         raw, interval_s = middles(raw), 2 * interval_s
     trace = RawChannel(_text(field("WFI").split(",")[0].encode()), raw, gain, zero_v)
     return trace, rate_of(interval_s), offset + start + size

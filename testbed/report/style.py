@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, TypeAlias
 
 import matplotlib as mpl
@@ -19,6 +20,7 @@ from matplotlib.ft2font import FT2Font
 from matplotlib.ticker import NullFormatter
 
 from drivers.base.errors import InputError
+from drivers.files.source import read_text
 from testbed.report.formatting import raised, typeset
 
 Style = dict[str, Any]
@@ -87,6 +89,7 @@ _JOURNAL: Style = {
     "savefig.dpi": 600,
 }
 SCREEN_DPI = 150  # A journal's column is small on a screen.
+_MAX_STYLE_BYTES = 1 << 20
 _GENERIC = ("serif", "sans-serif", "monospace", "cursive", "fantasy")
 
 
@@ -146,7 +149,11 @@ def _use(style: Any) -> None:
                 f"The style {str(style)!r:.80} is neither a file nor one of Matplotlib's. "
                 f"Give an .mplstyle file, or one of: {', '.join(known)}."
             )
-        style = Path(style).absolute()
+        # Matplotlib reads only plain UTF-8, and takes a byte-order mark for part of the first key.
+        with TemporaryDirectory() as folder:
+            plain = Path(folder, Path(style).name)
+            plain.write_text(read_text(Path(style), max_bytes=_MAX_STYLE_BYTES), encoding="utf-8")
+            style = mpl.rc_params_from_file(plain, use_default_template=False)
     try:
         matplotlib.style.use(style)
     except (OSError, KeyError, ValueError) as error:

@@ -11,6 +11,7 @@ from drivers.files.columns import (
     RATE_UNIT,
     VOLTS,
     Columns,
+    is_setting,
     names_index,
     plain_key,
     recording_from,
@@ -38,25 +39,33 @@ def read_text_capture(path: Path, choices: Choices) -> Recording:
     notes = HeaderSettings(table.dialect.notes, table.dialect.decimal)
     if notes.states_iq():
         raise complex_error(path)
+    headings = table.headings
+    if is_setting(headings):
+        _log.warning(
+            "%s: %.60r is taken for a setting, and its unit for no column's. If it is the "
+            "columns' headings, name them as in 'Time (ms),CH1 (mV)'.",
+            *(path, ",".join(headings)),
+        )
+        headings = ("",) * len(headings)
     claimed, n_rows = notes.count(), len(table.values) + table.n_incomplete
-    probed = max((i for i, name in enumerate(table.headings) if not names_index(name)), default=0)
+    probed = max((i for i, name in enumerate(headings) if not names_index(name)), default=0)
     last = table.values[:_PROBED_ROWS, probed]
     volt_scales = notes.volt_scales(float(np.abs(last).max()))
     recording = recording_from(
         Columns(
             path=path,
             format="text table",
-            traces=[RawChannel(*pair) for pair in zip(table.headings, table.values.T, strict=True)],
+            traces=[RawChannel(*pair) for pair in zip(headings, table.values.T, strict=True)],
             place=lambda row: f"{path}, line {table.line_of(row)}",
             stated_rate_hz=notes.rate_hz(),
             volt_scales=volt_scales,
-            unit="FS" if table.headings[-1].endswith("(FS)") else "V",
+            unit="FS" if headings[-1].endswith("(FS)") else "V",
         ),
         choices,
     )
     if table.n_incomplete > len(table.values) / 10:
         _log.warning("%d rows of %s lack a value, and are left out.", table.n_incomplete, path)
-    is_scaled = unit_scale(table.headings[probed], VOLTS) or set(volt_scales) - {1}
+    is_scaled = unit_scale(headings[probed], VOLTS) or set(volt_scales) - {1}
     if np.ptp(last) > 10 and not np.any(last % 1) and not is_scaled:
         _log.warning(
             "%s holds whole numbers, perhaps raw codes. They are not scaled to volts.", path

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from drivers.base.errors import InputError
+from drivers.files.columns import names_index, names_time
 from drivers.files.csv.cells import (
     MINUS,
     filled_width,
@@ -22,9 +23,11 @@ from drivers.files.csv.cells import (
     to_number,
 )
 from drivers.files.csv.headings import find_headings
+from drivers.files.recording import complex_error
 
 _WITH_UNIT = re.compile(r"[+-]?[\d.,]+(?:[eE][+-]?\d+)? ?[pnuµμmkMG]?(s|V|A|W|Hz)")
 
+_COMPLEX = re.compile(r"\(?[+-]?[\d.][\d.eE+-]{0,60} ?[+-] ?[\d.][\d.eE+-]{0,60}[ij]\)?")
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _COMMA_NUMBER = r"[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?"
 
@@ -67,6 +70,8 @@ def find_dialect(path: Path, texts: Sequence[str]) -> Dialect:
     kinds = [tuple(i for i, cell in enumerate(row) if is_number(cell)) for row in rows]
     columns = _usual_columns(rows, kinds)
     _refuse_units_in_cells(path, plain, rows)
+    if 2 * sum(any(map(_COMPLEX.fullmatch, row)) for row in rows) > len(rows):
+        raise complex_error(path)
     if not columns:
         raise InputError(
             f"{path} has no rows of numbers in its first {len(texts)} line(s). Export the samples "
@@ -147,12 +152,19 @@ def _first_row(
         is_labelled = left in (0, 1) and not typical[left] and any(rows[index][left : left + 1])
         return columns[0] in kinds[index] and not is_labelled
 
+    def is_words(index: int) -> bool:
+        if not 0 <= index < len(rows) or len(rows[index]) <= columns[-1] or kinds[index]:
+            return False
+        return not any(re.match(r"$|\W?\d|#", rows[index][i]) for i in columns)
+
     def has_faulty_start(index: int) -> bool:
         row, filled = rows[index], [i for i in kinds[index] if i in columns]
         if not filled or (left < 2 and any(row[: columns[0]])):
             return False
         if not all(is_failed_number(row[i]) for i in columns if i not in filled and i < len(row)):
             return False
+        if is_words(index - 1) and len(rows[index - 1]) == len(row) and not row[columns[0]]:
+            return True  # The columns have their names already.
         names = [row[i] for i in filled]
         counts = names in ([str(n + first) for n in range(len(names))] for first in (0, 1))
         could_be_values = all(typical[i].lstrip("+-").isdigit() for i in filled)
@@ -161,6 +173,9 @@ def _first_row(
 
     full = (i for i, kind in enumerate(kinds) if set(columns) <= set(kind) and begins_as_data(i))
     start = next(full)
+    if is_words(start - 1) and is_words(start + 1):  # Keys over their values, and then headings.
+        heading = rows[start + 1][columns[0]]
+        start = next(full, start) if names_time(heading) or names_index(heading) else start
     while start and (begins_as_data(start - 1) or has_faulty_start(start - 1)):
         start -= 1  # A faulty first row is no heading.
     names = [rows[start][i] for i in columns if i < len(rows[start])]

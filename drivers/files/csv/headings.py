@@ -25,6 +25,7 @@ _PREFIXED = r"[pnuµμm][sVAW]"
 _ALONE = r"(?<![^\W_])({})(?![^\W_])"
 _QUANTITY = re.compile(rf"(?<![\w.])\d[\d.eE+-]*[\s,;\"]*{_PREFIXED}")
 _NEARBY_LINES = 4  # Above the numbers. Units further up belong to the settings.
+_VALUES = re.compile(r"[\s\"+.-]*\d[\d\s\"eE,;|+.-]*")
 _ASSIGNMENT = re.compile(r"[^\W\d].{0,60}[=:]\s*[+-]?\.?\d")
 _SETTING = re.compile(
     r"(base|scale|range|div|offset|delay|interval|increment|rate|resolution|period|trigger.?\w*)"
@@ -114,7 +115,10 @@ def _with_units_from_above(
     any_unit = _ALONE.format(f"{_PREFIXED}|s|V")
     if any(re.search(any_unit, without_quantities(heading)) for heading in headings):
         return headings
-    for line in reversed(above[-_NEARBY_LINES:]):
+    nearby = list(above[-_NEARBY_LINES:])
+    for line, below in reversed(list(zip(nearby, [*nearby[1:], ""], strict=False))):
+        if _VALUES.fullmatch(below):  # The line has their keys.
+            continue
         is_setting = re.search(r"unit|/div|[)\]]\s*[=:]\s*[+-]?\.?\d", line, re.I)
         is_setting = is_setting or _QUANTITY.search(line) or _SETTING.search(line)
         line = without_quantities(line)

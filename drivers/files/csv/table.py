@@ -20,9 +20,10 @@ from numpy.typing import NDArray
 
 from drivers.base.errors import InputError
 from drivers.files.atomic import replacing
+from drivers.files.columns import names_time
 from drivers.files.csv.cells import is_comment, is_failed_number, split, to_number
 from drivers.files.csv.dialect import Dialect, find_dialect
-from drivers.files.recording import first_overflow, overflow_error
+from drivers.files.recording import first_overflow
 from drivers.files.source import check_count, encoding_of, opened
 from drivers.files.spool import spooled
 
@@ -64,7 +65,10 @@ def read_table(path: Path) -> TextTable:
     table = read_marked_table(path)
     for column in table.values.T:
         if (row := first_overflow(column)) is not None:
-            raise overflow_error(f"{path}, line {table.line_of(row)}")
+            raise InputError(
+                f"{path}, line {table.line_of(row)}: an overflow marker (such as 9.9e37, inf or "
+                "NaN) stands in place of a value. Mend that line, or delete it."
+            )
     return table
 
 
@@ -207,7 +211,8 @@ class _Rows:
         self._n_incomplete += 1
         if self._n_rows:
             self._ending = self._ending or (line, "a value is missing, which leaves a gap")
-        elif any(picked[1:]):  # A time alone is what some scopes write before the record begins.
+        elif any(picked[1:]) or any(map(names_time, dialect.headings[1:])):
+            # A time alone is what some scopes write before the record begins.
             self._first_lost = self._first_lost or line
         return []
 

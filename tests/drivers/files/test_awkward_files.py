@@ -78,6 +78,11 @@ READ = {
     "units a division": ("ms/div and mV/div as set\nTime,CH1\n" + PLAIN, None),
     "a range in a heading": ("Time (s),CH1 500mV\n" + PLAIN, "not understood"),
     "a range beside a unit": ("Time (s),CH1 (V) range=500 mV\n" + PLAIN, None),
+    "any setting and its value": ("Holdoff (ns),100\n" + PLAIN, "taken for a setting"),
+    "a level and its value": ("Hysteresis [mV],20\n" + PLAIN, "taken for a setting"),
+    "values behind their units": ("#Holdoff(ns) 100,#Vpp(mV) 20\n" + PLAIN, "taken for a setting"),
+    "keys over values": ("Rise time (ns),Vpp (mV)\n12.5,2000\nTime,CH1\n" + PLAIN, None),
+    "units in capitals": ("TIME (US),CH1 (MV)\n" + rows("{us},{mv:.2f}"), None),
     "a numbered channel": ("Time (s),Channel 1 mV\n" + rows("{s:.6e},{mv:.2f}"), None),
     "falling time, unnamed": (falling("{ms:.4f}e-3,{v:.4f}"), "counts down"),
     "falling time in an array": (hdf5(t=-STEPS * 1e-6, y=VOLTS), "counts down"),
@@ -91,6 +96,13 @@ READ = {
     "a rate with units": (hdf5({"rate": "MSa/s"}, y=VOLTS, rate=1), None),
     "an interval a channel": (hdf5(ch1=VOLTS, ch2=VOLTS, XDelta=[1e-6, 1e-6]), None),
     "an interval in a MAT file": (saved(lambda f: savemat(f, {"y": VOLTS, "Spacing": 1e-6})), None),
+    "an interval as text": (hdf5(y=VOLTS, SampleInterval="1000 ns"), None),
+    "a rate as text": (hdf5(y=VOLTS, SampleRate="1e6"), None),
+    "no first time, and a value of 0": ("Time,CH1\n,0\n" + PLAIN, "line 2: a cell is empty"),
+    "no first time, last": (
+        "CH1,Time\n0.5,\n" + rows("{v:.4f},{s:.6e}"),
+        "line 2: a cell is empty",
+    ),
     "no first time": ("Time,CH1\n,0.5\n" + PLAIN, "line 2: a cell is empty"),
     "no first time or heading": (",5000\n" + PLAIN, "line 1: a cell is empty"),
     "no first time after an index": (
@@ -122,12 +134,16 @@ def wav(claimed):
     return changed(saved(lambda file: wavfile.write(file, 8000, CODES)), 40, "<I", 2 * claimed)
 
 
+TAGS = b"LIST\x40\0\0\0INFO" + b"a" * 60 + b"id3 \3\0\0\0ID3\0"
 LENGTHS = {
     "FLAC, a little short": (flac(20_100), 20_000, "claims 20100"),
     "FLAC, long": (flac(5000), 20_000, "claims 5000"),
     "FLAC, broken off": (flac(0)[:-100], 16_384, "breaks off"),
     "FLAC, with a tag": (flac(20_000) + b"TAG" + bytes(125), 20_000, None),
     "WAV, a little short": (wav(20_100), 20_000, "claims 20100"),
+    "WAV, unknown, with tags": (wav(0) + TAGS, 20_000, None),
+    "WAV, short, with tags": (wav(20_022) + TAGS, 20_000, "claims 20022"),
+    "WAV, a placeholder less the header": (wav(2**30 - 18), 20_000, None),
     "WAV, a little long": (wav(19_982), 20_000, "goes on past"),
 }
 
@@ -156,7 +172,13 @@ REFUSED = {
     "I/Q table": ("Waveform Type,IQ\nTIME,CH1\n" + PLAIN, "complex"),
     "I/Q columns": ("Time,I (V),Q (V)\n" + rows("{s:.6e},{v:.4f},{low:.4f}"), "complex.*--chann"),
     "I/Q variables": (hdf5(I=VOLTS, Q=VOLTS, dt=1e-6), "complex.*--variable"),
+    "I/Q suffixes": ("Time,CH1_I,CH1_Q\n" + rows("{s:.6e},{v:.4f},{low:.4f}"), "complex"),
+    "I/Q cells": ("Time,a,b\n" + rows("{s:.6e},{v:.4f},{v:.4f}{low:+.4f}j"), "complex"),
+    "I/Q by name": (hdf5(IQData=VOLTS, dt=1e-6), "complex.*--variable"),
+    "I/Q as text": (hdf5(y=VOLTS, dt=1e-6, DataType="IQ"), "complex"),
+    "long ISF": (b":WFMP:BYT_N 1;NR_P 40;XIN 1;YMU 1;:CURV #44000" + bytes(4000), "far longer"),
     "I/Q settings": (hdf5(y=VOLTS, dt=1e-6, IQ_span=1e5), "complex"),
+    "words in the second row": ("Time,CH1\n-1e-6,1\nbad,row\n" + PLAIN, "line 3"),
     "an index alone": ("Sample Interval,1e-6\nIndex,CH1\n" + rows("{us},"), "only an index"),
     "an index and no rate": ("Index,CH1\n" + rows("{us},{v:.4f}"), "--rate"),
     "falling time with a gap": (

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 import testbed
 from testbed.phy.emulator import emulator_for
+from testbed.report.style import settings_for
 
 STORED = Path(__file__).parents[2] / "stored"
 ONE = {"frames": 1, "frame.n_leds": 1, "frame.n_photodiodes": 1, "sim.snr_db": 35}
@@ -186,3 +187,9 @@ def test_a_folders_label_names_its_curve_and_no_other_word(loaded, tmp_path):
     other = testbed.open_run(shutil.copytree(loaded.folder, tmp_path / "loaded"))
     figure = testbed.plot([loaded, other], labels={"loaded": "Blue"})
     assert {"Run 1", "Blue", "Bit-loaded DCO-OFDM"} <= texts(figure)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_style_is_read_as_windows_saves_it(tmp_path, encoding):
+    (tmp_path / "own.mplstyle").write_text("font.size: 11  # Größe\n", encoding=encoding)
+    assert settings_for(tmp_path / "own.mplstyle")["font.size"] == 11
