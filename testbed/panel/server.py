@@ -30,6 +30,7 @@ _TYPES = {
     ".css": "text/css; charset=utf-8",
     ".js": "text/javascript; charset=utf-8",
     ".pdf": "application/pdf",
+    ".csv": "text/csv; charset=utf-8",
 }
 _NO_SCRIPTS = (
     "default-src 'none'; img-src data:; style-src 'self' 'unsafe-inline'; base-uri 'none'; "
@@ -90,7 +91,16 @@ class _Asset(_Guarded):
 
 
 class _Report(_Guarded):
-    """Whoever wrote the file, no script in it runs."""
+    """Anyone may have written the file, and its address holds the token.
+
+    A page can overrule the referrer policy, and leave by itself. In a sandbox it has no origin, so
+    it sends no referrer. A PDF viewer obeys neither, so figures are saved and not shown.
+    """
+
+    def set_default_headers(self) -> None:
+        super().set_default_headers()
+        self.set_header("Content-Security-Policy", f"{_NO_SCRIPTS}; sandbox allow-downloads")
+        self.set_header("Referrer-Policy", "no-referrer")
 
     async def get(self, run: str, name: str) -> None:
         confinement = self.settings["panel"].draft.confinement
@@ -98,6 +108,8 @@ class _Report(_Guarded):
             async with self.settings["drawing"]:  # Matplotlib draws one figure at a time.
                 page = await asyncio.to_thread(fresh_report, confinement, run)
             self.send_file(name, confinement.inside(page.parent / name).read_bytes())
+            if name != page.name:
+                self.set_header("Content-Disposition", "attachment")
         except (VlcError, OSError) as error:
             raise self.refusal(404, f"There is no such report. {error}") from error
 
@@ -196,7 +208,7 @@ def _application(**settings: Any) -> web.Application:
         [
             (r"/\w+/((?:[a-z]+\.(?:js|css))?)", _Asset),
             (r"/\w+/socket", _Socket),
-            (r"/\w+/runs/([^/]+)/(report\.html|figures/[\w.-]+\.pdf)", _Report),
+            (r"/\w+/runs/([^/]+)/(report\.html|figures/[\w.-]+\.(?:pdf|csv))", _Report),
         ],
         default_handler_class=_Missing,
         log_function=lambda _: None,  # It would print the token.

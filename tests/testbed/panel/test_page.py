@@ -2,7 +2,9 @@
 
 import os
 import re
+import shutil
 import sys
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -219,3 +221,28 @@ def test_a_silent_server_is_shown_and_the_leds_become_unknown(page, server, clie
     finally:
         process.resume()
     expect(page.locator("#lost")).to_be_hidden()
+
+
+def test_someone_elses_report_cannot_pass_the_token_on(tab, server):
+    folder = shutil.copytree(
+        Path(__file__).parents[2] / "stored" / "run-v1", server.folder / "theirs"
+    )
+    away = f"http://localhost:{server.port}/away"  # Another origin. The test itself answers it.
+    (folder / "figures").mkdir(exist_ok=True)
+    (folder / "figures" / "ber.pdf").write_bytes(b"%PDF")
+    (folder / "report.html").write_text(
+        f'<meta name="referrer" content="unsafe-url"><a href="figures/ber.pdf">PDF</a>'
+        f'<a href="{away}" referrerpolicy="unsafe-url">Away</a>',
+        encoding="utf-8",
+    )
+    os.utime(folder / "run.sqlite", (0, 0))
+    with tab.context.browser.new_context() as context:
+        context.route(away, lambda route: route.fulfill(content_type="text/html", body="<p>"))
+        report = context.new_page()
+        report.goto(f"{server.url}runs/theirs/report.html")
+        with report.expect_download() as saved:
+            report.click("text=PDF")
+        assert saved.value.path().read_bytes() == b"%PDF"
+        report.click("text=Away")
+        report.wait_for_url(away)
+        assert report.evaluate("document.referrer") == ""

@@ -240,6 +240,9 @@ def test_a_report_is_drawn_when_it_is_first_opened(server, client):
     url = f"/{server.token}/{client.outcome('sweep')['report']['url']}"
     pdf = re.search(r"figures/[\w.-]+\.pdf", get(server, url).text)[0]
     assert get(server, url.replace("report.html", pdf)).text.startswith("%PDF")
+    for name in (pdf, pdf.replace(".pdf", ".csv")):
+        figure = get(server, url.replace("report.html", name))
+        assert (figure.status, figure.getheader("Content-Disposition")) == (200, "attachment")
 
 
 @WHOLE_JOB
