@@ -20,6 +20,7 @@ from sim_backend.settings import SimSettings
 
 _SAMPLES_PER_CYCLE = 6.4  # Four a chip at the usual roll-off, so the LED's harmonics do not alias.
 _MAX_SAMPLES = 1 << 25  # For all channels together.
+_LONGEST_WAIT_SAMPLES = 1 << 19
 _AFTER_SAMPLES = 256  # For the filters' tails.
 _LEAST_BLOCK_SAMPLES = 1 << 13  # Of a stream: enough to know the signal's power by.
 _MEMORY_SAMPLES = (1 << 11, 1 << 18)  # The least and the most of the past that a block depends on.
@@ -46,7 +47,7 @@ class SimBackend(Backend):
         rate_hz = self._rate_hz(request)
         check_sample_rate(rate_hz, request.essential_band_hz, "sim.sample_rate_hz")
         longest_s = _max_samples(request) / rate_hz
-        if self.settings.max_delay_s > longest_s:
+        if self._max_delay_s(request) > longest_s:
             raise InputError(
                 f"sim.max_delay_s would fill the memory at {format_quantity(rate_hz, 'Sa/s')}. "
                 f"Keep it under {format_quantity(longest_s, 's')}."
@@ -66,7 +67,7 @@ class SimBackend(Backend):
     def play_and_record(self, plan: Plan, waveform: Waveform, seed: int) -> Capture:
         settings, rate_hz = self.settings, plan.sample_rate_hz
         rng = np.random.default_rng(seed)
-        delay = rng.uniform(0, settings.max_delay_s * rate_hz)
+        delay = rng.uniform(0, self._max_delay_s(plan.request) * rate_hz)
         n_played = waveform.samples.shape[1]
         ratio = 1 + settings.clock_ppm * 1e-6
         positions = sample_positions(delay + n_played + _AFTER_SAMPLES, ratio) - delay
@@ -83,7 +84,7 @@ class SimBackend(Backend):
         """Overlap-save: each block is cut from a longer window, on a clock that runs through."""
         rate_hz, ratio = plan.sample_rate_hz, 1 + self.settings.clock_ppm * 1e-6
         rng = np.random.default_rng(seed)
-        delay = rng.uniform(0, self.settings.max_delay_s * rate_hz)
+        delay = rng.uniform(0, self._max_delay_s(plan.request) * rate_hz)
         memory = int(np.clip(tail_s(self._optics_for(plan.request)) * rate_hz, *_MEMORY_SAMPLES))
         start_s, n_recorded, range_v = self._played_s, 0, 0.0
         for window, origin, until in _windows(waveforms, memory):
@@ -114,6 +115,13 @@ class SimBackend(Backend):
     def _rate_hz(self, request: Request) -> float:
         fixed_hz = self.settings.sample_rate_hz or request.sample_rate_hz
         return fixed_hz or _SAMPLES_PER_CYCLE * request.bandwidth_hz
+
+    def _max_delay_s(self, request: Request) -> float:
+        """A waveform at its own high rate would be a speck in gigabytes of silence."""
+        if not request.sample_rate_hz:
+            return self.settings.max_delay_s
+        enough_s = max(_LONGEST_WAIT_SAMPLES / self._rate_hz(request), request.min_duration_s)
+        return min(self.settings.max_delay_s, enough_s)
 
     def _optics_for(self, request: Request) -> Optics:
         counts = request.n_leds, request.n_photodiodes

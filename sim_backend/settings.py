@@ -196,7 +196,8 @@ class SimSettings(Settings):
     snr_db: Decibels | None = Field(None, ge=-100, le=200)
     """The SNR per symbol at each photodiode, before distortion. It replaces that noise."""
     max_delay_s: Seconds = Field(50e-6, ge=0)
-    """The recording starts a random time, up to this, before the waveform."""
+    """The recording starts a random time, up to this, before the waveform. With play, that time
+    is also at most 524,288 samples, or the waveform's length if that is more."""
     clock_ppm: Ppm = Field(25.0, ge=-50_000, le=50_000)
     """How much faster the recorder's clock runs than the generator's."""
     adc_bits: Count = Field(10, ge=1, le=24)

@@ -15,6 +15,7 @@ from typing import BinaryIO
 from drivers.base.errors import InputError
 
 _TIE_S = 0.25  # Two that ask in the same instant would both be refused if neither waited.
+_OPEN_FILES = Path("/proc/self/fd")
 _scratch_numbers = itertools.count()
 
 
@@ -54,7 +55,10 @@ def make_folder(path: Path) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch path that becomes ``path`` on success. On failure an old file stays."""
+    """Yield a scratch path that becomes ``path`` on success. On failure an old file stays.
+
+    The scratch path's ending tells no format.
+    """
     check_writable(path)
     target = path.resolve()
     # A process's number means something only on its own computer, and a drive may be shared.
@@ -64,7 +68,8 @@ def replacing(path: Path) -> Iterator[Path]:
         f"{prefix}{os.getpid()}-{next(_scratch_numbers)}.part{target.suffix}"
     )
     try:
-        yield scratch
+        with _nameless_until_done(scratch) as written:
+            yield written
         scratch.replace(target)
     except OSError as error:
         raise InputError(
@@ -74,6 +79,25 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):  # It has been renamed, or was never made.
             scratch.unlink()
+
+
+@contextmanager
+def _nameless_until_done(scratch: Path) -> Iterator[Path]:
+    """On Linux a file can be named once it is whole, so even a killed process leaves none."""
+    handle = None
+    if hasattr(os, "O_TMPFILE") and _OPEN_FILES.is_dir():
+        with suppress(OSError):  # Not on FAT, nor on most network drives.
+            handle = os.open(scratch.parent, os.O_TMPFILE | os.O_RDWR, 0o666)
+    if handle is None:
+        yield scratch
+        return
+    try:
+        yield (nameless := _OPEN_FILES / str(handle))
+        scratch.unlink(missing_ok=True)  # A killed process may have had our number.
+        # Only with a folder's handle does Python follow the link. An absolute path ignores it.
+        os.link(nameless, scratch, src_dir_fd=handle)
+    finally:
+        os.close(handle)
 
 
 def _remove_abandoned(folder: Path, prefix: str) -> None:
