@@ -1,6 +1,5 @@
-"""Files that are too long to hold are read rightly, in little memory; and written whole."""
+"""Files that are too long to hold are read rightly, in little memory."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -13,7 +12,7 @@ import soundfile
 from scipy.io import savemat
 
 from drivers.base.errors import InputError
-from drivers.files import atomic, spool
+from drivers.files import spool
 from drivers.files.formats import read_recording, write_waveform
 
 ON_LINUX = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's /proc")
@@ -102,29 +101,3 @@ def test_a_short_waveform_at_a_high_rate_is_played_in_little_memory(tmp_path):
     peak_bytes, _ = peak_and_errors(*words, "--set", "sim.led_bandwidth_hz=3e10")
     assert (tmp_path / "pair.npz").exists()
     assert peak_bytes < 250e6
-
-
-KILLED = """
-import os, pathlib, sys
-from drivers.files import atomic
-if sys.argv[2] == "named":
-    vars(os).pop("O_TMPFILE", None)
-with atomic.replacing(pathlib.Path(sys.argv[1])) as scratch:
-    scratch.write_text("half")
-    os._exit(9)
-"""
-
-
-@pytest.mark.parametrize("scratch", [pytest.param("nameless", marks=ON_LINUX), "named"])
-def test_a_killed_writer_leaves_nothing_for_long(tmp_path, scratch):
-    if scratch == "nameless":
-        try:
-            os.close(os.open(tmp_path, os.O_TMPFILE | os.O_RDWR))
-        except OSError:
-            pytest.skip("this file system has no nameless files")
-    (path := tmp_path / "a.csv").write_bytes(b"old")
-    subprocess.run([sys.executable, "-c", KILLED, path, scratch], check=False)
-    assert (len(list(tmp_path.iterdir())), path.read_bytes()) == (1 + (scratch == "named"), b"old")
-    with atomic.replacing(path) as written:
-        written.write_bytes(b"new")
-    assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], b"new")

@@ -1,5 +1,6 @@
 """A flipped bit, a killed writer, a name that is too long and a full standard output."""
 
+import os
 import subprocess
 import sys
 import zlib
@@ -65,13 +66,26 @@ def test_export_leaves_out_changed_symbols_and_replay_makes_them_anew(cli):
     assert len(testbed.open_run("run").points[-1].symbols()) == 2
 
 
+def test_a_killed_writer_leaves_nothing_on_linux(tmp_path):
+    try:
+        os.close(os.open(tmp_path, os.O_TMPFILE | os.O_RDWR))
+    except (AttributeError, OSError):
+        pytest.skip("this system has no nameless files")
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", WRITER], cwd=tmp_path, **pipes) as writer:
+        assert writer.stdout.readline()
+        writer.kill()
+    assert not list(tmp_path.iterdir())
+
+
 def test_the_next_writer_removes_a_killed_ones_part_but_not_a_living_ones(tmp_path):
     def write():
         with replacing(tmp_path / "other.csv") as scratch:
             scratch.write_text("whole")
 
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", WRITER], cwd=tmp_path, **pipes) as writer:
+    as_off_linux = f"import os; vars(os).pop('O_TMPFILE', None){WRITER}"
+    with subprocess.Popen([sys.executable, "-c", as_off_linux], cwd=tmp_path, **pipes) as writer:
         part = Path(writer.stdout.readline().strip())
         write()
         assert part.read_text() == "half"
