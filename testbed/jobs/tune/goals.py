@@ -23,6 +23,7 @@ from testbed.phy.settings import FrameSettings
 
 _FILE_BITS = 4e6  # The file whose last frame, half empty, is weighed against short frames.
 _OUTAGE_SIGMAS = 3.5  # If the loss is Gaussian, one frame in 4,300 lies beyond.
+_OUTLIER = 2.0  # Times the loss of any other frame of its capture.
 _MOST_OVER_THE_WORST = 1.5  # Errors that scatter more come from a cliff, which a small step leaves.
 _CURVE_SYMBOLS = 8192  # Evenly spaced quantiles of the noise, so the curve needs no seed.
 _LEAST_BER = 1e-5  # A capture then holds a few errors.
@@ -57,6 +58,10 @@ class Goal(ABC):
     @abstractmethod
     def outage(self, captures: Sequence[Sequence[float]]) -> float:
         """The loss that will hardly ever be passed, from that of each capture's frames."""
+
+    def without_outlier(self, losses: tuple[float, ...]) -> tuple[float, ...]:
+        """Of a capture in which no code has failed."""
+        return losses
 
     def counted(self, losses: Sequence[float]) -> float:
         """What a design goes by, of one capture's frames."""
@@ -108,6 +113,16 @@ class Coded(Goal):
         freedom = sum(len(own) - 1 for own in captures)
         spread = math.sqrt(squares / freedom) if freedom else _deviation(np.concatenate(captures))
         return max(*map(max, captures), max(map(fmean, captures)) + _OUTAGE_SIGMAS * spread)
+
+    def without_outlier(self, losses: tuple[float, ...]) -> tuple[float, ...]:
+        """A deep clip spoils a block or a row, until the decoder helps to cancel it.
+
+        The loss is taken before that, so only a failure shows that such a frame needs more parity.
+        One of two frames, or two of a capture, are no rarity.
+        """
+        if len(losses) < 3:
+            return losses
+        return tuple(loss for loss in losses if loss <= _OUTLIER * sorted(losses)[-2])
 
     def counted(self, losses: Sequence[float]) -> float:
         return max(losses)

@@ -41,7 +41,7 @@ class Trial:
     """One capture.
 
     Attributes:
-        losses: The goal's, of each frame that was found.
+        losses: The goal's, of each frame that was found and is no outlier.
         taps: ``(photodiode, led, delay)`` of the last one.
     """
 
@@ -146,6 +146,8 @@ class TrialRunner:
         _log.debug(
             "%s: loss %s, %s failed", described(bench), np.round(losses, 4), result.frames_failed
         )
+        if not result.frames_failed:
+            losses = self._goal.without_outlier(losses)
         report_progress(max(self.count / BUDGET_CAPTURES, self.signal_s / BUDGET_S))
         taps = frames[-1].gains.sum(axis=-1).real if frames else None
         return Trial(bench=bench, result=result, losses=losses, taps=taps)

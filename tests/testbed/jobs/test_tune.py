@@ -369,3 +369,11 @@ def test_frames_that_scatter_cost_margin():
     assert Coded().outage([[0.09, 0.1, 0.11]]) == pytest.approx(0.135)
     assert Coded().outage([[0.1] * 40, [0.1] * 39 + [0.2]]) == 0.2
     assert Coded().outage([[0.1, 0.1], [0.13, 0.13]]) == pytest.approx(0.13)
+
+
+def test_only_a_lone_spoilt_frame_is_left_to_the_decoder():
+    lone = (0.013, 0.057, 0.018, 0.014)
+    assert Coded().without_outlier(lone) == (0.013, 0.018, 0.014)
+    assert Uncoded(0.02, None).without_outlier(lone) == lone
+    for losses in (0.013, 0.057), (0.013, 0.057, 0.04, 0.014), (0.013, 0.025, 0.014):
+        assert Coded().without_outlier(losses) == losses
