@@ -9,6 +9,7 @@ import shutil
 import tomllib
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from scipy.io import loadmat
@@ -38,6 +39,20 @@ def names_in(value, path=""):
     if isinstance(value, list):
         return {name for item in value for name in names_in(item, path)}
     return {(path, np.shape(value))}
+
+
+def arrays_of(path):
+    """By name. Of an HDF5 file: every dataset, by its path, and the root's attributes."""
+    if path.suffix == ".mat":
+        return loadmat(path, simplify_cells=True)
+    if path.suffix == ".npz":
+        with np.load(path) as file:
+            return dict(file)
+    with h5py.File(path) as root:
+        names = []
+        root.visit(names.append)
+        datasets = [name for name in names if isinstance(root[name], h5py.Dataset)]
+        return {**root.attrs, **{name: root[name][()] for name in datasets}}
 
 
 def test_a_bench_file_keeps_every_value():
@@ -79,11 +94,16 @@ def test_a_run_of_an_own_scheme_opens_without_it_and_replays_with_it():
 
 
 @pytest.mark.parametrize(
-    ("run", "name"), [("run-v2", "export-v1.mat"), ("run-v2-played", "export-v1-played.mat")]
+    ("run", "name"),
+    [
+        ("run-v2", "export-v1.mat"),
+        ("run-v2", "export-v1.h5"),
+        ("run-v2-played", "export-v1-played.mat"),
+    ],
 )
 def test_an_export_keeps_its_names(run, name):
     testbed.export(copy_of(run), name, waveforms="played" in name)
-    then, now = (loadmat(path, simplify_cells=True) for path in (STORED / name, name))
+    then, now = arrays_of(STORED / name), arrays_of(Path(name))
     assert set(then.pop("columns")) <= set(now["columns"])
     assert names_in(then) <= names_in(now)
 
@@ -107,15 +127,13 @@ def test_a_figures_table_is_known_as_the_reports_own():
     assert [path.name for path in Path("figures").iterdir()] == ["renamed.csv"]
 
 
-def test_plays_output_keeps_its_names():
-    with np.load(STORED / "pair-v1.npz") as then:
-        bench = testbed.load_bench("sim", ONE_LINK)
-        testbed.play(bench, then["sent"], rate_hz=float(then["sample_rate_hz"]), out="now.npz")
-        with np.load("now.npz") as now:
-            assert names_in(dict(then)) <= names_in(dict(now))
-            assert now["received"] == pytest.approx(
-                then["received"], abs=0.2 * now["received"].std()
-            )
+@pytest.mark.parametrize("name", ["pair-v1.npz", "pair-v1.mat", "pair-v1.h5"])
+def test_plays_output_keeps_its_names(name):
+    then, bench = arrays_of(STORED / name), testbed.load_bench("sim", ONE_LINK)
+    testbed.play(bench, then["sent"], rate_hz=float(then["sample_rate_hz"]), out=name)
+    now = arrays_of(Path(name))
+    assert names_in(then) <= names_in(now)
+    assert now["received"] == pytest.approx(then["received"], abs=0.2 * now["received"].std())
 
 
 def test_equalises_output_keeps_its_names(cli):
