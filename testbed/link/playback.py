@@ -34,13 +34,16 @@ _CREST_ROUNDS = 12
 _FEWEST_UNMARKED = 256
 _LOSS_TO_SAY, _LOSS_TO_REFUSE = 1e-3, 0.1  # Shares of the waveform's power.
 _RESAMPLING_REACH = 1024
+_LONGEST_FILLER = (
+    1 << 19
+)  # Samples. A sound card's lead-in is gigabytes at a generator's rate.
 
 
 def request_with_markers(own: OwnWaveform, bench: Bench, via: str | None) -> Request:
     """Long enough for all that surrounds the waveform."""
     request = own.request(bench, via)
-    extra_s = _marker_room(_MARKERS[0]) / own.sample_rate_hz
-    extra_s += bench.waveform.lead_in_s + bench.waveform.tail_s
+    n_fillers = sum(_filler_lengths(bench, own.sample_rate_hz))
+    extra_s = (_marker_room(_MARKERS[0]) + n_fillers) / own.sample_rate_hz
     return replace(request, min_duration_s=request.min_duration_s + extra_s)
 
 
@@ -81,9 +84,14 @@ class Playback:
                 f"Without markers, {n_played} samples are too few to find. Repeat them, or leave "
                 "out --no-markers."
             )
-        fillers_s = (bench.waveform.lead_in_s, bench.waveform.tail_s)
+        fillers = _filler_lengths(bench, rate_hz)
+        if _LONGEST_FILLER in fillers:
+            warnings.append(
+                "At this rate, waveform.lead_in_s and tail_s are cut to at most "
+                f"{format_quantity(_LONGEST_FILLER / rate_hz, 's')} each."
+            )
         most = (room - _marker_room(length)) // 2
-        n_lead, n_tail = (min(round(each_s * rate_hz), most) for each_s in fillers_s)
+        n_lead, n_tail = (min(each, most) for each in fillers)
         samples = _surrounded(signal / peak, length, n_lead, n_tail).astype(np.float32)
         first, last = n_lead + _marker_room(length) // 2, samples.shape[1] - n_tail
         waveform = Waveform(samples=samples, sample_rate_hz=rate_hz, span=(first, first + n_played))
@@ -191,6 +199,11 @@ def _resampling_warning(asked_hz: float, rate_hz: float, peak: float) -> str:
             f"{20 * math.log10(peak):.2g} dB."
         )
     return text
+
+
+def _filler_lengths(bench: Bench, rate_hz: float) -> list[int]:
+    fillers_s = (bench.waveform.lead_in_s, bench.waveform.tail_s)
+    return [min(round(each_s * rate_hz), _LONGEST_FILLER) for each_s in fillers_s]
 
 
 def _marker_room(length: int) -> int:

@@ -26,6 +26,14 @@ def assert_aligned(sent, received):
     assert np.abs(peak_lags(sent[0], received[0])).max() < 0.1
 
 
+def test_a_lead_in_is_cut_short_at_a_high_rate():
+    changes = {"frame.n_leds": 1, "frame.n_photodiodes": 1, "waveform.lead_in_s": 0.03}
+    pair = testbed.play(testbed.load_bench("sim", changes), OOK, rate_hz=5e7, raw=True)
+    assert_aligned(pair.sent, pair.received)
+    assert pair.raw.shape[1] < 600_000
+    assert "cut to at most 10.49 ms" in pair.warnings[0]
+
+
 @pytest.mark.parametrize("name", ["pair.npz", "pair.mat", "pair.h5"])
 def test_each_format_holds_the_pair(cli, name):
     savemat("tx.mat", {"x": OOK, "other": -OOK, "fs": 5e7})
