@@ -147,17 +147,17 @@ def forward_selection(
 
 
 @dataclass(frozen=True, eq=False)
-class NormalEquations:
-    """What a record says of the weights of some terms. Those of several records add.
+class SparseRegression:
+    """The normal equations of a fit in which few terms matter. Those of several records add.
 
     Attributes:
         n_dimensions: That the noise fills: fewer than the values, if those are a fit's residual.
 
     >>> rng = np.random.default_rng(0)
     >>> design, noise = rng.normal(size=(3, 500)), rng.normal(size=500)
-    >>> NormalEquations.of(design, 2 * design[0] + noise, 500).sparse_fit().round(0) + 0
+    >>> SparseRegression.of(design, 2 * design[0] + noise, 500).sparse_fit().round(0) + 0
     array([2., 0., 0.])
-    >>> NormalEquations.of(design, noise, 500).sparse_fit()
+    >>> SparseRegression.of(design, noise, 500).sparse_fit()
     """
 
     gram: Real

@@ -25,7 +25,7 @@ from testbed.phy.schemes.ofdm import Ofdm
 _log = logging.getLogger(__name__)
 
 _FEWEST_SYMBOLS = 400  # On each subcarrier. Its noise is then known to about 0.2 dB.
-_NO_TABLE = {"frame.subcarrier_bits": None, "frame.subcarrier_power_db": None}
+NO_TABLE = {"frame.subcarrier_bits": None, "frame.subcarrier_power_db": None}
 _WIDEST_DB = 40
 _OPENING = "A vlc-testbed bench with a measured loading table. Both ends of the link need it."
 
@@ -78,7 +78,7 @@ def measure_loading(
     given = resolve(bench, seed=seed)
     if given.frame.scheme != "ofdm":
         _log.info("Loading is for ofdm, which takes the place of %s here.", given.frame.scheme)
-    bench = load_bench(given, {"frame.scheme": "ofdm", **_NO_TABLE})
+    bench = load_bench(given, {"frame.scheme": "ofdm", **NO_TABLE})
     n_cells = Ofdm(bench.frame).cell_counts
     frames = max(bench.frames, math.ceil(_FEWEST_SYMBOLS / n_cells.mean()))
     with step(0, 0.5):
@@ -103,4 +103,4 @@ def _table(plain: Result, n_bits: int) -> dict[str, Any]:
     noise = np.maximum(measured if frame.n_leds > 1 else measured[0], 1e-20)
     bits, powers = best_loading(noise, Ofdm(frame).cell_counts, n_bits)
     powers_db = np.clip(10 * np.log10(np.where(bits, powers, 1)), -_WIDEST_DB, _WIDEST_DB)
-    return dict(zip(_NO_TABLE, (bits.tolist(), (powers_db.round(1) + 0).tolist()), strict=True))
+    return dict(zip(NO_TABLE, (bits.tolist(), (powers_db.round(1) + 0).tolist()), strict=True))

@@ -153,7 +153,7 @@ class Constellation:
         return _axis_posterior(values, variances, self.spacings, self.level_counts[axis])
 
     def axis_posterior(self, values: Real, variances: Real, n_bits: int) -> tuple[Real, Real]:
-        """The same among ``levels(n_bits)``."""
+        """The same among ``levels(n_bits)``. Plug-in estimators reach it by their observation."""
         return _axis_posterior(values, variances, self.spacing, np.array(1 << n_bits))
 
     def _nearest(self, symbols: Complex) -> list[Integers]:

@@ -17,11 +17,11 @@ from testbed.bench.model import Bench
 from testbed.bench.plugins import plugins_of
 from testbed.bench.render import write_bench
 from testbed.jobs.events import OnProgress, callbacks
+from testbed.jobs.loading import NO_TABLE
 from testbed.jobs.session import Session
 from testbed.jobs.tune.confirm import Confirmation, Proof
 from testbed.jobs.tune.design import Designer
 from testbed.jobs.tune.goals import Coded, Goal, Uncoded
-from testbed.jobs.tune.layout import NO_TABLE
 from testbed.jobs.tune.search import Search
 from testbed.jobs.tune.sounding import Sounding
 from testbed.jobs.tune.trials import TrialRunner

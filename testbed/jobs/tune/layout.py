@@ -13,13 +13,13 @@ from drivers.base.arrays import Real
 from drivers.base.errors import InputError
 from testbed.bench.load import load_bench
 from testbed.bench.model import Bench
+from testbed.jobs.loading import NO_TABLE
 from testbed.jobs.tune.design import noise_of, takes_loading
 from testbed.jobs.tune.goals import Goal
 from testbed.jobs.tune.profile import NoiseProfile, spectrum_of
 from testbed.jobs.tune.trials import TrialRunner
 from testbed.phy.settings import FrameSettings
 
-NO_TABLE = {"frame.subcarrier_bits": None, "frame.subcarrier_power_db": None}
 _GRID = {"n_delay", "n_doppler", "n_pilots", "pilot_spacing", "prefix_chips"}
 _ROWS = (16, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 _COLUMNS = (6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192)

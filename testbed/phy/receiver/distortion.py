@@ -13,7 +13,7 @@ from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
 from calibration.dsp.spectrum import median
-from calibration.dsp.sysid import NormalEquations
+from calibration.dsp.sysid import SparseRegression
 from drivers.base.arrays import Complex, Real
 from testbed.phy.header import Header
 from testbed.phy.receiver.distortion_terms import Fine, Sender, terms_for
@@ -163,7 +163,7 @@ class DistortionCanceller(Canceller):
             memory.seek(design, seen(self._terms.squares(guess, main_tap, POLES)), target, n_values)
             if memory.poles is not None:
                 design = seen(terms := self._terms.build(guess, main_tap, memory.poles)[:, 0])
-        equations = NormalEquations.of(design, target, n_values)
+        equations = SparseRegression.of(design, target, n_values)
         fitted = equations.sparse_fit()
         if self._shares:
             left = (target if fitted is None else target - fitted @ design) / weights.ravel()

@@ -7,7 +7,7 @@ from operator import add
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from calibration.dsp.sysid import NormalEquations
+from calibration.dsp.sysid import SparseRegression
 from drivers.base.arrays import Real
 from testbed.phy.header import Header
 from testbed.phy.receiver.removers import TINY
@@ -26,7 +26,7 @@ _ENOUGH_VALUES = 2000  # Weights from so many cost the other frames 0.03 dB.
 class FrameFit:
     """One frame's equations, the power that their fit left, and its symbols' noise."""
 
-    equations: NormalEquations
+    equations: SparseRegression
     left: float
     noise: float
 
@@ -49,7 +49,7 @@ class SharedWeights:
     def serves(self, header: Header) -> bool:
         return header not in self._fits and self._n_values >= _ENOUGH_VALUES
 
-    def check(self, equations: NormalEquations, own: Real | None) -> None:
+    def check(self, equations: SparseRegression, own: Real | None) -> None:
         """Start again if a frame whose symbols are certain does clearly better by its own fit."""
         if self.is_checked or self._n_values < _ENOUGH_VALUES:
             return
