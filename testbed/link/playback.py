@@ -34,9 +34,7 @@ _CREST_ROUNDS = 12
 _FEWEST_UNMARKED = 256
 _LOSS_TO_SAY, _LOSS_TO_REFUSE = 1e-3, 0.1  # Shares of the waveform's power.
 _RESAMPLING_REACH = 1024
-_LONGEST_FILLER = (
-    1 << 19
-)  # Samples. A sound card's lead-in is gigabytes at a generator's rate.
+_LONGEST_FILLER = 1 << 19  # Samples. A sound card's lead-in is gigabytes at a generator's rate.
 
 
 def request_with_markers(own: OwnWaveform, bench: Bench, via: str | None) -> Request:
