@@ -36,14 +36,19 @@ TEXT = """\
 {commands}
 ## Results
 
-These are the keys of `--json` whose names leave something unsaid. For other commands, see Python's
-`help` on `testbed.Transmission`, `LiveResult`, `AlignedPair`, `Equalisation`, `Calibration`,
-`Checkup` and `Verification`.
+These are the keys of `--json` whose names need explaining. `None` is JSON's `null`: the value could
+not be measured, or does not apply. For other commands, see `help` on their Python results.
 
 {results}
+## Python
+
+`help(testbed.NAME)` describes each of these.
+
+{names}
+
 ## Bench-file keys
 
-A key without a default is unset. A value out of range is refused with the range.
+Each key is shown with its default, if it has one. A value out of range is refused with the range.
 
 {keys}"""
 
@@ -54,6 +59,7 @@ def page() -> str:
         shared=", ".join(f"`{name}`" for name in SHARED),
         commands=table(["Command", "Does", "Options"], map(command_row, commands)),
         results="\n".join(table([name, "Meaning"], attributes(of)) for name, of in RESULTS.items()),
+        names=", ".join(f"`{name}`" for name in dir(testbed) if not name.startswith("_")),
         keys="\n".join(sections(testbed.Bench, "", {})),
     )
 
@@ -83,14 +89,19 @@ def attributes(kind: type) -> Iterator[list[str]]:
 
 
 def sections(model: type[Settings], name: str, seen: dict[type, str]) -> Iterator[str]:
+    """Each table of keys once: a section that repeats or extends another refers to it."""
     inner = {key: section_type(field.annotation) for key, field in model.model_fields.items()}
+    base = next((kind for kind in model.__mro__ if kind in seen), None)
+    if base is model:
+        yield f"### `[{name}]`\n\nAs `[{seen[model]}]`.\n"
+        return
+    seen[model] = name
     if name:
-        is_new = seen.setdefault(model, name) == name
-        yield f"### `[{name}]`\n\n{summary_of(model) if is_new else f'As `[{seen[model]}]`.'}\n"
-        if not is_new:
-            return
-    rows = [key_row(key, field) for key, field in model.model_fields.items() if not inner[key]]
-    yield table(["Key = default", "Meaning"], rows)
+        also = f" It also has the keys of `[{seen[base]}]`." if base else ""
+        yield f"### `[{name}]`\n\n{summary_of(model)}{also}\n"
+    inherited = getattr(base, "model_fields", ())
+    own = [key for key in model.model_fields if not inner[key] and key not in inherited]
+    yield table(["Key", "Meaning"], (key_row(key, model.model_fields[key]) for key in own))
     for key, section in inner.items():
         if section:
             number = ".N" if get_origin(model.model_fields[key].annotation) is dict else ""

@@ -28,42 +28,37 @@ class Result:
 
     Attributes:
         frames_sent: For a recording, what its headers announce.
-        frames_found: Whole frames. One that appears twice counts once.
+        frames_found: Each counts once. One that lost samples is lost, and adds no bit errors.
         frames_tracked: Those whose symbols the path tracker gave, and not the estimator.
         frames_failed: Found, but with a wrong CRC. ``None`` where frames have none.
         bits: The payload of the frames found. The errors and the SNRs are of those frames too.
         ber: After decoding, as are ``bits`` and ``bit_errors``.
-        ber_bound: With no error, what ``ber`` is below with 95% confidence.
+        ber_bound: With no error, the BER's 95% upper bound: 3 / ``bits``, or more with a code.
         raw_ber: Before decoding, as are ``ser`` and ``ber_per_led``.
-        ser: The share of symbols with a wrong bit.
-        snr_db: Of the equalised symbols, against those that were sent.
-        evm_percent: The RMS of those symbols' errors, over the RMS of those that were sent.
-        ngmi: The generalised mutual information of the soft bits, for each bit on the air.
-        input_snr_db: Of a chip at the photodiodes, whatever the estimator.
-        nmse_db: Of the first estimate's matrix. ``None`` without a reference.
+        snr_db: The sent symbols' power over the equalised symbols' error. In OFDM it is
+            1 / mean(e / (1 + e)) - 1 over the subcarriers' error variances e, and with loading the
+            SNR that gives ``frame.modulation`` the same margin.
+        evm_percent: The RMS of the symbols' errors, over the RMS of the symbols sent.
+        ngmi: 1 - mean(log2(1 + exp(-L))), for log-likelihood ratios L towards the bits sent.
+        input_snr_db: At the photodiodes, before equalisation. Distortion counts as noise.
+        nmse_db: Of the first estimate's channel matrix, against reference frames.
         nmse_floor_db: The reference's own error, from noise and drift.
-        emulated: The waveform passed the channel emulator, so the channel is not the bench's own.
+        emulated: The waveform passed the channel emulator.
         clock_ppm: How much faster the recorder's clock ran.
-        clock_steps: Places at which its rate jumped. The receiver follows those.
-        dropouts: Places at which samples were lost or added.
-        lines_hz, lines_db: The strongest steady lines that were cancelled, and their power over the
-            signal's. A series of harmonics counts as one, at its fundamental.
-        gross_bit_rate: Of the symbols at the chip rate, as if there were no overhead and no code.
-        net_bit_rate: Counts sync fields, prefixes, pilots and coding, but not lead-in and tail.
-        net_bit_rate_per_led: Each LED's part of that, by its share of the bits on the air.
+        clock_steps: How often its rate jumped.
+        dropouts: How often samples were lost or added.
+        lines_hz, lines_db: The strongest interfering tones that were cancelled, and their power
+            over the signal's. Harmonics count with their fundamental.
+        gross_bit_rate: Without any overhead.
+        net_bit_rate: Less sync fields, prefixes, pilots and coding, but not lead-in and tail.
         clipped_share: Of the samples sent. ``None`` for a recording.
-        papr_db: Of the waveform before the clip: what one block in a hundred passes. ``None``
-            for a recording.
-        mean_drive, peak_drive: Of typical payloads, in swings from the bias. ``None`` for a
-            recording.
-        dark_drive: Likewise, a unipolar scheme's level of no light. ``None`` for any other.
-        condition_number: Of the estimated matrix from LEDs to photodiodes: the median across
-            the band, averaged over frames. ``None`` with one LED.
-        swing_vpp: Each LED's full scale at its generator, if the bench has volts.
-        generator_skew_s: By which each further generator was later than the first, at worst.
-            ``None`` for one that could not be measured.
-        stage_worth_db: By the key of each of the receiver's stages, the SNR that switching it
-            off would lose. ``None`` unless it was asked for.
+        papr_db: What one block in a hundred exceeds, after pulse shaping and before clipping.
+        mean_drive, peak_drive, dark_drive: The drive's mean, its peak, and a unipolar scheme's
+            level of no light, where 0 is the bias current and 1 is full scale.
+        condition_number: Of the estimated MIMO matrix: the median across the band.
+        swing_vpp: Each LED's drive voltage, if the bench gives one.
+        generator_skew_s: Each further generator's worst delay behind the first.
+        stage_worth_db: With ``--stages``, the SNR lost without each stage of the receiver.
         warnings: What needs attention. With no frame found, the first says why.
     """
 

@@ -59,12 +59,9 @@ class Tuning:
     Attributes:
         bench: The tuned one, ready for ``run``, ``transmit`` and ``receive``.
         settings: What was chosen, by key.
-        gross_bit_rate: The symbols' bits, as if nothing else were sent.
-        net_bit_rate: Less sync fields, prefixes, pilots and any code.
-        net_bit_rate_per_led: Each LED's part of it.
         post_fec_bit_rate: With ``max_ber``: the net rate over 1 + ``fec_overhead_percent`` / 100.
         ber, snr_db: Of the frames that confirmed it.
-        margin_db: The further noise that a frame near the worst could bear.
+        margin_db: How much more noise a frame near the worst could bear.
         trials: The captures that it took.
         signal_s: All that was played, with lead-ins and tails.
     """
