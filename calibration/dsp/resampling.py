@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import fft
 
+from calibration.dsp.long_fft import long_irfft, long_rfft, quick_length
 from drivers.base.arrays import Complex, Integers, Real, RealOrComplex, Samples
 
 _KNOTS_PER_CYCLE = 5.5  # A quintic spline's images are then 78 dB down at the band's very edge.
@@ -62,7 +63,7 @@ class BandLimited:
         """
         period = fft.next_fast_len(samples.shape[-1] + padding, real=True)
         n_bins = min(int(bandwidth * period), (period - 1) // 2) + 1
-        return cls(fft.rfft(np.asarray(samples, dtype), period)[:, :n_bins].copy(), period)
+        return cls(long_rfft(np.asarray(samples, dtype), period)[:, :n_bins].copy(), period)
 
     @property
     def frequencies(self) -> Real:
@@ -101,9 +102,9 @@ class BandLimited:
     def _knots(self) -> Real:
         """``(channel, knot)``: the spline's coefficients, from two before time 0."""
         n_bins = self.spectrum.shape[-1]
-        n_knots = fft.next_fast_len(math.ceil(_KNOTS_PER_CYCLE * n_bins), real=True)
+        n_knots = quick_length(math.ceil(_KNOTS_PER_CYCLE * n_bins))
         lift = _against_droop(n_bins, n_knots, self.spectrum.real.dtype)
-        knots = fft.irfft(self.spectrum * lift * (n_knots / self.period), n_knots)
+        knots = long_irfft(self.spectrum * lift * (n_knots / self.period), n_knots)
         return np.pad(knots, ((0, 0), (2, len(_PIECES) - 2)), mode="wrap")
 
 

@@ -16,6 +16,7 @@ from scipy import fft
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from scipy.special import chdtri
 
+from calibration.dsp.long_fft import long_rfft, quick_length
 from drivers.base.arrays import Complex, Integers, Real
 
 FEWEST_CYCLES = 4  # In the record. Hann's main lobe about 0 Hz hides a slower line.
@@ -62,10 +63,10 @@ class Periodogram:
     def __init__(self, record: Real, mask: Real | float = 1.0, padding: int = _PADDING) -> None:
         self.n_samples = record.shape[-1]
         window = np.asarray(_hann(self.n_samples) * mask, record.dtype)
-        n_fft = fft.next_fast_len(padding * self.n_samples, real=True)
+        n_fft = quick_length(padding * self.n_samples)
         centred = record - (record @ window / window.sum())[..., None]
         centred *= window / np.linalg.norm(window)
-        sizes = np.abs(fft.rfft(centred, n_fft))
+        sizes = np.abs(long_rfft(centred, n_fft))
         self.power: Real = np.square(sizes, dtype=float)
         self.bin_width = 1 / n_fft
         # The floor is the noise's mean power, from the medians of narrow bands.

@@ -13,6 +13,7 @@ from testbed.bench.model import Bench, frames_on_air
 from testbed.link.acquire import Acquired, acquire
 from testbed.link.result import Result
 from testbed.link.score import Score, ScoredFrame
+from testbed.link.workers import keep_freed_memory
 from testbed.phy.receiver.pipeline import Receiver
 
 Progress: TypeAlias = Callable[[float], None]
@@ -97,4 +98,5 @@ def part_of(progress: Progress | None, start: int, length: int, total: int) -> P
 
 def one_thread() -> threadpool_limits:
     """The matrices are small, so more BLAS threads only wait on one another."""
+    keep_freed_memory()
     return threadpool_limits(limits=1)

@@ -14,6 +14,7 @@ from multiprocessing.connection import Connection
 from typing import Any, Self
 
 import loky
+import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS can be limited only once it is loaded)
 from loky.backend.context import get_context
 from threadpoolctl import threadpool_limits
@@ -29,6 +30,7 @@ MAX_WORKERS = 61  # Windows' limit for a process pool.
 _MOST_BY_DEFAULT = 16  # Each takes some 150 MB.
 _CHIPS_FOR_A_PROCESS = 1 << 20  # They take about as long to decode as it takes to start.
 _CODED_COST = 6  # Such frames are dense, and take more rounds and the decoder.
+_LARGEST_KEPT_BYTES = 30 << 20
 _QUEUED = 2  # For each worker, so that it need not wait while this process decodes.
 
 _receiver: Receiver  # A worker's own.
@@ -86,6 +88,16 @@ def _initialise(lifeline: Connection) -> None:
     sys.stdout = sys.stderr  # A plug-in's print must not spoil --json.
     threading.Thread(target=end_with_parent, daemon=True).start()
     threadpool_limits(limits=1)
+    keep_freed_memory()
+
+
+def keep_freed_memory() -> None:
+    """Fresh pages for each temporary array cost a tenth of the decoding time.
+
+    glibc keeps up to twice the largest block that was ever freed: see ``M_MMAP_THRESHOLD`` in
+    mallopt(3). This block is never touched, so it costs nothing elsewhere.
+    """
+    np.empty(_LARGEST_KEPT_BYTES, np.uint8)
 
 
 class SegmentWorkers:

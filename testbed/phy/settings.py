@@ -80,6 +80,11 @@ Table = Annotated[
 class FrameSettings(Settings):
     """The frame on the air. Sender and receiver must agree on it."""
 
+    # Looking it up would hash a loading's thousands of values. A slot is left out of copies.
+    __slots__ = ("_own_modem",)
+    if TYPE_CHECKING:
+        _own_modem: "Modem"
+
     scheme: Plugin = "otfs"
     """otfs, ofdm, dft-s-ofdm, aco-ofdm, pam, or a plug-in."""
     modulation: str = "bpsk"
@@ -188,7 +193,11 @@ class FrameSettings(Settings):
     @property
     def modem(self) -> "Modem":
         """The scheme, set up for this frame."""
-        return _modem(self)
+        try:
+            return self._own_modem
+        except AttributeError:
+            object.__setattr__(self, "_own_modem", _modem(self))
+            return self._own_modem
 
     @property
     def constellation(self) -> Constellation:

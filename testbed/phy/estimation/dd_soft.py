@@ -21,6 +21,7 @@ from testbed.phy.estimation.evidence import Evidence, Posterior
 from testbed.phy.symbol_sets import SymbolSets
 
 _DATA_ROUNDS = 3
+_SETTLED = 0.1  # Of the first round's squared step. The next would be as much smaller again.
 _ALIKE = 2.0  # Variances within this ratio are pooled. A window makes several such groups.
 _PULL = 3.0  # Standard deviations by which doubtful data may pull an estimate from the pilots.
 _NEGLIGIBLE_VARIANCE = 0.05
@@ -75,6 +76,7 @@ def dd_soft(observation: Observation) -> Estimate:
     n_fitted = float(np.sum(posterior.gamma * posterior.stiffness))
     worst_misfit = misfit(posterior) + n_fitted + _PULL * math.sqrt(2 * n_fitted + 2)
     trust = 1.0
+    moves: list[float] = []
     for _ in range(_DATA_ROUNDS):
         soft = real_gains.detect(posterior)
         symbols, weight, doubt = _stand_ins(observation, soft, posterior.gains)
@@ -83,10 +85,14 @@ def dd_soft(observation: Observation) -> Estimate:
             correlation + trust * weight * model.correlate(symbols, observation.rx_data),
         )
         candidate, candidate_steps = _learn(observation, evidence, _revived(posterior))
-        if doubt < _NEGLIGIBLE_VARIANCE or misfit(candidate) <= worst_misfit:
-            posterior, steps = candidate, candidate_steps
-        else:
+        if not (doubt < _NEGLIGIBLE_VARIANCE or misfit(candidate) <= worst_misfit):
             trust /= 4
+            continue
+        moved = model.coefficients(candidate.gains - posterior.gains)
+        moves.append(float(np.vdot(moved, moved @ gram.T).real))
+        posterior, steps = candidate, candidate_steps
+        if moves[-1] < _SETTLED * moves[0]:
+            break
     return Estimate(
         gains=posterior.gains, symbols=real_gains.detect(posterior), convergence=tuple(steps)
     )

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from calibration.dsp.long_fft import long_irfft, long_rfft
 from calibration.dsp.resampling import cosine_edge
 from drivers.base.arrays import Real
 from testbed.phy.drive import drive_map
@@ -96,7 +97,7 @@ class Terms:
             own[:, :_MARGIN_CHIPS] = header_chips(header, n_leds)[:, -_MARGIN_CHIPS:]
         chips[..., _MARGIN_CHIPS:stop] = add_prefixes(blocks, self._frame.prefix_chips)
         chips[..., stop : stop + _MARGIN_CHIPS] = self._preamble
-        signal = self._fine(fft.fft(chips) * self._shaping)
+        signal = self._fine(_both_halves(chips) * self._shaping)
 
         sender, mapping = self._sender, drive_map(self._frame, self._sender.waveform)
         low, high = (level / mapping.scale for level in (mapping.low, mapping.high))
@@ -175,7 +176,7 @@ class Terms:
         folded = spectra[..., : half + 1]
         folded[..., 1:] += spectra[..., : half - 1 : -1].conj()
         folded[..., 0] = 0
-        terms = np.asarray(fft.irfft(folded), np.float32)
+        terms = long_irfft(folded, self._n_chips)
         along = np.einsum("...n,...n", terms, chips) / (np.einsum("...n,...n", chips, chips) + 1e-9)
         terms -= along[..., None] * chips
         return self._as_blocks(terms, main_tap)
@@ -187,11 +188,11 @@ class Terms:
     def _spectrum(self, fine: Fine) -> Spectrum:
         """Up to the chip rate."""
         scale = np.float32(self._n_chips / fine.shape[-1])
-        spectrum: Spectrum = fft.rfft(fine)[..., : self._n_chips] * scale
+        spectrum: Spectrum = long_rfft(fine, fine.shape[-1])[..., : self._n_chips] * scale
         return spectrum
 
     def _fine(self, spectrum: Spectrum, factor: int = _OVERSAMPLING) -> Fine:
-        fine: Fine = fft.irfft(spectrum * np.float32(factor), factor * self._n_chips)
+        fine: Fine = long_irfft(spectrum * np.float32(factor), factor * self._n_chips)
         return fine
 
     def _as_blocks(self, terms: Fine, main_tap: int) -> Fine:
@@ -209,6 +210,12 @@ class Terms:
 
 
 terms_for = lru_cache(maxsize=4)(Terms)
+
+
+def _both_halves(chips: Fine) -> Spectrum:
+    """Their spectrum up to the chip rate."""
+    lower = long_rfft(chips, chips.shape[-1])
+    return np.concatenate([lower, lower[..., -2:0:-1].conj()], axis=-1)
 
 
 def _cuts_at_samples(

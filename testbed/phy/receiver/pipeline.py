@@ -214,7 +214,7 @@ class Receiver:
         if self._demodulator and self.settings.refine:
             loop = Loop(self._demodulator, self._sender, self.estimator, learnt.distortion)
         clocks_ppm = (np.diff(segment.times) / frame.frame_chips - 1) * 1e6
-        size = max(_BATCH_CHIPS // (frame.frame_chips * len(cleaned.channels)), 1)
+        size = -(-_BATCH_CHIPS // (frame.frame_chips * len(cleaned.channels)))
         for batch in (
             list(indices[first : first + size]) for first in range(0, len(indices), size)
         ):

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import gaussian_filter1d
 from scipy.special import chdtri
 
 from drivers.base.arrays import Complex, Integers, Real, RealOrComplex
@@ -185,7 +184,7 @@ class OfdmDemodulator(BlockDemodulator):
         floor = np.median(own, axis=-1, keepdims=True)
         for _ in range(_OUTLIER_ROUNDS):
             is_usual = (own <= floor * by_chance) | (counts == 0)
-            kept = gaussian_filter1d(np.stack([energies * is_usual, counts * is_usual]), width)
+            kept = _smoothed(np.stack([energies * is_usual, counts * is_usual]), width)
             floor = (kept[0] + _TRACE * floor) / (kept[1] + _TRACE)
         return np.where(is_usual, floor, own)
 
@@ -224,6 +223,13 @@ class OfdmDemodulator(BlockDemodulator):
         )
         rows[..., cells.subcarriers - 1, cells.turns] = values
         return rows
+
+
+def _smoothed(values: Real, width: float) -> Real:
+    """By a Gaussian of that standard deviation, along the last axis and mirrored at its ends."""
+    turns = np.pi * np.arange(values.shape[-1]) / values.shape[-1]
+    weights = np.exp(-0.5 * (width * turns) ** 2)
+    return np.asarray(np.maximum(fft.idct(fft.dct(values) * weights), 0))
 
 
 def spectra_of(blocks: Real) -> Complex:

@@ -150,8 +150,9 @@ def test_aco_ofdms_cut_stays_off_its_own_subcarriers(rate_hz):
 
 
 def test_added_noise_is_set_against_a_unipolar_payload_and_not_its_weaker_preamble():
-    keys = ACO | ONE | {"frames": 3, "waveform.bias_db": 16, "receiver.added_noise_snr_db": 12}
-    assert testbed.run(testbed.load_bench("sim", keys)).input_snr_db == pytest.approx(12, abs=1)
+    quiet = {"waveform.bias_db": 16, "sim.noise_v_per_rthz": 1e-9}  # Or the path's noise adds.
+    keys = ACO | ONE | quiet | {"frames": 10, "receiver.added_noise_snr_db": 12}
+    assert testbed.run(testbed.load_bench("sim", keys)).input_snr_db == pytest.approx(12, abs=0.6)
 
 
 @pytest.mark.parametrize(
