@@ -91,6 +91,7 @@ def _initialise(lifeline: Connection) -> None:
     keep_freed_memory()
 
 
+@cache
 def keep_freed_memory() -> None:
     """Fresh pages for each temporary array cost a tenth of the decoding time.
 
