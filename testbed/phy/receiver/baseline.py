@@ -56,8 +56,8 @@ def undo_coupling(branch: Branch[Residual]) -> None:
         terms = _with_integrals(chips, int(np.flatnonzero(weights)[-1]))
         branch.chips = _without_wander(_without_cubic(weights[: len(terms)] @ terms), view.frame)[0]
     else:
-        branch.chips, weights = _uncoupled(chips, view)
-        branch.carried, branch.weights = None, None if _is_short(chips, view) else weights
+        branch.chips, branch.weights = _uncoupled(chips, view)
+        branch.carried, branch.may_carry = None, not _is_short(chips, view)
     branch.coupling_left = view.energy(branch.chips)
 
 

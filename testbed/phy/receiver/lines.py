@@ -94,9 +94,13 @@ def refit_lines(branch: Branch[NullSpace]) -> None:
     left = chips - model.synthesise(step)
     noise = float(left @ view.project(left)) / (share * len(chips))
     variance = 4 * noise / (seen * len(chips))
-    branch.frequencies, branch.amplitudes = frequencies, _shrunk(earlier + step, variance)
-    change = model.synthesise(branch.amplitudes - earlier)
-    branch.lines, branch.chips = branch.lines + change, branch.chips - change
+    # The step was fitted behind the coupling's inverse, but the lines are subtracted before it.
+    boost = branch.boost(model.frequencies)[:, None]
+    branch.frequencies = frequencies
+    branch.amplitudes = _shrunk(earlier * boost + step, variance) / boost
+    change = branch.amplitudes - earlier
+    branch.lines = branch.lines + model.synthesise(change)
+    branch.chips = branch.chips - model.synthesise(change * boost)
 
 
 def interferers(branches: Sequence[Branch[Residual]]) -> list[Interferer]:

@@ -52,6 +52,7 @@ _IN_THE_NULL_SPACE: dict[Stage, list[str]] = {
 }
 _PRECURSOR_PARTS = (4, 8, 16)  # Of the taps, one of which lies before the strongest path.
 _CLEARLY_LESS = 0.015  # Of the energy, as a logarithm.
+_MOST_PASSES, _SETTLED = 6, 0.1  # Of the front end, and of each of a coupling's weights.
 _BATCH_CHIPS = 1 << 17  # Of all photodiodes. Fewer cost more calls, and more leave the cache.
 
 
@@ -184,11 +185,11 @@ class Receiver:
         is_still = self._demodulator and not sounding.changes.any()
         if is_still and (later := _for_a_tail(branches, sounded, n_taps)) is not None:
             first_tap, again = later, _with_window(branches, later)
-        self._through(self._stages, again)
+        self._settle(again)
         changed = [branch for branch in branches if branch.has_changed]
         for branch in changed:
             branch.carried = None
-        self._through(self._stages, changed)
+        self._settle(changed)
         if changed and first_tap != sounded and first_tap != _for_a_tail(branches, sounded, n_taps):
             learnt.couplings = ()  # The tail was that of a coupling which no longer holds.
             return self.clean(segment, learnt)
@@ -280,6 +281,17 @@ class Receiver:
         for stage, keys in stages.items():
             for branch in branches if all(getattr(self.settings, key) for key in keys) else ():
                 stage(branch)
+
+    def _settle(self, branches: Sequence[Branch[Residual]]) -> None:
+        """Each stage's fit improves the others', so they take turns until the coupling's stays."""
+        for _ in range(_MOST_PASSES):
+            before = {branch: branch.weights for branch in branches}
+            self._through(self._stages, branches)
+            branches = [
+                branch
+                for branch, weights in before.items()
+                if not np.allclose(branch.weights, weights, rtol=_SETTLED, atol=0)
+            ]
 
     def _sound(self, chips: Real) -> Sounding:
         starts = np.arange(0, chips.shape[1], self.frame.frame_chips)

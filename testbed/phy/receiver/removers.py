@@ -150,13 +150,14 @@ class Branch(Generic[View]):
         lines: Their sum.
         chips: Without those, and with the coupling undone. ``null_space.gain`` steadies them.
         carried: The coupling of the recording's first frames, if it is to be tried here.
-        weights: Those that were used, unless the segment is too short to show them well.
+        weights: Those that were used. ``may_carry`` if the segment is long enough to show them.
         coupling_left: The null space's energy right after they were used.
     """
 
     def __init__(self, recorded: Real, between: Callable[[], Real], null_space: View) -> None:
         self.carried: Coupling | None = None
-        self.weights: Real | None = None
+        self.weights: Real = np.ones(1)
+        self.may_carry = False
         self.recorded, self.between, self.null_space = recorded, between, null_space
         self.frequencies: Real = np.zeros(0)
         self.amplitudes: Complex = np.zeros((0, 1), complex)
@@ -178,9 +179,11 @@ class Branch(Generic[View]):
 
     @property
     def coupling(self) -> Coupling | None:
-        return self.carried or (
-            None if self.weights is None else Coupling(self.weights, self._power)
-        )
+        return self.carried or (Coupling(self.weights, self._power) if self.may_carry else None)
+
+    def boost(self, frequencies: Real) -> Complex:
+        """The response of the coupling's inverse, whose integrals follow the trapezoidal rule."""
+        return np.asarray(np.polyval(self.weights[::-1], -0.5j / np.tan(np.pi * frequencies)))
 
     @property
     def _power(self) -> float:

@@ -54,6 +54,17 @@ def test_a_lamp_a_tone_and_a_clock_step_cost_next_to_nothing(tools, change, line
     assert result.lines_hz == pytest.approx(lines_hz, abs=0.2)
 
 
+def test_a_line_below_the_couplings_corner_does_not_mislead_its_fit(tools):
+    """A hand's swing is such a line, and long frames have few pilots to tell the two apart."""
+    keys = {"frame.chip_rate_hz": 42_900, "frame.rolloff": 0.05, "frame.modulation": "256qam"}
+    keys |= {"frame.n_delay": 1024, "frame.n_doppler": 80, "frame.n_pilots": 1}
+    keys |= {"frame.prefix_chips": 64, "frame.code": "none", "receiver.track_paths": False}
+    keys |= {"receiver.estimator": "dd-soft", "receiver.max_iterations": 8}
+    via = python_via(tools / "light-path", "hand {tx} {rx} seed=0")
+    result = testbed.run(testbed.load_bench("audio", keys), frames=2, via=via, seed=0)
+    assert result.snr_db > 33.5
+
+
 @pytest.mark.parametrize("rate_hz", [44_100, 48_000, 96_000])
 @LONG_COMMANDS
 def test_a_real_portaudio_device(rate_hz):
