@@ -1,11 +1,12 @@
 """How fast `receive` is. Run it on idle cores.
 
     python benchmarks/receive_speed.py release         beside the first release, on one core
-    python benchmarks/receive_speed.py cores [SECONDS] the command on one core and on two
+    python benchmarks/receive_speed.py cores [SECONDS] on one core and on two
     python benchmarks/receive_speed.py file PRESET BENCH.toml    a 400 kB file over light-path
     python benchmarks/receive_speed.py start           `--help` and a first `run`
 
-`release` needs this repository's history. Times on one core are without start-up.
+`release` needs this repository's history. Only `start` counts the imports, but `cores` counts
+the start of its worker.
 """
 
 import json
@@ -13,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -42,14 +44,15 @@ start = time.perf_counter()
 result = testbed.receive(bench, sys.argv[4])
 print(json.dumps([time.perf_counter() - start, result.snr_db, result.frames_found]))
 """
-# The child reports its own peak memory. Linux's rusage would also count this parent's.
-COMMAND = """
-import atexit, pathlib, sys
-from testbed.cli.app import main
-if (status := pathlib.Path("/proc/self/status")).exists():
-    peak_kb = lambda: status.read_text().split("VmHWM:")[1].split()[0]
-    atexit.register(lambda: print(peak_kb(), file=sys.stderr))
-main()
+# Its arguments: the recording and the workers. Linux's rusage would count this parent's memory.
+ON_WORKERS = """
+import json, pathlib, sys, time, testbed
+bench, receive = testbed.load_bench("audio"), testbed.receive
+start = time.perf_counter()
+result = receive(bench, sys.argv[1], workers=int(sys.argv[2]))
+seconds, status = time.perf_counter() - start, pathlib.Path("/proc/self/status")
+peak_kb = int(status.read_text().split("VmHWM:")[1].split()[0]) if status.exists() else 0
+print(json.dumps([seconds, peak_kb, result.to_dict()]))
 """
 
 
@@ -85,23 +88,26 @@ def release(folder: Path) -> None:
             print(f"  {label:8} {seconds:5.2f} s, {snr_db:.2f} dB, {n_frames} frames")
 
 
-def cores(folder: Path, seconds: str = "600") -> None:
-    """A minute through the outside path, again and again. Each repeat is decoded."""
-    minute = record(folder, "audio", {"frames": 360}, "light-path", "led")
-    samples, rate_hz = soundfile.read(minute, dtype="int16")
+def cores(folder: Path, seconds: str = "1200") -> None:
+    """360 frames through the outside path, again and again. Each repeat is decoded."""
+    recording = record(folder, "audio", {"frames": 360}, "light-path", "led")
+    samples, rate_hz = soundfile.read(recording, dtype="int16")
     samples = np.tile(samples, round(float(seconds) * rate_hz / len(samples)))
-    soundfile.write(minute, samples, rate_hz)
-    runs = []
-    for n_workers in (1, 2):
-        start = time.perf_counter()
-        done = python("-c", COMMAND, "receive", "audio", minute, "--json", "--workers", n_workers)
-        runs.append((elapsed_s := time.perf_counter() - start, json.loads(done.stdout)))
-        memory = "".join(
-            f", {int(kb) / 1000:.0f} MB" for kb in done.stderr.split()[-1:] if kb.isdigit()
-        )
-        print(f"{n_workers}: {len(samples) / rate_hz / elapsed_s:.1f} times real time{memory}")
-    (one_s, alone), (two_s, shared) = runs
-    print(f"Two cores: {one_s / two_s:.2f} times as fast, and the same result: {alone == shared}")
+    soundfile.write(recording, samples, rate_hz)
+
+    def run(n_workers: int) -> list:
+        return json.loads(python("-c", ON_WORKERS, recording, n_workers).stdout)
+
+    rounds = [[run(1), run(2)] for _ in range(ROUNDS)]
+    alone, shared = (min(each, key=lambda run: run[0]) for each in zip(*rounds, strict=True))
+    for n_workers, (elapsed_s, peak_kb, _) in enumerate((alone, shared), 1):
+        speed = len(samples) / rate_hz / elapsed_s
+        print(f"{n_workers}: {speed:.1f} times real time, {peak_kb / 1000:.0f} MB")
+    is_same = alone[2] == shared[2]
+    print(f"Two cores: {alone[0] / shared[0]:.2f} times as fast, and the same result: {is_same}")
+    with ThreadPoolExecutor(2) as pool:
+        side_by_side_s = max(each[0] for each in pool.map(run, (1, 1)))
+    print(f"Two unrelated processes, the machine's limit: {2 * alone[0] / side_by_side_s:.2f}")
 
 
 def file(folder: Path, preset: str, bench: str) -> None:
