@@ -1,5 +1,6 @@
 """Levels from raw samples: range, spectrum, the converter's step, and overload."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -17,6 +18,7 @@ _RAIL_TOLERANCE = 1e-4  # Of the span: a few steps of 16 bits, since formats dif
 _FEWEST_STEPS = 64  # A signal that spans fewer of the converter's steps often sits at its extremes.
 _FLAT_SHARE = 5e-4  # At one extreme. With as many at the other, a run would warn of overload.
 _SPECTRUM_SAMPLES = 1024
+_FEWEST_PIECES = 8  # Longer and fewer ones would give a ragged spectrum.
 _AVERAGED_PIECES = 128  # Of each window, spread over it. Their mean is good to half a decibel.
 _COUNTED_SAMPLES = 1 << 15  # Of each window, spread over it.
 
@@ -41,9 +43,18 @@ class Levels:
     unit: str
 
 
-def measure_levels(capture: Capture) -> Levels:
+def measure_levels(capture: Capture, top_hz: float = math.inf) -> Levels:
+    """The spectrum may end above ``top_hz``, and is then finer.
+
+    A scope can sample so fast that a signal's whole band would lie in a few bins.
+    """
     n_channels, n_samples = capture.shape
     step = _WINDOW_SAMPLES // n_channels
+    zoom = min(
+        capture.sample_rate_hz / 2 / top_hz,
+        min(n_samples, step) / (_FEWEST_PIECES * _SPECTRUM_SAMPLES),
+    )
+    length = _SPECTRUM_SAMPLES << int(math.log2(max(zoom, 1)))
     lowest, highest = np.full(n_channels, np.inf), np.full(n_channels, -np.inf)
     overloaded, rails = np.zeros(n_channels), stated_rails(capture)
     n_codes = np.zeros(n_channels)
@@ -54,15 +65,15 @@ def measure_levels(capture: Capture) -> Levels:
         overloaded += window.shape[1] * np.array(list(map(overloaded_share, window, rails)))
         counted = window[:, :: window.shape[1] // _COUNTED_SAMPLES + 1]
         n_codes = np.maximum(n_codes, [len(np.unique(row)) for row in counted])
-        periodograms = _periodograms(window)
-        if n_held := window.shape[1] // _SPECTRUM_SAMPLES:
+        if n_held := window.shape[1] // length:
+            periodograms = _periodograms(window, length)[..., : power.shape[1]]
             power, n_pieces = power + n_held * periodograms.mean(axis=1), n_pieces + n_held
     return Levels(
         lowest=lowest,
         highest=highest,
         overloaded_share=overloaded / max(n_samples, 1),
         n_codes=n_codes,
-        frequencies_hz=np.fft.rfftfreq(_SPECTRUM_SAMPLES, 1 / capture.sample_rate_hz),
+        frequencies_hz=np.fft.rfftfreq(length, 1 / capture.sample_rate_hz)[: power.shape[1]],
         density=2 * power / (max(n_pieces, 1) * capture.sample_rate_hz),
         unit=capture.unit,
     )
@@ -135,11 +146,11 @@ def smallest_step(samples: Real) -> float:
     return float(np.diff(values).min()) if 1 < len(values) <= len(samples) / 2 else 0.0
 
 
-def _periodograms(window: Samples) -> Real:
-    n_pieces = window.shape[1] // _SPECTRUM_SAMPLES
-    pieces = window[:, : n_pieces * _SPECTRUM_SAMPLES].reshape(len(window), -1, _SPECTRUM_SAMPLES)
+def _periodograms(window: Samples, length: int) -> Real:
+    n_pieces = window.shape[1] // length
+    pieces = window[:, : n_pieces * length].reshape(len(window), -1, length)
     pieces = pieces[:, :: n_pieces // _AVERAGED_PIECES + 1]
-    taper = np.hanning(_SPECTRUM_SAMPLES)
+    taper = np.hanning(length)
     centred = pieces - pieces.mean(axis=-1, keepdims=True)
     periodograms: Real = np.abs(np.fft.rfft(centred * taper)) ** 2 / (taper @ taper)
     return periodograms

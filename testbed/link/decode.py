@@ -72,7 +72,8 @@ class Decoding:
         self._stream = Stream(
             receiver, capture.sample_rate_hz, capture.shape[0], on_references, workers
         )
-        self.levels, self.observed = measure_levels(capture), self._stream.observed
+        self.levels = measure_levels(capture, math.inf if is_short else 2 * frame.bandwidth_hz)
+        self.observed = self._stream.observed
         self.duration_s = capture.shape[1] / capture.sample_rate_hz
         self.device_dropouts = len(capture.dropouts)
 

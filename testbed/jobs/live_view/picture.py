@@ -2,15 +2,13 @@
 
 import time
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
-from calibration.dsp.levels import Levels, measure_levels
+from calibration.dsp.levels import Levels
 from drivers.base.arrays import Complex, Real
-from drivers.signals import Capture
 from testbed.bench.model import Bench
 from testbed.jobs.events import Event
 from testbed.jobs.live_view.feeds import Snapshot
@@ -25,8 +23,6 @@ _POOLED_S = 2.0  # The BER in figures is that of so long, since one frame has fe
 _MOST_SYMBOLS = 3000  # Of all LEDs together.
 _EYE = (500, 8)  # Symbols of all LEDs together, and samples of each.
 _MOST_LINKS = 16
-_SAMPLES_PER_CYCLE = 4  # At the band's edge: the spectrum is shown up to twice that.
-_FEWEST_DECIMATED = 1024
 _LOWEST_SHARE = 1 / 40  # Of the band. Below it lie flicker and hum.
 
 
@@ -88,15 +84,14 @@ class Painter:
         score.reception.note_capture(decoding)
         n_sent = max(snapshot.n_frames, len(scored))
         figures = score.reception.figures(n_sent, frame.payload_bits, score.bit_errors)
-        levels = _near_the_band(snapshot.capture, decoding.levels, frame)
-        traces: Traces = replace(figures["_traces"], levels=levels)
+        traces: Traces = figures["_traces"]
         curves, symbols = traces.curves(), traces.symbols
         self._remember(figures, sum(not each.bit_errors for each in scored))
         is_pam = frame.modem.modulation.endswith(("pam", "ook"))
         return LivePicture(
             title=f"{frame.modem.title}, {frame.n_leds} x {frame.n_photodiodes}",
             figures=self._figures(figures),
-            photodiodes=self._photodiodes(levels, frame),
+            photodiodes=self._photodiodes(decoding.levels, frame),
             level_unit=f"dB{decoding.levels.unit}",
             spectrum=_spectrum(curves["spectrum"], frame),
             constellation=None if symbols is None or is_pam else _constellation(symbols, frame),
@@ -152,18 +147,6 @@ class Painter:
             {"level_db": levels_db[index], "best_db": self._best_db[index], "clipped_share": share}
             for index, share in enumerate(levels.overloaded_share.tolist())
         ]
-
-
-def _near_the_band(capture: Capture, levels: Levels, frame: FrameSettings) -> Levels:
-    """A scope may sample so fast that the whole band lies in a few bins of its spectrum."""
-    n_samples, rate_hz = capture.shape[1], capture.sample_rate_hz
-    spare = rate_hz / (_SAMPLES_PER_CYCLE * frame.bandwidth_hz)
-    if (factor := int(min(spare, n_samples / _FEWEST_DECIMATED))) < 2:
-        return levels
-    n_kept = n_samples // factor // _FEWEST_DECIMATED * _FEWEST_DECIMATED
-    samples = fft.irfft(fft.rfft(capture.read(0, factor * n_kept)), n_kept) / factor
-    slower = measure_levels(Capture(samples=samples, sample_rate_hz=rate_hz / factor))
-    return replace(levels, frequencies_hz=slower.frequencies_hz, density=slower.density)
 
 
 def _listed(values: Real, decimals: int) -> Any:

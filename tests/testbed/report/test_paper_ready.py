@@ -193,3 +193,11 @@ def test_a_folders_label_names_its_curve_and_no_other_word(loaded, tmp_path):
 def test_a_style_is_read_as_windows_saves_it(tmp_path, encoding):
     (tmp_path / "own.mplstyle").write_text("font.size: 11  # Größe\n", encoding=encoding)
     assert settings_for(tmp_path / "own.mplstyle")["font.size"] == 11
+
+
+def test_a_fast_scope_still_resolves_the_band():
+    bench = testbed.load_bench("sim", ONE | {"frame.n_doppler": 32, "sim.sample_rate_hz": 1.5e9})
+    mhz, density_db = testbed.plot(testbed.run(bench), what="spectrum").axes[0].lines[0].get_data()
+    edge = bench.frame.bandwidth_hz / 1e6
+    assert np.count_nonzero(mhz < edge) > 40
+    assert density_db[mhz < 0.6 * edge].min() > density_db[mhz > 1.05 * edge].max() + 10
