@@ -27,7 +27,7 @@ class InstrumentSettings(Settings):
     """Its address, such as "TCPIP::192.0.2.10::INSTR". Nothing is ever searched for."""
 
     address: str | None = Field(None, min_length=1)
-    """A VISA address, or a serial supply's port, such as "COM3"."""
+    """As VISA writes it: "TCPIP::192.0.2.10::INSTR". A serial supply takes a port: "COM3"."""
     driver: str | None = None
     """Unset: chosen from the reply to *IDN?. Or a driver's name, or module:name."""
 

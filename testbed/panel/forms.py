@@ -31,7 +31,13 @@ _FIRST = {  # By backend. Any other shows its own section whole.
     "virtual": ["virtual.generator", "virtual.scope", "virtual.supply", *_OPTICS],
 }
 _LINK = ["scheme", "modulation", "chip_rate_hz", "code", "n_leds", "n_photodiodes"]
-_LABELS = {
+_LABELS = {  # By key, or by a key's last part.
+    "peak_current_a": "Peak current limit",
+    "mean_current_a": "Mean current limit",
+    "reverse_voltage_v": "Reverse voltage limit",
+    "forward_v": "Forward voltage",
+    "series_ohm": "Series resistor (ohm)",
+    "saturation_v": "Saturation voltage",
     "waveform.bias_db": "DC bias ratio (dB)",
     "audio.volume": "Volume",
     "drive.bias_a": "Bias current",
@@ -164,7 +170,7 @@ def _field(key: str, info: FieldInfo, value: Any) -> Field:
     default = None if info.is_required() else info.get_default(call_default_factory=True)
     return {
         "key": key,
-        "label": _LABELS.get(key) or info.title or _label(name),
+        "label": _LABELS.get(key) or _LABELS.get(name) or info.title or _label(name),
         "help": " ".join((info.description or "").split()).replace("`", ""),
         "value": typed(name, value),
         "default": typed(name, default),

@@ -26,6 +26,7 @@ from testbed.panel.confinement import Confinement
 from testbed.panel.draft import Draft
 from testbed.panel.runs import curves_of
 from testbed.panel.wire import Message, Wire
+from testbed.report.names import link_and_size
 
 _MOST_BACKLOG = 20  # Lines that a suspended server has not read. Past that, pictures are dropped.
 _CURVES_SHARE = 0.1  # Of a sweep's time, at most.
@@ -139,7 +140,8 @@ class _Task:
             case Progressed() if wire.backlog < _MOST_BACKLOG:
                 wire.send("progress", share=float(event.share))
             case LivePicture() if wire.backlog < _MOST_BACKLOG:
-                wire.send("picture", picture=vars(event))
+                picture = {key: value for key, value in vars(event).items() if key != "frame"}
+                wire.send("picture", picture=picture | {"title": link_and_size(event.frame)})
             case PointStored() if self._folder and time.monotonic() >= self._curves_due_s:
                 self._send_curves(self._folder)
 

@@ -23,7 +23,7 @@ from testbed.report.details import chosen_rows, detail_charts, papr_chart, point
 from testbed.report.layout import PlotLayout, choose_layout
 from testbed.report.link_charts import LinkData, link_charts
 from testbed.report.look import Look
-from testbed.report.names import link_name
+from testbed.report.names import link_and_size
 from testbed.report.overview import against_the_usual, facet_chart, overview, paper_views
 from testbed.report.paper_figures import saved_panel
 from testbed.report.style import SCREEN_DPI
@@ -110,8 +110,7 @@ def _charts_of(source: Any) -> Mapping[Any, Chart]:
 def _title(source: Result | StoredPoint) -> str:
     frame = (source._traces.bench if isinstance(source, Result) else source.bench()).frame
     got = source.to_dict() if isinstance(source, Result) else source.result or {}
-    link = f"{link_name(frame)}, {frame.n_leds} \N{MULTIPLICATION SIGN} {frame.n_photodiodes}"
-    link += ", emulated channel" * bool(got.get("emulated"))
+    link = link_and_size(frame) + ", emulated channel" * bool(got.get("emulated"))
     if not (found := got.get("frames_found")):
         return f"{link}: no frame found"
     if got["bit_errors"] is None:

@@ -176,6 +176,10 @@ def link_name(frame: FrameSettings) -> str:
     return f"{'Bit-loaded' if is_loaded(frame) else modulation} {scheme_name(frame.scheme)}"
 
 
+def link_and_size(frame: FrameSettings) -> str:
+    return f"{link_name(frame)}, {frame.n_leds} \N{MULTIPLICATION SIGN} {frame.n_photodiodes}"
+
+
 def is_loaded(frame: FrameSettings) -> bool:
     """Other schemes ignore the table."""
     return frame.scheme == "ofdm" and bool(frame.subcarrier_bits)

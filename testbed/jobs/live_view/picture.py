@@ -1,4 +1,4 @@
-"""From one short capture to all that the live view shows, as plain values."""
+"""From one short capture to all that the live view shows."""
 
 import time
 from collections import deque
@@ -39,7 +39,7 @@ class LivePicture(Event):
             ``evm_percent``, ``bit_rate``, and ``clean_bit_rate`` of the frames without an error.
     """
 
-    title: str
+    frame: FrameSettings
     figures: dict[str, float | None]
     photodiodes: list[dict[str, float]]
     level_unit: str
@@ -89,7 +89,7 @@ class Painter:
         self._remember(figures, sum(not each.bit_errors for each in scored))
         is_pam = frame.modem.modulation.endswith(("pam", "ook"))
         return LivePicture(
-            title=f"{frame.modem.title}, {frame.n_leds} x {frame.n_photodiodes}",
+            frame=frame,
             figures=self._figures(figures),
             photodiodes=self._photodiodes(decoding.levels, frame),
             level_unit=f"dB{decoding.levels.unit}",

@@ -96,7 +96,7 @@ def test_a_live_link_by_keyboard_alone(page, client):
     show(page, "live")
     tab_to(page, "#start")
     page.keyboard.press("Enter")
-    expect(page.locator("#status")).to_contain_text("Live: bpsk")
+    expect(page.locator("#status")).to_contain_text("Live: BPSK DCO-OTFS")
     expect(page.locator(CHARTS)).to_have_count(8)
     painted = np.array(page.locator("#symbols canvas").evaluate(PAINTED))
     assert np.percentile(painted, [20, 80]) == pytest.approx([-1, 1], abs=0.1)
