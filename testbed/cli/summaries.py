@@ -23,7 +23,7 @@ from testbed.link.pair import SCORES
 from testbed.link.result import Result
 from testbed.link.transmit import Transmission
 from testbed.phy.settings import FrameSettings
-from testbed.report.formatting import aligned
+from testbed.report.formatting import aligned, without_numbers
 from testbed.report.names import link_name
 from testbed.store.reader import READINGS, StoredRun, blank_result
 
@@ -294,7 +294,10 @@ def points_summary(values: Mapping[str, Any], notes: Sequence[str] = ()) -> str:
     lines = [line.rstrip() for line in aligned(rows)]
     if points[_MOST_ROWS:]:
         lines.append(f"... and {len(points) - _MOST_ROWS:,} more, which --json and `export` give.")
-    warned = Counter(warning for point in points for warning in point["warnings"] or ())
+    warned: Counter[str] = Counter()
+    firsts: dict[str, str] = {}
+    for point in points:
+        warned.update(firsts.setdefault(without_numbers(w), w) for w in point["warnings"] or ())
     lines += [f"At {n} point(s): {text}" for text, n in warned.most_common(_MOST_WARNINGS)]
     n_tracked = sum(bool(point.get("frames_tracked")) for point in points)
     lines += [tracking_note(n_tracked)] * (n_tracked and "receiver.estimator" in keys)

@@ -153,13 +153,13 @@ class SchemeComparison:
         equal = ["net rate", "bandwidth", *(name for name, holds in drives.items() if holds)]
         unequal = [name for name, holds in drives.items() if not holds]
         return (
-            f"Schemes are compared at equal {', '.join(equal[:-1])} and {equal[-1]}, within "
+            f"Schemes are compared at equal {_joined(equal)}, within "
             f"{_ALIKE:.0%}." + f" Not equal: {' and '.join(unequal)}." * bool(unequal)
         )
 
     def _outcome(self) -> str:
         outcomes = Counter(
-            " and ".join(sorted(each.label for each in contest.leaders))
+            _joined(sorted(each.label for each in contest.leaders))
             if len(contest.leaders) < len(contest.entrants)
             else ""
             for contest in self._contests
@@ -186,9 +186,12 @@ class SchemeComparison:
             if each.scheme not in compared
         }
         if alone:
+            rates = sorted(c.entrants[0].net_bit_rate for c in self._contests)
+            met = listed([*dict.fromkeys(map(_rate_text, rates))])
             yield (
                 f"Not compared, for want of another scheme at its net rate and bandwidth: "
-                f"{listed(list(alone))}. Vary frame.modulation or frame.code too."
+                f"{listed(list(alone))}. {f'The others meet at {met}. ' * bool(met)}"
+                "Vary frame.modulation or frame.code too."
             )
         if any(_noise_follows_signal(each.bench) for each in entrants):
             yield (
@@ -252,6 +255,14 @@ def _noise_follows_signal(bench: Bench) -> bool:
 
 def _are_alike(values: Sequence[float], least: float = 0.0) -> bool:
     return math.isclose(min(values), max(values), rel_tol=_ALIKE, abs_tol=least)
+
+
+def _joined(names: Sequence[str]) -> str:
+    """
+    >>> _joined("a"), _joined("ab"), _joined("abc")
+    ('a', 'a and b', 'a, b and c')
+    """
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _rate_text(rate: float) -> str:

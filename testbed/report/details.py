@@ -29,7 +29,7 @@ from testbed.store.reader import StoredPoint, capture_entries, open_entry, trace
 _ITERATING = "best with an iterating estimator"
 _MOVING = "best with a moving channel"
 _OF_A_SCHEME = "best of "
-_OWN_TO_A_SCHEME = ("constellation", "eye", "subcarriers")
+_OWN_TO_A_SCHEME = ("constellation", "eye", "subcarriers", "delay_doppler")
 _STEMS = {
     "nearest the FEC limit": "near_limit",
     "no frame": "no_frame",
@@ -61,8 +61,8 @@ def chosen_rows(table: ResultTable) -> dict[str, ResultRow]:
             chosen[_ITERATING] = iterating[0]
         if not best.get(TRACKED) and (moving := [row for row in ranked if row.get(TRACKED)]):
             chosen[_MOVING] = moving[0]
-        for row in ranked:
-            if _scheme_of(row) != _scheme_of(best):
+        if len({*map(_scheme_of, ranked)}) > 1:  # The winner too, so that a file's name is sure.
+            for row in ranked:
                 chosen.setdefault(_OF_A_SCHEME + _scheme_of(row), row)
     if dark := [row for row in table.rows if row.samples and not row.get(BER)]:
         chosen["no frame"] = dark[0]
@@ -82,10 +82,10 @@ def detail_charts(role: str, row: ResultRow, *, every: bool = False) -> list[Cha
     elif not every:
         if not row.frame.constellation.is_real:
             del charts["eye"]
-        if role != "best":
-            del charts["delay_doppler"]  # It takes a decoding.
         if role.startswith(_OF_A_SCHEME):
             charts = {name: chart for name, chart in charts.items() if name in _OWN_TO_A_SCHEME}
+        elif role != "best":
+            del charts["delay_doppler"]  # It takes a decoding.
     stem = _STEMS.get(role) or re.sub(r"\W+", "_", role.lower())
     return [replace(chart, name=f"{stem}-{name}") for name, chart in charts.items()]
 

@@ -6,7 +6,6 @@ its instruments and its versions.
 """
 
 import math
-import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -17,7 +16,7 @@ from typing import Any
 
 from drivers.base.errors import InputError
 from testbed.link.diagnosis import tracking_note
-from testbed.report.formatting import counted, listed, rate_text, value_text
+from testbed.report.formatting import counted, listed, rate_text, value_text, without_numbers
 from testbed.report.layout import PlotLayout, grouped
 from testbed.report.names import link_name, scheme_name
 from testbed.report.quantities import (
@@ -40,7 +39,6 @@ _MOST_CURVES = 24  # Lines in the table of crossings. With more it is no summary
 
 FAILED, NO_FRAME, DAMAGED, WARNING = _KINDS = "Failed", "No frame", "Damaged", "Warning"
 _MOST_VERIFIED_BYTES = 1 << 31  # Some seconds of hashing.
-_NUMBER = re.compile(r"\d[\d.,e-]*")
 Facts = list[tuple[str, str]]
 
 _ORIGINS = {
@@ -193,7 +191,7 @@ class RunWarnings:
             messages = list(self._messages(row))
             self._counts.update({kind for kind, _, _ in messages})
             for kind, text, repeat in messages:
-                likeness = text if kind == DAMAGED else _NUMBER.sub("", text)
+                likeness = text if kind == DAMAGED else without_numbers(text)
                 warning = found.setdefault((kind, likeness), RunWarning(kind, text, []))
                 place = table.name(row) + f", repeat {repeat + 1}" * (len(row.points) > 1)
                 if place not in warning.places[-1:]:

@@ -12,12 +12,18 @@ from drivers.base.plugins import is_built_in
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LOWERED = {raised: plain for plain, raised in _RAISED.items()}
 _POWER = re.compile("(?<=10)⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_NUMBER = re.compile(r"\d[\d.,e-]*")
 _UNPRINTABLE = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
 def printable(text: str) -> str:
     """Without the characters that XML or UTF-8 cannot hold."""
     return _UNPRINTABLE.sub("\N{REPLACEMENT CHARACTER}", text)
+
+
+def without_numbers(message: str) -> str:
+    """What the warnings of one fault at several points have in common."""
+    return _NUMBER.sub("", message)
 
 
 def wrapped(text: str, width: int) -> str:

@@ -355,8 +355,6 @@ def _paper_figure(
         draw_curves(sheet, quantity, curves, x)
 
     notes = [f"{rows[0].name(held)}." if held else "", quantity.note]
-    if quantity.key == "ser":
-        notes.append("A point without errors is left out.")
     if lost := sum(total(row.samples, LOSS.key) for row in rows):
         notes.append(f"It covers the frames found: {lost:,} were lost.")
     yield Chart(f"paper-{name}", f"{quantity.name} against {x.name}", draw, " ".join(notes))

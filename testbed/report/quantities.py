@@ -27,6 +27,7 @@ class Sample:
     result: Mapping[str, Any]
     frames: Mapping[str, NDArray[Any]]
     iterated: bool  # Its estimator left a record of its rounds.
+    clean_symbols: int = 0  # How many it scored, if none was wrong.
 
 
 def mean(samples: Sequence[Sample], key: str) -> Interval | None:
@@ -34,10 +35,13 @@ def mean(samples: Sequence[Sample], key: str) -> Interval | None:
     return Interval(float(np.average(values, weights=weights))) if len(values) else None
 
 
-def mean_above_zero(samples: Sequence[Sample], key: str) -> Interval | None:
-    """Of a rate for which the result gives no bound."""
+def errors_per_symbol(samples: Sequence[Sample], key: str) -> Interval | None:
+    """The store has no count for each frame, so only a bound has ends."""
     rate = mean(samples, key)
-    return rate if rate and rate.value else None
+    if rate is None or rate.value:
+        return rate
+    n_symbols = sum(sample.clean_symbols for sample in samples)
+    return no_error_bound(n_symbols) if n_symbols else None
 
 
 def power_mean(samples: Sequence[Sample], key: str, sign: int = 1) -> Interval | None:
@@ -214,13 +218,7 @@ QUANTITIES = [
     BER,
     LOSS,
     Quantity("raw_ber", "Pre-FEC BER", "", errors_per_bit, is_rate=True, fec=True, twin="ber"),
-    Quantity(
-        "ser",
-        "SER",
-        pool=mean_above_zero,
-        is_rate=True,
-        note="Before decoding. Points without errors are left out.",
-    ),
+    Quantity("ser", "SER", "", errors_per_symbol, is_rate=True, note="Before decoding."),
     SNR,
     Quantity("evm_percent", "EVM", "%", factor=1, note="RMS, against the symbols that were sent."),
     Quantity(

@@ -312,13 +312,17 @@ def _add(row: ResultRow, point: StoredPoint, more: Mapping[str, float]) -> None:
     if SCORES in result:
         row.samples.append(Sample(result, {}, iterated=False))
         return
+    n_clean = 0
     try:
         traces = traces_of(point)
         result[OVERLOAD.key] = max(traces.get(OVERLOAD.key, ()), default=None)
         frames = counts_of(point)
+        if result.get("ser") == 0:
+            each_led = point.bench().frame.modem.groups.symbols_per_led
+            n_clean = result["frames_found"] * int(each_led.sum())
     except InputError as error:
         row.damage.append((str(error), point.repeat))
-    row.samples.append(Sample(result, frames, iterated=any(traces.get("convergence", ()))))
+    row.samples.append(Sample(result, frames, any(traces.get("convergence", ())), n_clean))
 
 
 def _effective_ber(row: ResultRow) -> tuple[float, float]:

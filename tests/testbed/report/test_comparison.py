@@ -63,6 +63,15 @@ def test_half_the_rate_is_not_compared_and_idle_light_is_named(cli):
     assert "ACO-OFDM never reaches the lower clip" in swept.stdout
 
 
+def test_a_scheme_left_out_is_told_the_rate_to_meet_and_a_fault_is_said_once(cli):
+    sets = [word for key, value in SMALL.items() for word in ("--set", f"{key}={value}")]
+    grid = ["--vary", "frame.scheme=otfs,ofdm,aco-ofdm", "--vary", "sim.snr_db=-30,-20,20"]
+    said = cli("sweep", *sets, "--workers=1", "--frames=1", *grid, "--out", "a").stdout
+    mbit = testbed.load_bench("sim", SMALL).frame.net_bit_rate / 1e6
+    assert f"The others meet at {mbit:.3g} Mbit/s" in said
+    assert said.count("No frame was found") == said.count("At 6 point(s): No frame") == 1
+
+
 def test_two_runs_of_different_schemes_meet_in_one_report(tmp_path, monkeypatch):
     monkeypatch.setattr("testbed.report.write.chosen_rows", lambda _: {})  # Each takes seconds.
     for scheme in "otfs", "dft-s-ofdm":

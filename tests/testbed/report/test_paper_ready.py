@@ -201,3 +201,13 @@ def test_a_fast_scope_still_resolves_the_band():
     edge = bench.frame.bandwidth_hz / 1e6
     assert np.count_nonzero(mhz < edge) > 40
     assert density_db[mhz < 0.6 * edge].min() > density_db[mhz > 1.05 * edge].max() + 10
+
+
+def test_an_ser_without_errors_is_drawn_as_its_bound(tmp_path):
+    bench = testbed.load_bench("sim", ONE | {"frame.modulation": "16qam", "frame.n_doppler": 16})
+    run = testbed.sweep(bench, tmp_path / "run", vary={"sim.snr_db": [10, 35]}, frames=2, workers=1)
+    testbed.plot(run, tmp_path / "ser.csv", what="ser")
+    noisy, clean = csv.DictReader((tmp_path / "ser.csv").read_text(encoding="utf-8").splitlines())
+    assert float(noisy["SER"]) > float(clean["SER"]) == 0
+    n_symbols = run.points[1].symbols().size
+    assert float(clean["SER, 95% high"]) == pytest.approx(3 / n_symbols, rel=0.01)

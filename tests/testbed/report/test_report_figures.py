@@ -333,6 +333,7 @@ def test_each_scheme_has_a_close_look_at_its_own_best_point():
     errors = {role: row.points[0].result["bit_errors"] for role, row in chosen.items()}
     assert {role: n for role, n in errors.items() if role.startswith("best")} == {
         "best": 2,
+        "best of DCO-OTFS": 2,
         "best of DCO-OFDM": 40,
         "best of PAM": 60,
     }
