@@ -17,6 +17,7 @@ from drivers.base.arrays import Real
 from testbed.bench.load import load_bench
 from testbed.bench.model import Bench
 from testbed.jobs.calibrate import measure_bench
+from testbed.jobs.events import report_progress
 from testbed.jobs.session import Session
 from testbed.link.diagnosis import OVERLOADED
 from testbed.link.jobs import trial_run
@@ -125,6 +126,7 @@ def examine(session: Session) -> Examination:
     run = trial_run(bench, backend, Session(bench, backend, via).plan(), scored.append)
     levels = run._traces.levels
     assert levels is not None
+    report_progress(0.25)
 
     is_overloaded = any(OVERLOADED in warning for warning in run.warnings)
     peak = _peak_that_fits(bench, levels) if is_overloaded else 1.0
