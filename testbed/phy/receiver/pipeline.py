@@ -51,7 +51,7 @@ _IN_THE_NULL_SPACE: dict[Stage, list[str]] = {
     refit_lines: ["remove_flicker"],
 }
 _PRECURSOR_PARTS = (4, 8, 16)  # Of the taps, one of which lies before the strongest path.
-_CLEARLY_LESS = 0.015  # Of the energy, as a logarithm.
+_CLEARLY_LESS = 0.01  # Of the energy, as a logarithm.
 _MOST_PASSES, _SETTLED = 6, 0.1  # Of the front end, and of each of a coupling's weights.
 _BATCH_CHIPS = 1 << 17  # Of all photodiodes. Fewer cost more calls, and more leave the cache.
 
@@ -317,13 +317,13 @@ def _for_a_tail(branches: list[Branch[Residual]], own: int, n_taps: int) -> int 
         energies = [view.energy(each.chips) for view, each in zip(views, branches, strict=True)]
         return float(np.log(np.add(energies, TINY)).mean())
 
-    least, best = left(own) - _CLEARLY_LESS, None
+    least = at_first = left(best := own)
     for later in (-(n_taps // parts) for parts in _PRECURSOR_PARTS):
         if later > own:
             if (energy := left(later)) >= least:
                 break
             least, best = energy, later
-    return best
+    return best if least < at_first - _CLEARLY_LESS else None
 
 
 def _demodulated(received: Received) -> Detection:

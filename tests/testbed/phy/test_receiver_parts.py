@@ -1,5 +1,7 @@
 """The receiver's parts, against closed forms and brute force."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,6 +11,8 @@ from testbed.phy.constellations import Constellation
 from testbed.phy.estimation.contract import SoftSymbols
 from testbed.phy.receiver.ep import posterior_of
 from testbed.phy.receiver.offsets import without_offsets
+from testbed.phy.receiver.pipeline import _for_a_tail
+from testbed.phy.receiver.removers import Branch
 
 
 def noisy_symbols(constellation, n_symbols, variance, seed):
@@ -78,3 +82,16 @@ def test_an_offset_that_bends_along_a_column_is_followed():
     bends = np.outer(np.linspace(-1, 1, 512), [0.9, -1.2j, 0, 0.7 + 0.7j, 0, 1]).ravel()
     centred = without_offsets(heard + bends * constellation.spacing, 512, constellation)
     assert np.array_equal(constellation.decide(centred), constellation.decide(heard))
+
+
+@pytest.mark.parametrize(("fall_per_tap", "moved_to"), [(4e-4, -4), (1e-4, None), (-4e-4, None)])
+def test_the_window_follows_a_tail_whose_first_step_gains_little(fall_per_tap, moved_to):
+    @dataclass
+    class Tail:
+        first_tap: int = -37
+        offset_weight: float = 1
+
+        def energy(self, chips):
+            return np.exp(-fall_per_tap * self.first_tap)
+
+    assert _for_a_tail([Branch(np.zeros(1), None, Tail())], -37, 64) == moved_to
