@@ -21,6 +21,7 @@ import numpy as np
 import psutil
 from tuned_link import TOOLS
 
+from testbed.report.names import modulation_name
 from tests.browser import chromium
 from tests.panels import Client, has_ended, lab_bench, panel_in
 from tests.processes import until
@@ -54,8 +55,7 @@ def opened(context, server):
 
 
 def wait(page, condition):
-    while not page.evaluate(f"Boolean({condition})"):
-        time.sleep(0.1)
+    until(lambda: page.evaluate(f"Boolean({condition})"), condition)
 
 
 def until_drawn_s(page, word=""):
@@ -89,7 +89,7 @@ def pictures(folder, seconds, bench):
         changes_s = []
         for modulation in ("qpsk", "64qam", "16qam"):
             page.select_option('#knobs [data-key="frame.modulation"] select', modulation)
-            changes_s.append(until_drawn_s(page, modulation))
+            changes_s.append(until_drawn_s(page, modulation_name(modulation)))
         print(
             f"{bench}: first picture {first_s:.2f} s, then {1 / gaps_s.mean():.1f} a second "
             f"(longest gap {gaps_s.max():.2f} s), a change in {statistics.median(changes_s):.2f} s "

@@ -22,7 +22,7 @@ import psutil
 
 import testbed
 from testbed.jobs import points
-from testbed.store.files import FrameArray
+from testbed.store.frame_arrays import FrameArray
 from testbed.store.writer import RunWriter
 
 ROUNDS = 2
