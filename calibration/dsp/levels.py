@@ -19,7 +19,7 @@ _FEWEST_STEPS = 64  # A signal that spans fewer of the converter's steps often s
 _FLAT_SHARE = 5e-4  # At one extreme. With as many at the other, a run would warn of overload.
 _SPECTRUM_SAMPLES = 1024
 _FEWEST_PIECES = 8  # Longer and fewer ones would give a ragged spectrum.
-_AVERAGED_PIECES = 128  # Of each window, spread over it. Their mean is good to half a decibel.
+_AVERAGED_PIECES = 128  # Spread over the capture. Their mean is good to half a decibel.
 _COUNTED_SAMPLES = 1 << 15  # Of each window, spread over it.
 
 
@@ -55,6 +55,7 @@ def measure_levels(capture: Capture, top_hz: float = math.inf) -> Levels:
         min(n_samples, step) / (_FEWEST_PIECES * _SPECTRUM_SAMPLES),
     )
     length = _SPECTRUM_SAMPLES << int(math.log2(max(zoom, 1)))
+    n_averaged = max(_AVERAGED_PIECES * step // max(n_samples, step), _FEWEST_PIECES)  # A window's.
     lowest, highest = np.full(n_channels, np.inf), np.full(n_channels, -np.inf)
     overloaded, rails = np.zeros(n_channels), stated_rails(capture)
     n_codes = np.zeros(n_channels)
@@ -66,7 +67,7 @@ def measure_levels(capture: Capture, top_hz: float = math.inf) -> Levels:
         counted = window[:, :: window.shape[1] // _COUNTED_SAMPLES + 1]
         n_codes = np.maximum(n_codes, [len(np.unique(row)) for row in counted])
         if n_held := window.shape[1] // length:
-            periodograms = _periodograms(window, length)[..., : power.shape[1]]
+            periodograms = _periodograms(window, length, n_averaged)[..., : power.shape[1]]
             power, n_pieces = power + n_held * periodograms.mean(axis=1), n_pieces + n_held
     return Levels(
         lowest=lowest,
@@ -146,10 +147,10 @@ def smallest_step(samples: Real) -> float:
     return float(np.diff(values).min()) if 1 < len(values) <= len(samples) / 2 else 0.0
 
 
-def _periodograms(window: Samples, length: int) -> Real:
+def _periodograms(window: Samples, length: int, most: int) -> Real:
     n_pieces = window.shape[1] // length
     pieces = window[:, : n_pieces * length].reshape(len(window), -1, length)
-    pieces = pieces[:, :: n_pieces // _AVERAGED_PIECES + 1]
+    pieces = pieces[:, :: n_pieces // most + 1]
     taper = np.hanning(length)
     centred = pieces - pieces.mean(axis=-1, keepdims=True)
     periodograms: Real = np.abs(np.fft.rfft(centred * taper)) ** 2 / (taper @ taper)
