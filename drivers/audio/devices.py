@@ -129,6 +129,7 @@ class Port:
             "rate_hz": self.rate_hz,
             "n_channels": self.n_channels,
             "exclusive": self.exclusive,
+            "is_jack_duplex": "JACK" in self.device.host_api and self.device.input_channels > 0,
         }
 
     @property

@@ -24,12 +24,18 @@ class Message(NamedTuple):
 
 
 class StreamFormat(TypedDict):
-    """How to open one direction of a device."""
+    """How to open one direction of a device.
+
+    Attributes:
+        is_jack_duplex: JACK runs a client after a device only if it reads from that. One that only
+            plays races a software device for its buffer, which then repeats and skips periods.
+    """
 
     device: int
     rate_hz: float
     n_channels: int
     exclusive: bool
+    is_jack_duplex: bool
 
 
 class StreamError(Exception):
@@ -84,6 +90,11 @@ class Exchange:
                     stream = kind(**options, latency="high", dither_off=True, callback=callback)
                     stack.callback(stream.close)  # Closing discards what is still queued.
                     streams[direction] = stream
+            if self._output and self._output["is_jack_duplex"] and not self._input:
+                options = stream_options(sounddevice, self._output) | {"channels": 1}
+                unread = sounddevice.RawInputStream(**options, callback=lambda *_: None)
+                stack.callback(unread.close)
+                unread.start()
             latencies = {f"{name}_latency_s": stream.latency for name, stream in streams.items()}
             self._after_s += sum(latencies.values())
             if recorder := streams.get("input"):

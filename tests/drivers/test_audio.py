@@ -183,6 +183,21 @@ def test_one_asio_stream_beside_another_host_api_is_allowed(card):
     assert exchange()[1].readback["output_host_api"] == "ASIO"
 
 
+@pytest.mark.parametrize(
+    ("api", "inputs", "opened"),
+    [("JACK", 2, ["input", "output"]), ("JACK", 0, ["output"]), ("ALSA", 2, ["output"])],
+)
+def test_a_player_reads_its_device_only_where_jack_orders_clients_by_that(
+    card, api, inputs, opened
+):
+    folder = card([device(api=api, inputs=inputs)])
+    with AudioBackend(AudioSettings(record_after_s=0.05)) as backend:
+        plan = backend.plan(replace(needs(), records=False))
+        part = Waveform(samples=np.zeros((1, 99), np.float32), sample_rate_hz=plan.sample_rate_hz)
+        assert set(backend.stream(plan, iter([part]))) == {None}
+    assert [stream["direction"] for stream in started(folder)] == opened
+
+
 def test_exclusive_mode_reaches_both_wasapi_streams(card):
     folder = card([device(api="MME"), device(api="Windows WASAPI")])
     plan, _ = exchange(exclusive=True, input_device="card wasapi", output_device="WASAPI")
