@@ -70,5 +70,5 @@ def _is_worth_splitting(rows: tuple[int, ...], n_fft: int) -> bool:
 @lru_cache(maxsize=16)
 def _twiddles(n_fft: int, sign: int) -> NDArray[np.complex64]:
     turns = np.outer(np.arange(n_fft // _RADIX // 2 + 1), np.arange(_RADIX)) / n_fft
-    twiddles: NDArray[np.complex64] = np.exp(sign * 2j * np.pi * turns).astype(np.complex64)
-    return twiddles
+    angles = (sign * 2 * np.pi * turns).astype(np.float32)
+    return np.stack([np.cos(angles), np.sin(angles)], axis=-1).view(np.complex64)[..., 0]
