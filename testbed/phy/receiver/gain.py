@@ -26,6 +26,7 @@ _SPLINE_DEGREE = 3  # A spline has so many more weights than intervals.
 _FALSE_ALARMS = 1e-5  # For each frame and length of span. A slight change is left to the loop.
 _NOT_QUITE_WHITE = 1.6  # A path's roll-off makes neighbouring chips' evidence alike.
 _PLAUSIBLE = 6.0  # A slow change shows in few of those dimensions, and so varies by chance.
+_LEAST_INVERSE = 0.1  # A curve that dips lower has only hidden the pilots' blocks, noise and all.
 _FAINTEST = 1e-9  # Of the signal, once it is whitened.
 _COST_OF_A_KNOT = 3.0  # In noise variances: what a knot must explain to be kept.
 
@@ -120,7 +121,8 @@ def _fit(chips: Real, view: NullSpace) -> Real:
         if cost >= plain:
             break
         curve: Real = weights @ basis
-        if np.var(curve) < widest and in_the_steps(curve) + knots < when_still:
+        is_plausible = np.var(curve) < widest and curve.min() > _LEAST_INVERSE
+        if is_plausible and in_the_steps(curve) + knots < when_still:
             return curve
     return np.ones_like(chips)
 

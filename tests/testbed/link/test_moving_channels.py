@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import testbed
-from benchmarks.receiver_benches import draw
+from benchmarks.receiver_benches import faults_of
 from sim_backend.paper import PaperChannel
 from testbed.link.acquire import known_burst
 from testbed.phy.emulator import Emulator
@@ -152,7 +152,5 @@ def test_more_paths_than_a_block_holds_are_refused():
         testbed.load_bench("sim", MOVING | {"frame.n_delay": 32, "emulator.n_paths": 33})
 
 
-def test_a_false_alarm_in_deep_noise_leaves_the_still_estimate():
-    n_bits, keys = draw(46)  # One of its frames seems to move.
-    result = testbed.run(testbed.load_bench("sim", keys))
-    assert (n_bits, result.frames_found, result.frames_tracked) == (1, 3, 0)
+def test_deep_noise_is_not_taken_for_a_moving_gain_or_path():
+    assert faults_of(46)[0] == []  # BPSK on OFDM at 2 dB.
