@@ -285,6 +285,28 @@ def test_it_steps_down_if_the_path_worsens_before_the_confirmation(keys, caplog)
         assert_holds(tuning, wire)
 
 
+def test_a_step_down_that_overshot_is_taken_back_if_fresh_frames_hold(monkeypatch, caplog):
+    monkeypatch.setattr(budget, "CAPTURE_CHIPS", 8000)
+    bench = slow_bench(**{"frame.scheme": "ofdm"})
+
+    def tuned(*bursts_after):
+        words = list(bursts_after)
+
+        class Bursting(Wire):
+            def play_and_record(self, plan, waveform, seed):
+                self.noise = 0.1 if words and words[0] in caplog.text and words.pop(0) else 0.02
+                return super().play_and_record(plan, waveform, seed)
+
+        caplog.clear()
+        with caplog.at_level(logging.INFO):
+            tuning = testbed.tune(bench, backend=Bursting(), max_ber=3.8e-3)
+        assert not words
+        assert tuning.ber < 3.8e-3
+        return tuning.net_bit_rate
+
+    assert tuned("Best without") > 1.2 * tuned("Best without", "Stepping up")
+
+
 def test_the_command_keeps_a_users_file_and_leaves_the_program_out(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(budget, "BUDGET_CAPTURES", 6)
     out = tmp_path / "tuned.toml"
