@@ -23,6 +23,7 @@ from testbed.phy.settings import FrameSettings
 
 _FILE_BITS = 4e6  # The file whose last frame, half empty, is weighed against short frames.
 _OUTAGE_SIGMAS = 3.5  # If the loss is Gaussian, one frame in 4,300 lies beyond.
+_FILE_SIGMAS = 4.5  # One failed frame costs a whole file, and real losses have longer tails.
 _OUTLIER = 2.0  # Times the loss of any other frame of its capture.
 _MOST_OVER_THE_WORST = 1.5  # Errors that scatter more come from a cliff, which a small step leaves.
 _CURVE_SYMBOLS = 8192  # Evenly spaced quantiles of the noise, so the curve needs no seed.
@@ -112,7 +113,7 @@ class Coded(Goal):
         squares = sum(float(np.var(own)) * len(own) for own in captures)
         freedom = sum(len(own) - 1 for own in captures)
         spread = math.sqrt(squares / freedom) if freedom else _deviation(np.concatenate(captures))
-        return max(*map(max, captures), max(map(fmean, captures)) + _OUTAGE_SIGMAS * spread)
+        return max(*map(max, captures), max(map(fmean, captures)) + _FILE_SIGMAS * spread)
 
     def without_outlier(self, losses: tuple[float, ...]) -> tuple[float, ...]:
         """A deep clip spoils a block or a row, until the decoder helps to cancel it.
