@@ -16,7 +16,7 @@ import pytest
 import testbed
 from sim_backend.instruments.circuit import Table
 from sim_backend.instruments.instrument import Fault
-from sim_backend.instruments.scopes.scope import Record
+from sim_backend.instruments.scopes.record import Record
 from testbed.bench.assemble import virtual_backend
 from tests.links import set_options
 from tests.virtual_benches import GENERATORS, LIMITS, SCOPES, WIRINGS, assert_safe_and_dark, one_led

@@ -5,15 +5,8 @@ from collections.abc import Callable
 
 from sim_backend.instruments.instrument import Rack
 from sim_backend.instruments.scene import Input, Scene
-from sim_backend.instruments.scopes.scope import (
-    HIGH_OHM,
-    ByteOrder,
-    Converter,
-    FrontEnd,
-    Scope,
-    State,
-    as_bytes,
-)
+from sim_backend.instruments.scopes.record import ByteOrder, Converter, as_bytes
+from sim_backend.instruments.scopes.scope import HIGH_OHM, FrontEnd, Scope, State
 from sim_backend.instruments.scpi import Call, ScpiError, as_block, short_form
 
 _RATES_HZ = [m * 10.0**e for e in range(10) for m in (1, 2, 2.5, 4, 5)] + [10e9, 20e9]

@@ -6,15 +6,8 @@ from collections.abc import Callable
 
 from sim_backend.instruments.instrument import Rack
 from sim_backend.instruments.scene import Scene
-from sim_backend.instruments.scopes.scope import (
-    ByteOrder,
-    Converter,
-    FrontEnd,
-    Scope,
-    State,
-    as_bytes,
-    step_below,
-)
+from sim_backend.instruments.scopes.record import ByteOrder, Converter, as_bytes
+from sim_backend.instruments.scopes.scope import FrontEnd, Scope, State, step_below
 from sim_backend.instruments.scpi import Call, ScpiError, as_block
 
 _MODELS = {  # The identity, and the rate and depth of a converter that one channel has to itself.

@@ -8,15 +8,13 @@ from dataclasses import replace
 
 from sim_backend.instruments.instrument import Rack
 from sim_backend.instruments.scene import Input, Scene
+from sim_backend.instruments.scopes.record import ByteOrder, Converter, as_bytes
 from sim_backend.instruments.scopes.scope import (
     HIGH_OHM,
     ONE_TWO_FIVE,
-    ByteOrder,
-    Converter,
     FrontEnd,
     Scope,
     State,
-    as_bytes,
     nearest_step,
     step_below,
 )

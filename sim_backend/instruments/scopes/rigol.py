@@ -7,13 +7,12 @@ from decimal import ROUND_DOWN, Context
 
 from sim_backend.instruments.instrument import Rack
 from sim_backend.instruments.scene import Scene
+from sim_backend.instruments.scopes.record import Converter, as_bytes
 from sim_backend.instruments.scopes.scope import (
     ONE_TWO_FIVE,
-    Converter,
     FrontEnd,
     Scope,
     State,
-    as_bytes,
     nearest_step,
     step_below,
 )

@@ -7,14 +7,12 @@ from dataclasses import dataclass
 
 from sim_backend.instruments.instrument import Rack
 from sim_backend.instruments.scene import Scene
+from sim_backend.instruments.scopes.record import ByteOrder, Converter, as_bytes
 from sim_backend.instruments.scopes.scope import (
     ONE_TWO_FIVE,
-    ByteOrder,
-    Converter,
     FrontEnd,
     Scope,
     State,
-    as_bytes,
     nearest_step,
     step_below,
 )

@@ -7,15 +7,8 @@ from functools import partial
 
 from sim_backend.instruments.instrument import Rack
 from sim_backend.instruments.scene import Scene
-from sim_backend.instruments.scopes.scope import (
-    ByteOrder,
-    Converter,
-    FrontEnd,
-    Scope,
-    State,
-    as_bytes,
-    nearest_step,
-)
+from sim_backend.instruments.scopes.record import ByteOrder, Converter, as_bytes
+from sim_backend.instruments.scopes.scope import FrontEnd, Scope, State, nearest_step
 from sim_backend.instruments.scpi import Call, ScpiError, as_block, short_form
 
 _ENCODINGS = "RIBinary|RPBinary|SRIbinary|SRPbinary"
