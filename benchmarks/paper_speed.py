@@ -10,7 +10,8 @@ import time
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from testbed.jobs.paper import OperatingPoint, demodulator_of, draw_trial, score_trial
+from testbed.jobs.paper.setups import OperatingPoint
+from testbed.jobs.paper.trial import demodulator_of, draw_trial, score_trial
 from testbed.phy.estimation.dd_dbl import dd_dbl
 from testbed.phy.estimation.models import doppler_grid
 from tests.dense_oracle import channel_matrix, dense_atoms, dense_dd_dbl

@@ -12,7 +12,7 @@ from testbed.cli.console import DRAWING, Call, command, progress_bar, warn
 from testbed.cli.options import option
 
 if TYPE_CHECKING:
-    from testbed.jobs.paper import Comparison, Row
+    from testbed.jobs.paper.job import Comparison, Row
     from testbed.link.metrics import Interval
 
 
@@ -55,7 +55,7 @@ def paper(
     """Reproduce the paper's figures, or measure single points."""
     from drivers.files.atomic import make_folder
     from drivers.files.csv.table import write_csv
-    from testbed.jobs.paper import measure
+    from testbed.jobs.paper.job import measure
 
     given = {
         "setup": setup and setup.upper(),
@@ -115,7 +115,8 @@ def _comparisons(
     estimators: list[str],
 ) -> dict[str | None, list["Comparison"]]:
     """By panel; single points stand under ``None``."""
-    from testbed.jobs.paper import PANELS, OperatingPoint, estimators_to_run, panel_comparisons
+    from testbed.jobs.paper.job import estimators_to_run, panel_comparisons
+    from testbed.jobs.paper.setups import PANELS, OperatingPoint
 
     if snrs_db and panels:
         raise InputError("A panel has its own SNRs. Give either --panel or --snr-db.")

@@ -14,7 +14,9 @@ from matplotlib.axes import Axes
 from drivers.base.errors import InputError
 from drivers.files.csv.table import write_csv
 from drivers.files.source import read_text
-from testbed.jobs.paper import BOUND, PANELS, PERFECT, OperatingPoint, Panel, Row
+from testbed.jobs.paper.job import Row
+from testbed.jobs.paper.setups import PANELS, OperatingPoint, Panel
+from testbed.jobs.paper.trial import BOUND, PERFECT
 from testbed.report.chart import Chart, Sheet, drawn, save
 from testbed.report.look import Look
 from testbed.report.names import modulation_name, name_and_unit

@@ -11,15 +11,9 @@ from scipy import stats
 
 import testbed
 from drivers.files.csv.table import write_csv
-from testbed.jobs.paper import (
-    PANELS,
-    OperatingPoint,
-    Truth,
-    demodulator_of,
-    draw_trial,
-    measure,
-    panel_comparisons,
-)
+from testbed.jobs.paper.job import measure, panel_comparisons
+from testbed.jobs.paper.setups import PANELS, OperatingPoint
+from testbed.jobs.paper.trial import Truth, demodulator_of, draw_trial
 from testbed.link.metrics import error_rate, mean_in_db
 from testbed.phy.constellations import Constellation
 from testbed.phy.estimation import dd_soft

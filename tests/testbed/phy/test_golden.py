@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from testbed.jobs.paper import Truth
+from testbed.jobs.paper.trial import Truth
 from testbed.phy.estimation.baselines import lmmse
 from testbed.phy.estimation.dd_dbl import learn_from_data
 from testbed.phy.estimation.dd_pbl import learn_from_pilots

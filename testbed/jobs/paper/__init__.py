@@ -1,0 +1,1 @@
+"""``paper``: its set-ups and panels, one trial, and many trials folded into rows."""
