@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, get_origin
 
@@ -18,6 +18,7 @@ from testbed.jobs.tune.job import Tuning
 
 PAGE = Path(__file__).with_name("reference.md")
 SHARED = ("--set", "--seed", "--via", "--trace", "--json", "--debug")
+DRAWING = ("--style", "--label")
 RESULTS = {
     "`run` and `receive`": testbed.Result,
     "`receive`, of a file": testbed.FileResult,
@@ -31,8 +32,11 @@ TEXT = """\
 
 ## Commands
 
-`vlc-testbed COMMAND --help` explains each option. Most commands also take {shared}.
+`vlc-testbed COMMAND --help` explains each option. Most commands also take
+{shared}, and those that draw take {drawing}.
 
+| Command | Does | Options |
+|---|---|---|
 {commands}
 ## Results
 
@@ -48,7 +52,8 @@ not be measured, or does not apply. For other commands, see `help` on their Pyth
 
 ## Bench-file keys
 
-Each key is shown with its default, if it has one. A value out of range is refused with the range.
+Each key is shown with its default, if it has one. Mathematical symbols are the paper's, and are in
+the [glossary](glossary.md).
 
 {keys}"""
 
@@ -57,64 +62,71 @@ def page() -> str:
     commands = typer.main.get_command(app).commands.values()  # type: ignore[attr-defined]
     return TEXT.format(
         shared=", ".join(f"`{name}`" for name in SHARED),
-        commands=table(["Command", "Does", "Options"], map(command_row, commands)),
-        results="\n".join(table([name, "Meaning"], attributes(of)) for name, of in RESULTS.items()),
+        drawing=" and ".join(f"`{name}`" for name in DRAWING),
+        commands="".join(map(command_row, commands)),
+        results="\n".join(f"### {name}\n\n{items(attributes(of))}" for name, of in RESULTS.items()),
         names=", ".join(f"`{name}`" for name in dir(testbed) if not name.startswith("_")),
-        keys="\n".join(sections(testbed.Bench, "", {})),
+        keys="\n".join(sections()),
     )
 
 
-def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [f"| {' | '.join(map(cell, row))} |\n" for row in [headings, *rows]]
-    return "".join([lines[0], "|---" * len(headings) + "|\n", *lines[1:]])
+def one_line(text: str) -> str:
+    return " ".join(text.split()).replace("``", "`")
 
 
-def cell(text: str) -> str:
-    return " ".join(text.split()).replace("``", "`").replace("|", r"\|")
+def items(entries: Iterable[tuple[str, str]]) -> str:
+    return "".join(f"- {name}: {one_line(meaning)}\n" for name, meaning in entries)
 
 
-def command_row(command: Any) -> list[str]:
+def command_row(command: Any) -> str:
     arguments = [each.metavar for each in command.params if not each.opts[0].startswith("-")]
     options = [each.opts[0] for each in command.params if each.opts[0].startswith("-")]
-    own = " ".join(f"`{name}`" for name in options if name not in SHARED)
-    return [f"`{' '.join([command.name, *arguments])}`", command.help.split("\n\n")[0], own]
+    own = " ".join(f"`{name}`" for name in options if name not in SHARED + DRAWING)
+    summary = one_line(command.help.split("\n\n")[0])
+    return f"| `{' '.join([command.name, *arguments])}` | {summary} | {own} |\n"
 
 
-def attributes(kind: type) -> Iterator[list[str]]:
+def attributes(kind: type) -> Iterator[tuple[str, str]]:
     """The entries under ``Attributes:`` in its docstring, but for a bench, which JSON lacks."""
     listed = (inspect.getdoc(kind) or "").partition("Attributes:")[2]
     for names, meaning in re.findall(r"^    (\w[\w, ]*): (.*(?:\n {8}.*)*)", listed, re.MULTILINE):
         if names != "bench":
-            yield [re.sub(r"\w+", r"`\g<0>`", names), meaning]
+            yield re.sub(r"\w+", r"`\g<0>`", names), meaning
 
 
-def sections(model: type[Settings], name: str, seen: dict[type, str]) -> Iterator[str]:
-    """Each table of keys once: a section that repeats or extends another refers to it."""
-    inner = {key: section_type(field.annotation) for key, field in model.model_fields.items()}
-    base = next((kind for kind in model.__mro__ if kind in seen), None)
-    if base is model:
-        yield f"### `[{name}]`\n\nAs `[{seen[model]}]`.\n"
-        return
-    seen[model] = name
-    if name:
-        also = f" It also has the keys of `[{seen[base]}]`." if base else ""
-        yield f"### `[{name}]`\n\n{summary_of(model)}{also}\n"
-    inherited = getattr(base, "model_fields", ())
-    own = [key for key in model.model_fields if not inner[key] and key not in inherited]
-    yield table(["Key", "Meaning"], (key_row(key, model.model_fields[key]) for key in own))
-    for key, section in inner.items():
-        if section:
-            number = ".N" if get_origin(model.model_fields[key].annotation) is dict else ""
+def tables(model: type[Settings], name: str) -> Iterator[tuple[type[Settings], str]]:
+    """This TOML table's model and name, and then those of all the tables inside it."""
+    yield model, name
+    for key, field in model.model_fields.items():
+        if section := section_type(field.annotation):
+            number = ".N" if get_origin(field.annotation) is dict else ""
             number = ".NAME" if key in ("axes", "meters") else number
-            yield from sections(section, f"{name}.{key}{number}".lstrip("."), seen)
+            yield from tables(section, f"{name}.{key}{number}".lstrip("."))
 
 
-def key_row(key: str, field: FieldInfo) -> list[str]:
+def sections() -> Iterator[str]:
+    """Each key once: tables that are alike share a heading, and an extension names its base."""
+    names: dict[type[Settings], list[str]] = {}
+    for model, name in tables(testbed.Bench, ""):
+        names.setdefault(model, []).append(f"`[{name}]`")
+    for model, own_names in names.items():
+        base = next((kind for kind in model.__mro__[1:] if kind in names), None)
+        if model is not testbed.Bench:
+            also = f" It also has the keys of {names[base][0]}." if base else ""
+            yield f"### {', '.join(own_names)}\n\n{summary_of(model)}{also}\n"
+        yield items(
+            key_entry(key, field)
+            for key, field in model.model_fields.items()
+            if not section_type(field.annotation) and key not in getattr(base, "model_fields", ())
+        )
+
+
+def key_entry(key: str, field: FieldInfo) -> tuple[str, str]:
     if field.is_required():
-        return [f"`{key}`", f"Required. {field.description}"]
+        return f"`{key}`", f"Required. {field.description}"
     value = field.get_default(call_default_factory=True)
     default = "" if value in (None, {}, ()) else f" = {toml_value(key, value)}"
-    return [f"`{key}{default}`", field.description or ""]
+    return f"`{key}{default}`", field.description or ""
 
 
 if __name__ == "__main__":
