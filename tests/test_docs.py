@@ -140,8 +140,6 @@ class Reader:
     def python(self, block):
         if self.page in RUN_ELSEWHERE:
             return
-        if named := re.match(r"# (\w+\.py)\n", block):
-            Path(named[1]).write_text(block, encoding="utf-8")
         for statement in re.split(r"\n(?=result = testbed\.receive)", block):
             self.record(statement)
             exec(re.sub(r"frames=\d+", "frames=1", statement), self.names)
