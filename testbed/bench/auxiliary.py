@@ -5,7 +5,6 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from numbers import Real
 from typing import Generic, Self, TypeVar
 
 from drivers.auxiliary import Auxiliary, Axis, Meter, MeterSettings, Position
@@ -14,7 +13,7 @@ from drivers.base.plugins import load_plugin, place_of
 from drivers.base.units import parse_quantity
 from drivers.interrupts import interrupts_held
 from testbed.bench.assemble import plugin_folders
-from testbed.bench.keys import flattened, unit_of
+from testbed.bench.keys import flattened, is_number, unit_of
 from testbed.bench.model import Bench
 
 _log = logging.getLogger(__name__)
@@ -99,7 +98,7 @@ class BenchMeter(_Checked[Meter]):
         """``None`` if it gave no finite number. ``InstrumentError`` if it failed."""
         with self._explained("be read"):
             reading = self._device.read()
-        if not _is_number(reading):
+        if not is_number(reading):
             raise InstrumentError(
                 f"{self._title} gave {reading!r:.60}. Its read must give a number."
             )
@@ -116,7 +115,7 @@ class BenchAxis(_Checked[Axis]):
             axis = self._device
             self._travel, self._names = tuple(axis.travel or ()), tuple(axis.positions)
             self._tolerance = float(axis.tolerance)
-        ends = [end for end in self._travel if _is_number(end) and math.isfinite(end)]
+        ends = [end for end in self._travel if is_number(end) and math.isfinite(end)]
         has_travel = len(self._travel) == len(ends) == 2 and ends[0] <= ends[1]
         has_names = not isinstance(axis.positions, str) and {*map(type, self._names)} == {str}
         if not ((has_travel and not self._names) or (has_names and not self._travel)):
@@ -171,14 +170,10 @@ class BenchAxis(_Checked[Axis]):
             raise
 
     def _is_at(self, wanted: Position, found: Position) -> bool:
-        if isinstance(wanted, str) or isinstance(found, str) or not _is_number(found):
+        if isinstance(wanted, str) or isinstance(found, str) or not is_number(found):
             return isinstance(found, str) and wanted == found
         low, high = self._travel
         return abs(found - wanted) <= self._tolerance + _ROUNDING * (high - low)
 
     def _with_unit(self, position: Position) -> str:
         return position if isinstance(position, str) else f"{position:.12g} {self.unit}".strip()
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)

@@ -5,10 +5,11 @@ import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 from drivers.base.errors import InputError
-from drivers.base.units import parse_quantity
+from drivers.base.units import format_quantity, parse_quantity
 from testbed.bench.plugins import with_objects_named
 
 MAX_POINTS = 100_000  # Of a sweep. More is a mistyped step, and is refused before it fills memory.
@@ -24,6 +25,7 @@ _UNITS = {
     "ppm": "ppm",
 }
 _PLAIN_UNITS = ("cm", "mm", "um", "nm", "deg")  # Of a rail or a wheel. They take no prefix.
+_PREFIXED_UNITS = ("Hz", "s", "A", "V", "Vpp", "ohm")  # Metres take one, but are shown without.
 _RANGE = re.compile(r"[-+\N{MINUS SIGN}]?\.?\d[^:/\\]*(:[^:/\\]*)+")
 _ROUNDING = Decimal("1e-9")  # Of a step, so that a factor such as x3.16227766 reaches its stop.
 
@@ -93,6 +95,34 @@ def unit_of(key: str) -> str:
     return _UNITS.get(ending, "") if stem and "_per_" not in key else ""
 
 
+def with_unit(key: str, value: Any, digits: int = 12) -> str | None:
+    """A number, or a list of them, in its key's unit. ``None`` for all else.
+
+    >>> with_unit("frame.chip_rate_hz", 1e7), with_unit("drive.bias_a", [0.06, 0.1])
+    ('10 MHz', '[60 mA, 100 mA]')
+    >>> with_unit("distance_cm", 5), with_unit("sim.snr_db", None), with_unit("frames", 5)
+    ('5 cm', None, None)
+    """
+    unit = unit_of(key) or _plain_unit_of(key)
+    if isinstance(value, list | tuple):
+        texts = [text for each in value if (text := with_unit(key, each, digits))]
+        return f"[{', '.join(texts)}]" if 0 < len(texts) == len(value) else None
+    if not (unit and is_number(value) and abs(value) < 1e300):  # Refusals show NaN and worse.
+        return None
+    if unit in _PREFIXED_UNITS:
+        return format_quantity(value, unit, digits)
+    return f"{value:.{digits}g} {unit}"
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _plain_unit_of(key: str) -> str:
+    is_ratio = "_per_" in key
+    return next((unit for unit in _PLAIN_UNITS if key.endswith(f"_{unit}") and not is_ratio), "")
+
+
 def _listed(given: Any) -> Iterable[Any]:
     return given if isinstance(given, Iterable) and not callable(given) else [given]
 
@@ -153,8 +183,7 @@ def _ends(key: str, text: str) -> tuple[Decimal, Decimal, Decimal, bool]:
     if len(parts) != 3:
         raise ValueError(f"it has {len(parts)} parts")
     is_factor = parts[1].startswith("x")
-    parts[1], unit = parts[1].removeprefix("x"), unit_of(key)
-    unit = unit or next((each for each in _PLAIN_UNITS if key.endswith(f"_{each}")), "")
+    parts[1], unit = parts[1].removeprefix("x"), unit_of(key) or _plain_unit_of(key)
     prefixes = unit not in ("dB", "ppm", *_PLAIN_UNITS)
     numbers = [
         Decimal(part if part.isdecimal() else repr(parse_quantity(part, unit, prefixes=prefixes)))

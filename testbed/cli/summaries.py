@@ -12,7 +12,7 @@ from drivers.audio.devices import Device
 from drivers.base.arrays import Integers
 from drivers.base.units import format_quantity
 from drivers.safety.led import output_name
-from testbed.bench.keys import flattened
+from testbed.bench.keys import flattened, with_unit
 from testbed.jobs.points import figure_texts, label_of, played_figures, shown
 from testbed.link.bench_control import DryRun
 from testbed.link.diagnosis import tracking_note
@@ -181,18 +181,13 @@ def dry_run_summary(planned: DryRun, frame: FrameSettings) -> str:
 
 def _led_rows(leds: Iterable[Mapping[str, str | float]]) -> Iterator[tuple[str, str]]:
     for led in leds:
-        shown = {key: _with_unit(key, value) for key, value in led.items()}
+        texts = {key: with_unit(key, value, 4) or value for key, value in led.items()}
         output = output_name(int(led.get("generator", 1)), int(led["generator_channel"]))
-        yield f"LED {led['led']}", _DRIVE.format(**shown)
-        yield "", _GENERATOR.format(output=output, **shown)
+        yield f"LED {led['led']}", _DRIVE.format(**texts)
+        yield "", _GENERATOR.format(output=output, **texts)
         if "supply_mode" in led:
-            yield "", _SUPPLY.format(**shown)
-        yield "", _WORST.format(**shown)
-
-
-def _with_unit(key: str, value: str | float) -> str:
-    unit = {"a": "A", "v": "V", "vpp": "Vpp"}.get(key.rpartition("_")[2])
-    return format_quantity(float(value), unit) if unit else str(value)
+            yield "", _SUPPLY.format(**texts)
+        yield "", _WORST.format(**texts)
 
 
 def loading_summary(plain: Result, loaded: Result, frame: FrameSettings) -> str:
@@ -287,7 +282,7 @@ def points_summary(values: Mapping[str, Any], notes: Sequence[str] = ()) -> str:
     meters = list(dict.fromkeys(name for point in points for name in point[READINGS]))
     rows = [[*keys, *repeats, *map(shown, meters), *heads]]
     for point, figures in zip(points, cells, strict=False):
-        settings = [shown(point["settings"].get(key)) for key in keys]
+        settings = [shown(point["settings"].get(key), key) for key in keys]
         settings += [str(point["repeat"] + 1) for _ in repeats]
         readings = figure_texts(point[READINGS])
         rows.append([*settings, *(readings.get(shown(name), "") for name in meters), *figures])
@@ -311,7 +306,7 @@ def points_summary(values: Mapping[str, Any], notes: Sequence[str] = ()) -> str:
 def dry_sweep_summary(values: Mapping[str, Any]) -> str:
     rows = [("Points", "{point_count:,}, of which {stored_count:,} are stored".format(**values))]
     for key, each in values["axes"].items():
-        texts = [shown(value) for value in each]
+        texts = [shown(value, key) for value in each]
         texts = [*texts[:3], "...", texts[-1]] if texts[8:] else texts
         rows.append(("Axis", f"{key}: {', '.join(texts)}"))
     rows += [("Meter", name) for name in values["meters"]]

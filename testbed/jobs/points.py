@@ -13,6 +13,7 @@ from drivers.backend import Backend, Plan
 from drivers.base.errors import VlcError
 from drivers.files.atomic import sync_folder
 from testbed.bench.assemble import build_receiver, choose_backend
+from testbed.bench.keys import with_unit
 from testbed.bench.model import Bench, frames_on_air
 from testbed.jobs.events import Event, FrameScored, Progressed, current_job, emit, report_progress
 from testbed.jobs.experiments import experiment_for
@@ -311,13 +312,16 @@ class PointProgress:
 def label_of(settings: Mapping[str, Any], repeat: int = 0) -> str:
     """
     >>> label_of({"sim.snr_db": 5.0, "filter": "blue"}, repeat=1)
-    'sim.snr_db = 5, filter = blue, repeat 2'
+    'sim.snr_db = 5 dB, filter = blue, repeat 2'
     """
-    parts = [f"{key} = {shown(value)}" for key, value in settings.items()]
+    parts = [f"{key} = {shown(value, key)}" for key, value in settings.items()]
     return ", ".join([*parts, f"repeat {repeat + 1}"] if repeat else parts) or "the run"
 
 
-def shown(value: Any) -> str:
+def shown(value: Any, key: str = "") -> str:
+    """For a person, and with the unit of the ``key`` that it is a value of."""
+    if quantity := with_unit(key, value):
+        return quantity
     if isinstance(value, float):
         return f"{value:.12g}"
     is_plain = isinstance(value, str) and value.isprintable()

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from testbed.bench.keys import is_number
 from testbed.report.names import ADDED_NOISE, name_and_unit, prefixed, setting_text
 from testbed.report.style import ESTIMATOR_STYLES
 
@@ -48,7 +49,7 @@ class SweepAxis:
         self._plain_key = key = key.removeprefix(REPLAYED)
         self._values = {code: json.loads(code) for code in codes}
         self.name, self.unit = ("Decoding", "") if key == REPLAY else name_and_unit(key)
-        numbers = {code: v for code, v in self._values.items() if _is_number(v)}
+        numbers = {code: v for code, v in self._values.items() if is_number(v)}
         if (entry := _changing_entry(list(self._values.values()))) is not None:
             numbers = {code: value[entry] for code, value in self._values.items()}
             is_place = key.endswith(("position_m", "size_m", "_m_per_s", ".aim")) and entry < 3
@@ -102,7 +103,7 @@ class SweepAxis:
         'Bias current 60 mA'
         """
         is_evident = self._plain_key in _SELF_EVIDENT
-        colon = ":" * (not _is_number(self._values[code]) and code not in self._numbers)
+        colon = ":" * (not is_number(self._values[code]) and code not in self._numbers)
         text = self.tick(code) if is_evident else f"{self.name}{colon} {self.text(code)}"
         return f"replayed with {text}" if self.is_replayed and code != "null" else text
 
@@ -118,13 +119,9 @@ def _is_table(value: Any) -> bool:
     return is_list and (len(value) > _LONGEST_LIST or any(isinstance(v, list) for v in value))
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
-
-
 def _changing_entry(values: list[Any]) -> int | None:
     """As for positions along a rail."""
-    if not all(isinstance(v, list) and all(map(_is_number, v)) for v in values):
+    if not all(isinstance(v, list) and all(map(is_number, v)) for v in values):
         return None
     if len({len(value) for value in values}) != 1:
         return None

@@ -209,8 +209,9 @@ def test_readings_reach_the_table_the_export_the_report_and_a_replay(cli, caplog
     sweep("run", log := [], meter=Overranged(log))
     assert "p_w gave no finite reading" in caplog.text
     replayed = cli("replay", "run", "--workers=1")
-    table = [line.split()[:2] for line in replayed.stdout.splitlines()[:4]]
-    assert table == [["x_m", "p_w"], ["1", "none"], ["2", "2e-06"], ["3", "3e-06"]]
+    table = [line.strip().split("  ", 1) for line in replayed.stdout.splitlines()[:4]]
+    table = [[position, rest.split()[0]] for position, rest in table]
+    assert table == [["x_m", "p_w"], ["1 m", "none"], ["2 m", "2e-06"], ["3 m", "3e-06"]]
     assert cli("export", "run", "--out=a.csv").exit_code == 0
     with Path("a.csv").open(newline="") as file:
         cells = [(row["x_m"], row["readings.p_w"]) for row in csv.DictReader(file)]

@@ -43,7 +43,7 @@ def test_bias_against_swing(tmp_path):
 @pytest.mark.parametrize(
     ("vary", "message"),
     [
-        ({"drive.bias_a": [0.02, 0.045]}, "bias_a = 0.045"),
+        ({"drive.bias_a": [0.02, 0.045]}, "bias_a = 45 mA"),
         ({"frame.chip_rate_hz": [1e6, 5e9]}, "cannot carry"),
     ],
 )
@@ -80,7 +80,7 @@ def test_the_led_is_lit_while_waiting_and_between_points_and_dark_at_prompts(
         ask=lambda question: prompts.append((question, is_lit(backend))),
     )
     assert prompts == [
-        (f"The outputs are off. Now set distance_m = {m}, then Enter", False) for m in (1, 2)
+        (f"The outputs are off. Now set distance_m = {m} m, then Enter", False) for m in (1, 2)
     ]
     assert len(lit_in_waits) >= 6
     assert all(lit_in_waits)

@@ -92,7 +92,7 @@ def test_all_is_captured_and_dark_before_the_first_point_is_decoded(tmp_path, mo
     kinds = [type(event) for event in events if type(event) in (Planned, BenchClosed, PointStored)]
     assert kinds == [Planned] * 3 + [BenchClosed] + [PointStored] * 3
     labels = [event.label for event in events if isinstance(event, PointStored)]
-    assert labels == [f"waveform.bias_db = {db}" for db in (8, 9, 10)]
+    assert labels == [f"waveform.bias_db = {db} dB" for db in (8, 9, 10)]
     assert all(point.result["frames_found"] for point in run.points)
     if workers == "processes":
         # Without kept captures, each is decoded from memory as it is made.

@@ -58,6 +58,15 @@ def test_the_command_lists_the_whole_grid_and_runs_only_what_is_new(cli):
     assert testbed.open_run("run").axes == {"frame.chip_rate_hz": [1e6, 2e6, 4e6, 3e6]}
 
 
+def test_a_person_reads_each_value_with_its_unit(cli):
+    words = "sweep", "sim", *SET_TINY, "--vary=frame.chip_rate_hz=500e3,1e7", "--out=run"
+    assert "frame.chip_rate_hz: 500 kHz, 10 MHz" in cli(*words, "--dry-run").stdout
+    swept = cli(*words, "--workers=1")
+    table = [line.split()[:2] for line in swept.stdout.splitlines()[1:3]]
+    assert table == [["500", "kHz"], ["10", "MHz"]]
+    assert "2/2 frame.chip_rate_hz = 10 MHz:" in swept.stderr
+
+
 @pytest.mark.parametrize(
     ("changes", "options", "shown"),
     [
@@ -179,7 +188,7 @@ def test_manual_axes_are_outermost_and_end_resumably(tmp_path):
     with pytest.raises(testbed.VlcError, match="input has ended"):
         testbed.sweep(bench, tmp_path, **axes)
     run = testbed.sweep(bench, tmp_path, **axes)
-    assert asked == [f"set distance_m = {m}, then Enter" for m in (0.5, 1, 1)]
+    assert asked == [f"set distance_m = {m} m, then Enter" for m in (0.5, 1, 1)]
     assert order_of(run) == [(m, snr, n) for m in (0.5, 1) for n in (0, 1) for snr in (0, 6)]
 
 
