@@ -101,7 +101,7 @@ def result_summary(result: Result, frame: FrameSettings) -> str:
 
 
 def skew_text(skews_s: Iterable[float | None]) -> str:
-    each = ("unknown" if s is None else format_quantity(float(f"{s:.3g}"), "s") for s in skews_s)
+    each = ("unknown" if s is None else format_quantity(s, "s", 3) for s in skews_s)
     return f"{', '.join(each)} behind the first generator"
 
 

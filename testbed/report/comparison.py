@@ -68,7 +68,7 @@ class Entrant:
 
     def drive_text(self, level: float) -> str:
         if self.bench.drive:
-            return format_quantity(float(f"{level:.3g}"), "A")
+            return format_quantity(level, "A", 3)
         return (
             f"bias {'+-'[level < 0]} {abs(level):.0%} of full scale"
             if abs(level) > 0.005
@@ -154,7 +154,7 @@ class SchemeComparison:
         unequal = [name for name, holds in drives.items() if not holds]
         return (
             f"Schemes are compared at equal {_joined(equal)}, within "
-            f"{_ALIKE:.0%}." + f" Not equal: {' and '.join(unequal)}." * bool(unequal)
+            f"{_ALIKE:.0%}." + f" Not equal: {_joined(unequal)}." * bool(unequal)
         )
 
     def _outcome(self) -> str:
@@ -262,8 +262,8 @@ def _joined(names: Sequence[str]) -> str:
     >>> _joined("a"), _joined("ab"), _joined("abc")
     ('a', 'a and b', 'a, b and c')
     """
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def _rate_text(rate: float) -> str:
-    return format_quantity(float(f"{rate:.3g}"), "bit/s")
+    return format_quantity(rate, "bit/s", 3)

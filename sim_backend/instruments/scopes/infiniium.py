@@ -7,7 +7,7 @@ from sim_backend.instruments.instrument import Rack
 from sim_backend.instruments.scene import Input, Scene
 from sim_backend.instruments.scopes.record import ByteOrder, Converter, as_bytes
 from sim_backend.instruments.scopes.scope import HIGH_OHM, FrontEnd, Scope, State
-from sim_backend.instruments.scpi import Call, ScpiError, as_block, short_form
+from sim_backend.instruments.scpi import Call, as_block, short_form
 
 _RATES_HZ = [m * 10.0**e for e in range(10) for m in (1, 2, 2.5, 4, 5)] + [10e9, 20e9]
 _DEPTH = 20_000_000  # Of a converter that one channel has to itself.
@@ -164,17 +164,12 @@ class Infiniium(Scope):
         on_screen = round(self._range_s[1] * self.record.rate_hz)
         return range(self.record.n_points)[: on_screen if self._view_of[1] == "MAIN" else None]
 
-    def _channel(self) -> int:
-        if self.read[1] not in self.record.views:
-            raise ScpiError(-230)
-        return self.read[1]
-
     @property
     def _n_bits(self) -> int:
         return 8 if self._format[1] == "BYTE" else 16
 
     def _preamble(self, _: Call) -> str:
-        record, n = self.readable(), self._channel()
+        record, n = self.readable(), self.read_channel()
         view, is_interpolated = record.views[n], record.rate_hz > self._sampling()[0]
         kind = 10 if self._mode[1] == "PDETect" else 2 if self._averages[1] else 1
         centre_v, height_v = view.centre_v * view.probe, 8 * view.scale_v * view.probe
@@ -187,7 +182,7 @@ class Infiniium(Scope):
         )
 
     def _data(self, _: Call) -> bytes:
-        record, n, n_bits = self.readable(), self._channel(), self._n_bits
+        record, n, n_bits = self.readable(), self.read_channel(), self._n_bits
         codes = record.codes(n, self._points(), n_bits)
         if self._format[1] == "ASCii":
             view = record.views[n]

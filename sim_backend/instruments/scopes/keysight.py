@@ -8,7 +8,7 @@ from sim_backend.instruments.instrument import Rack
 from sim_backend.instruments.scene import Scene
 from sim_backend.instruments.scopes.record import ByteOrder, Converter, as_bytes
 from sim_backend.instruments.scopes.scope import FrontEnd, Scope, State, step_below
-from sim_backend.instruments.scpi import Call, ScpiError, as_block
+from sim_backend.instruments.scpi import Call, as_block
 
 _MODELS = {  # The identity, and the rate and depth of a converter that one channel has to itself.
     "DSOX2024A": ("AGILENT TECHNOLOGIES,DSO-X 2024A,VIRTUAL,02.65.2021030741", 2e9, 100_000),
@@ -125,11 +125,6 @@ class InfiniiVision(Scope):
             limit = min(limit, _MEASUREMENT_POINTS)
         return range(0, self.record.n_points, math.ceil(self.record.n_points / limit))
 
-    def _channel(self) -> int:
-        if self.read[1] not in self.record.views:
-            raise ScpiError(-230)
-        return self.read[1]
-
     @property
     def _n_bits(self) -> int:
         return 16 if self._format[1] == "WORD" else 8
@@ -138,7 +133,7 @@ class InfiniiVision(Scope):
         if self._fumbles_preamble:
             self._fumbles_preamble = False
             return "+0"
-        record, n, points = self.readable(), self._channel(), self._points()
+        record, n, points = self.readable(), self.read_channel(), self._points()
         view, kind = record.views[n], _TYPES.split("|").index(self._type[1])
         return (
             f"{self._n_bits // 16:+d},{kind:+d},{len(points):+d},+1,"
@@ -149,7 +144,7 @@ class InfiniiVision(Scope):
 
     def _data(self, _: Call) -> bytes:
         record, n_bits = self.readable(), self._n_bits
-        codes = record.codes(self._channel(), self._points(), n_bits)
+        codes = record.codes(self.read_channel(), self._points(), n_bits)
         top, level = 1 << (n_bits - 1), 1 << (n_bits - 8)
         codes[codes <= level - top] = 1 - top  # The lowest code of all is kept for "no data".
         codes[codes >= top - level] = top - 1

@@ -182,6 +182,12 @@ class Scope(ScpiInstrument):
             self.record = self._capture()
         return self.record
 
+    def read_channel(self) -> int:
+        """The one that is chosen for reading. It must have been on for the record."""
+        if self.read[1] not in self.record.views:
+            raise ScpiError(-230)
+        return self.read[1]
+
     def _sees_an_edge(self) -> bool:
         source = self.source[1]
         if source is None:

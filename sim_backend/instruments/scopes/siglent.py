@@ -16,7 +16,7 @@ from sim_backend.instruments.scopes.scope import (
     nearest_step,
     step_below,
 )
-from sim_backend.instruments.scpi import Call, ScpiError, as_block
+from sim_backend.instruments.scpi import Call, as_block
 
 
 @dataclass(frozen=True)
@@ -164,9 +164,7 @@ class SiglentSds(Scope):
         return points[: min(int(self._n_wanted[1]) or most, most)]
 
     def _preamble(self, _: Call) -> bytes:
-        record, n = self.readable(), self.read[1]
-        if n not in record.views:
-            raise ScpiError(-230)
+        record, n = self.readable(), self.read_channel()
         view, preamble = record.views[n], bytearray(_PREAMBLE_BYTES)
         for place, form, value in (
             (0, "8s", b"WAVEDESC"),
