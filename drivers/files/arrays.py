@@ -4,11 +4,13 @@ Nothing is ever unpickled.
 """
 
 import io
+import logging
 import math
 import re
 import warnings
 import zipfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -30,11 +32,12 @@ from drivers.files.columns import (
     stated_rate_hz,
     states_iq,
     unit_scale,
+    warn_of_iq,
 )
-from drivers.files.mat import is_mat4, read_mat4, read_mat5
+from drivers.files.mat import LONGEST_TEXT, is_mat4, read_mat4, read_mat5, text_of
 from drivers.files.recording import Choices, RawChannel, Recording, complex_error
 from drivers.files.source import SourceFile, check_count, cut_short, opened, read_array
-from drivers.files.spool import WINDOW_BYTES, spooled
+from drivers.files.spool import WINDOW_BYTES, spooled, transformed
 from drivers.files.time_stamps import is_ramp
 from drivers.signals import MAX_CHANNELS
 
@@ -48,12 +51,13 @@ FORMAT_VERSION = 1  # Of the waveforms that we write.
 
 _CHANNEL = re.compile(r"(ch(an(nel)?)?|c|pd|led)\d+(data|v)?|[a-h]")
 _GAIN_KEYS, _OFFSET_KEYS = ("yinc", "yincrement"), ("yorg", "yorigin")
-_LONGEST_TEXT = 256  # Bytes of a setting.
 _LONGEST_SETTING = 16  # Beside a longer array, one this short is no record.
+
+_log = logging.getLogger(__name__)
 
 
 def read_arrays(path: Path) -> Arrays:
-    """By the file's content, whatever its name.
+    """The numeric arrays, by the file's content, whatever its name.
 
     An NPY file's array is named ``data``. A field is ``variable.field``, and an HDF5 data set or
     attribute goes by its path.
@@ -62,11 +66,11 @@ def read_arrays(path: Path) -> Arrays:
         reader = array_reader(source.head())
         if reader is None:
             raise InputError(f"{path} is not a MAT, NPY, NPZ or HDF5 file. Save it as one.")
-        return reader(source)
+        return _numeric(path, reader(source))
 
 
 def array_reader(head: bytes) -> Callable[[SourceFile], Arrays] | None:
-    """The reader for a file that begins so."""
+    """The reader for a file that begins so. It gives short texts too."""
     if head.startswith(_NPY):
         return _read_npy
     if head.startswith(b"PK\x03\x04"):
@@ -132,7 +136,15 @@ def _npy_array(path: Path, file: IO[bytes], n_bytes: int) -> NDArray[Any]:
 
 def _fields(name: str, array: NDArray[Any]) -> Arrays:
     named = {f"{name}.{field}": array[field] for field in array.dtype.names or ()} or {name: array}
-    return {key: part for key, part in named.items() if part.dtype.kind in _NUMERIC and part.size}
+    kept: Arrays = {}
+    for key, part in named.items():
+        if part.dtype.kind in _NUMERIC and part.size:
+            kept[key] = part
+        elif part.dtype.kind == "b" and part.size == 1:
+            kept[key] = np.array([str(part.item())])
+        elif part.dtype.kind in "SU" and 0 < part.nbytes <= 4 * LONGEST_TEXT:
+            kept[key] = _texts(part)
+    return kept
 
 
 def _read_hdf5(source: SourceFile) -> Arrays:
@@ -141,20 +153,20 @@ def _read_hdf5(source: SourceFile) -> Arrays:
     arrays: Arrays = {}
 
     def visit(name: str, node: Any) -> None:
-        if is_matlab and (name.startswith("#") or node.attrs.get("MATLAB_class") == b"char"):
+        if is_matlab and name.startswith("#"):
             return
         for key in () if is_matlab else node.attrs:
             attribute, path = node.attrs.get_id(key), f"{name}/{key}".lstrip("/")
-            if attribute.dtype.kind in _NUMERIC:
+            if attribute.dtype.kind in _NUMERIC + "b":
                 arrays.update(_fields(path, np.asarray(node.attrs[key])))
             elif h5py.check_string_dtype(attribute.dtype) and attribute.shape in ((), (1,)):
-                arrays.update(_text_setting(source.path, path, node.attrs[key]))
+                arrays[path] = _texts(node.attrs[key])
         if not isinstance(node, h5py.Dataset) or "MATLAB_empty" in node.attrs or not node.size:
             return
-        if h5py.check_string_dtype(node.dtype) and node.size == 1 and node.nbytes < _LONGEST_TEXT:
+        if h5py.check_string_dtype(node.dtype) and node.size == 1 and node.nbytes < LONGEST_TEXT:
             _check_stored(source, name, node)
-            arrays.update(_text_setting(source.path, name, node[()]))
-        if node.dtype.hasobject or not (node.dtype.kind in _NUMERIC or node.dtype.names):
+            arrays[name] = _texts(node[()])
+        if node.dtype.hasobject or not (node.dtype.kind in _NUMERIC + "b" or node.dtype.names):
             return
         _check_stored(source, name, node)
         check_count(source.path, node.nbytes // 8 + sum(array.size for array in arrays.values()))
@@ -162,7 +174,10 @@ def _read_hdf5(source: SourceFile) -> Arrays:
         array = _dataset(node)
         if is_matlab:  # It stores the axes in reverse.
             name, array = name.replace("/", "."), array.T
-        arrays.update(_fields(name, array))
+        if not is_matlab or _text(node.attrs.get("MATLAB_class", "")) != "char":
+            arrays.update(_fields(name, array))
+        elif array.size <= LONGEST_TEXT:
+            arrays[name] = text_of(array)
 
     with source.for_library(), h5py.File(source.path, "r", locking=False) as file:
         visit("", file)
@@ -199,15 +214,60 @@ def _text(stored: Any) -> str:
     return first.decode(errors="replace") if isinstance(first, bytes) else str(first)
 
 
-def _text_setting(path: Path, name: str, stored: Any) -> Arrays:
+def _texts(stored: Any) -> NDArray[np.str_]:
+    return np.array([_text(each)[:LONGEST_TEXT] for each in np.ravel(stored)], str)
+
+
+def _numeric(path: Path, arrays: Arrays) -> Arrays:
+    """With what the texts say: a rate becomes a number, and I/Q pairs are refused."""
+    numeric = {name: array for name, array in arrays.items() if array.dtype.kind != "U"}
+    for name in (name for name in arrays if name not in numeric):
+        text = " ".join(arrays[name].tolist()).strip()
+        if states_iq(_leaf(name), text):
+            raise complex_error(f"By {name} = {text!r:.40}, {path}")
+        warn_of_iq(path, text)
+        numeric |= _text_setting(name, text)
+    return numeric
+
+
+def _text_setting(name: str, text: str) -> Arrays:
     """A rate or an interval that is stored as text, such as ``"1 MSa/s"``."""
-    text = _text(stored)[:_LONGEST_TEXT].strip()
-    if states_iq(_leaf(name), text):
-        raise complex_error(path)
     found = re.fullmatch(r"(\d+(?:\.\d*)?(?:[eE][+-]?\d+)?) *(\S*)", text)
     if not found or not stated_rate_hz(_leaf(name), 1, found[2]):
         return {}
     return {name: np.array(float(found[1]) * _unit_scale(found[2]))}
+
+
+def _in_stated_units(path: Path, arrays: Arrays) -> Arrays:
+    """The times and intervals in seconds, where a text beside them gives their unit."""
+    scaled: Arrays = {}
+    for name, stored in arrays.items():
+        key, unit = plain_key(_leaf(name)), _text(stored[:1]) if stored.dtype.kind == "U" else ""
+        is_applied = key in ("unit", "units") and _scope(name)[:-1] in arrays
+        if is_applied or not unit or not key.endswith(("unit", "units")):
+            continue
+        if re.fullmatch("(x|horizontal)units?", key) and unit_scale(unit, "(?i:hz|hertz)"):
+            raise InputError(f"{path} holds a spectrum. Export the samples against time.")
+        if _unit_scale(unit) == 1:
+            continue
+        to_s = unit_scale(unit, SECONDS)
+        times = [
+            n for n in arrays if to_s and _scope(n) == _scope(name) and _is_bare_time(n, arrays)
+        ]
+        scaled |= {n: transformed(partial(np.multiply, to_s), arrays[n].ravel()) for n in times}
+        use = f"applied to {', '.join(times)}" if times else "not applied"
+        _log.warning("%s has %s = %r, which is %s.", path, name, unit, use)
+    return scaled
+
+
+def _is_bare_time(name: str, arrays: Arrays) -> bool:
+    """An interval or time stamps, with no unit in the name or in an attribute."""
+    array, leaf = arrays[name], _leaf(name)
+    has_unit = unit_scale(leaf, SECONDS) or {f"{name}/unit", f"{name}/units"} & arrays.keys()
+    if has_unit or array.dtype.kind == "U":
+        return False
+    is_interval = _is_scalar(name, array) and stated_rate_hz(leaf, 1, "s")
+    return bool(is_interval or _is_time(name, np.squeeze(array)))
 
 
 def _unit_scale(text: str) -> float:
@@ -230,6 +290,7 @@ def _check_stored(source: SourceFile, name: str, dataset: Any) -> None:
 
 
 def array_recording(path: Path, arrays: Arrays, choices: Choices) -> Recording:
+    arrays = _numeric(path, arrays) | _in_stated_units(path, arrays)
     scalars = {n: float(array.real.flat[0]) for n, array in arrays.items() if _is_scalar(n, array)}
     if any(states_iq(_leaf(name), f"{value:g}") for name, value in scalars.items()):
         raise complex_error(path)
@@ -249,18 +310,18 @@ def array_recording(path: Path, arrays: Arrays, choices: Choices) -> Recording:
         format="arrays",
         traces=[*stamps, *traces],
         place=lambda row: f"{path}, sample {row + 1}",
-        stated_rate_hz=None if choices.rate_hz else _stated_rate_hz(path, scalars, names[0]),
+        stated_rate_hz=None if choices.rate_hz else _common_rate_hz(path, scalars, names),
         n_times=len(stamps) if stamps or versions or records[names[0]].ndim == 1 else None,
         unit="FS" if versions else "V",
     )
     return recording_from(columns, choices)
 
 
-def check_version(path: Path, version: object) -> None:
-    if version != FORMAT_VERSION:
+def check_version(path: Path, version: object, known: int = FORMAT_VERSION) -> None:
+    if version != known:
         raise InputError(
             f"{path} is in format {version} of vlc-testbed, and this version reads format "
-            f"{FORMAT_VERSION}. Update vlc-testbed."
+            f"{known}. Update vlc-testbed."
         )
 
 
@@ -341,6 +402,15 @@ def _nearest(scalars: dict[str, float], name: str) -> list[tuple[str, float]]:
     """An array's own attributes, then those of each group around it."""
     around = [pair for pair in scalars.items() if f"{name}/".startswith(_scope(pair[0]))]
     return sorted(around, key=lambda pair: -len(_scope(pair[0])))
+
+
+def _common_rate_hz(path: Path, scalars: dict[str, float], names: list[str]) -> float | None:
+    first, *others = (_stated_rate_hz(path, scalars, name) for name in names)
+    if first and not all(math.isclose(hz or first, first, rel_tol=1e-5) for hz in others):
+        raise InputError(
+            f"The arrays {', '.join(names)} of {path} differ in rate. Choose one with --variable."
+        )
+    return first
 
 
 def _stated_rate_hz(path: Path, scalars: dict[str, float], name: str) -> float | None:

@@ -40,7 +40,11 @@ _WIDTHS = {_PCM: (1, 2, 3, 4), _FLOAT: (4, 8)}  # Bytes a sample.
 _PLACEHOLDERS = (0x7FFF0000, 0x7FFFF000, 0x7FFFFFFF, 0x80000000, 0xFFFFFFFF, 2**63 - 1, 2**64 - 1)
 _MOST_CHUNKS = 1000  # Ends the walk through a header of zeros, where every chunk is empty.
 _MOST_PADDING = 512  # Equal bytes after the samples, up to a disk sector, are not signal.
-_CLOSING_CHUNK = re.compile(rb"(?s)(?:LIST|id3 |ID3 |cue |bext|iXML|smpl|_PMX)(....)")
+_CLOSING_CHUNK = re.compile(
+    rb"(?s)(?:LIST|id3 |ID3 |cue |bext|iXML|smpl|_PMX|JUNK|junk|PAD |fact|PEAK|afsp)(....)"
+)
+_ID3V1 = re.compile(rb"(?s)TAG.{125}\Z")
+_ID3 = re.compile(rb"(?s)ID3[\x02-\x04]\x00(.)([\x00-\x7f]{4})")  # Flags, and 7-bit digits.
 _EXPORT = "Record or export it again as a PCM or float WAV."
 
 _MOST_MISSING = 0.01  # Of the length: a recorder's last buffer. With more, a copy was cut short.
@@ -60,12 +64,32 @@ class _Format(NamedTuple):
     rails: tuple[float, float] | None
 
 
+def _tag_bytes(tag: re.Match[bytes]) -> int:
+    around = 20 if tag[1][0] & 0x10 else 10  # The header, and perhaps a footer.
+    return around + sum(byte << 7 * place for place, byte in enumerate(reversed(tag[2])))
+
+
+def after_tags(source: SourceFile) -> int:
+    """Where a recording begins, behind the ID3 tags that a tagging program has put before it."""
+    start = 0
+    for _ in range(_MOST_CHUNKS):
+        source.file.seek(start)
+        if not (tag := _ID3.match(source.file.read(10))):
+            break
+        start += _tag_bytes(tag)
+        source.check_holds(start, 0)
+        source.file.seek(start)
+        padded = source.file.read(HEAD_BYTES)  # Some leave their padding out of the size.
+        start += len(padded) - len(padded.lstrip(b"\0"))
+    return start
+
+
 def read_wav(path: Path, choices: Choices | None = None) -> Capture:
     """Open a WAV file, whatever its name. The samples stay on disk until they are read."""
     choices = choices or Choices()
     with opened(path) as source:
         file = source.file
-        file.seek(0)
+        file.seek(after_tags(source))
         form, claimed = _find_samples(file, path)
         offset = file.tell()
         n_samples = _data_bytes(file, path, claimed, form.frame_bytes) // form.frame_bytes
@@ -145,7 +169,7 @@ def _data_bytes(file: BinaryIO, path: Path, claimed: int, frame_bytes: int) -> i
             _check_length(path, *counts)
         return present
     file.seek(offset + claimed)
-    after = file.read(9)
+    after = file.read(11)
     spare, to_end = present - claimed, file.seek(0, io.SEEK_END) - offset - claimed
     labels = (after, after[claimed % 2 :])
     if any(label.startswith((b"RIFF", b"RIFX", b"RF64")) for label in labels):
@@ -161,10 +185,14 @@ def _data_bytes(file: BinaryIO, path: Path, claimed: int, frame_bytes: int) -> i
 
 
 def _before_metadata(file: BinaryIO, offset: int) -> int:
-    """Where the chunks that close the file begin, which a wrong length would make samples of."""
+    """Where the closing chunks and tags begin, which a wrong length would make samples of."""
     start = file.seek(max(file.seek(0, io.SEEK_END) - HEAD_BYTES, offset))
     tail = file.read()
-    end = len(tail)
+    end = last.start() if (last := _ID3V1.search(tail)) else len(tail)
+    for tag in reversed(list(_ID3.finditer(tail))):
+        is_in_chunk = tail[: tag.start()][-8:-4].lower() == b"id3 "
+        if tag.start() + _tag_bytes(tag) == end and not is_in_chunk:
+            end = tag.start()
     for chunk in reversed(list(_CLOSING_CHUNK.finditer(tail))):
         if 0 <= end - chunk.end() - int.from_bytes(chunk[1], "little") <= 1:  # With a pad byte.
             end = chunk.start()
@@ -186,7 +214,7 @@ def _check_length(path: Path, claimed: int, held: int, slack: int) -> None:
 
 
 def _is_metadata(label: bytes, spare: int) -> bool:
-    if re.match(rb"ID3[\x02-\x04]\x00", label):
+    if _ID3.match(label):
         return True
     size = min(int.from_bytes(label[4:8], "little"), int.from_bytes(label[4:8], "big"))
     return bool(re.match(rb"\w{3}[\w ]", label)) and size + 8 <= spare
@@ -233,14 +261,26 @@ def write_wav(
 
 
 class _WithoutLength(io.FileIO):
-    """libsndfile stops where a FLAC header says, so it is told that the length is unknown."""
+    """The FLAC stream from ``start`` to ``end``.
 
-    def __init__(self, path: Path, count_field: bytes) -> None:
+    libsndfile stops where its header says, so it is told that the length is unknown.
+    """
+
+    def __init__(self, path: Path, start: int, end: int, count_field: bytes) -> None:
         super().__init__(path)
-        self._count_field = count_field
+        self._start, self.size, self._count_field = start, end - start, count_field
+        self.seek(0)
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        origin = (0, self.tell(), self.size)[whence]
+        return super().seek(self._start + origin + offset) - self._start
+
+    def tell(self) -> int:
+        return super().tell() - self._start
 
     def readinto(self, buffer: Any) -> int:
-        start, count = self.tell(), super().readinto(buffer) or 0
+        start = self.tell()
+        count = super().readinto(memoryview(buffer)[: max(self.size - start, 0)]) or 0
         for place, byte in enumerate(self._count_field, _FLAC_COUNT.start - start):
             if 0 <= place < count:
                 memoryview(buffer)[place] = byte
@@ -261,9 +301,11 @@ def read_flac(source: SourceFile, choices: Choices) -> Recording:
         def seekable(self) -> bool:
             return False
 
-    (block_samples,), (packed,) = source.fields(10, ">H"), source.fields(_FLAC_COUNT.start, ">Q")
+    start = after_tags(source)
+    block_samples, packed = source.fields(start, ">10xH6xQ")
     claimed, rails = packed & (2**36 - 1), pcm_rails((packed >> 36 & 31) + 1)
-    stream = _WithoutLength(source.path, (packed - claimed).to_bytes(8))
+    end = _before_metadata(source.file, start)
+    stream = _WithoutLength(source.path, start, end, (packed - claimed).to_bytes(8))
     n_samples, step = 0, max(block_samples, _FEWEST_READ)
 
     def step_at(done: int) -> int:
@@ -278,10 +320,11 @@ def read_flac(source: SourceFile, choices: Choices) -> Recording:
                 check_count(source.path, n_samples * file.channels)
                 yield block
         except soundfile.SoundFileError:
-            # A tag may follow the last sample, and a recorder that was stopped leaves half a block.
             if 0 < claimed == n_samples:
+                _log.warning("%s goes on past its FLAC stream; the rest is not read.", source.path)
                 return
-            if claimed or not n_samples or stream.tell() < source.size:
+            # A recorder that was stopped leaves half a block.
+            if claimed or not n_samples or stream.tell() < stream.size:
                 raise
             _log.warning("%s breaks off after %d samples. Those are read.", source.path, n_samples)
 

@@ -50,6 +50,13 @@ _INDEX = re.compile(r"\b(sequence|index|idx)\b|^(n|no\.?|nr\.?|#|samples?|points
 _IN_PHASE = re.compile(r"(i|re|real|inphase)(data|part|values?|samples?)?")
 _QUADRATURE = re.compile(r"(q|im|imag(inary)?|quadrature)(data|part|values?|samples?)?")
 _IQ_KEY = re.compile(r"iq(cent(er|re)frequency|span|rbw|fftlength|samplerate)")
+_IQ_FLAG = re.compile(r"(is|has)?(iq|complex)(data|samples|signal|mode|flag)?|inputzoom")
+_KIND_KEY = re.compile(r"\w*(type|format|fmt|mode|kind|domain|layout|encoding|representation)")
+_IQ_WORD = re.compile(
+    r"(?<![a-z])(?<!no )(?<!not )(?<!non-)(i ?[-/&,+_]? ?q(?:data|pairs|samples)?|i and q|complex|"
+    r"interleavediq|c[fi](8|16|32|64)|[fs]c(16|32)|re(al)?[-/,_ ]+im(ag(inary)?)?)(?![a-z])",
+    re.I,
+)
 _FEWEST_COUNTED = 32  # Fewer whole numbers in a row may be a signal's.
 
 # A unit that goes with a value is that value's: "range=500(mV)", "500 mV", "CH1 (20 mV/div)".
@@ -60,6 +67,9 @@ _QUANTITY = re.compile(
 )
 _NUMBERED_CHANNEL = re.compile(
     r"(^|\b(ch|chan|channel|[ck]anal|input|trace|math|pd|led|photodiode) )\d\d?(?= )", re.I
+)
+_KNOB = re.compile(
+    r"(time|volt)base|\w*(div|scale|range|offset|delay|holdoff)|trigger\w*|auto|on|off"
 )
 _EXTREME = re.compile(r"peak.?detect", re.I)
 
@@ -82,6 +92,7 @@ class Columns:
         place: Names the file and a row's line or number, for a message.
         stated_rate_hz: From the file's settings.
         volt_scales: From the file's settings, for channels whose headings have no unit.
+        after_gap: The first row that follows an empty line or a remark.
         n_times: How many of the first traces are time stamps, if that is known.
     """
 
@@ -91,6 +102,7 @@ class Columns:
     place: Callable[[int], str]
     stated_rate_hz: float | None
     volt_scales: Sequence[float] = ()
+    after_gap: int | None = None
     n_times: int | None = None
     unit: Literal["V", "FS"] = "V"
 
@@ -101,6 +113,15 @@ def recording_from(columns: Columns, choices: Choices) -> Recording:
     times, channels = _without_extremes(columns.path, *_times_and_channels(columns))
     if not choices.channels and are_iq_parts([channel.name for channel in channels]):
         raise complex_error(columns.path, "If one part is the signal, choose it with --channels.")
+    if not (choices.channels or choices.variables) and any(names_iq(t.name) for t in channels[:1]):
+        raise complex_error(
+            f"By its name, {channels[0].name} in {columns.path}", "If not, give --channels 1."
+        )
+    if columns.after_gap and len(channels) == len(columns.traces):
+        _log.warning(
+            "%s follows a line without values. With no time column, a sample may be missing there.",
+            columns.place(columns.after_gap),
+        )
     for index in choices.pick(columns.path, len(channels)):
         _check_marks(channels[index], columns)
     rate_hz = _rate_hz(times, columns, choices) if times else columns.stated_rate_hz
@@ -281,7 +302,10 @@ def are_iq_parts(names: Sequence[str]) -> bool:
 
 def names_iq(name: str) -> bool:
     """Whether one array's name says that it holds both parts."""
-    return bool(re.fullmatch(r"(rx|tx|raw)?iq(data|samples|pairs|signal)?", plain_key(name)))
+    is_word = "iq" in re.split(r"[\W_]", name.lower())
+    return is_word or bool(
+        re.fullmatch(r"(rx|tx|raw)?iq(data|samples|pairs|sig\w*)?", plain_key(name))
+    )
 
 
 def is_setting(headings: Sequence[str]) -> bool:
@@ -295,16 +319,33 @@ def is_setting(headings: Sequence[str]) -> bool:
     if len(headings) < 2 or _TIME.fullmatch(plain_key(headings[0]) or "t"):
         return False
     has_unit = unit_scale(headings[0], f"{SECONDS}|{VOLTS}") not in (None, 1)
+    if has_unit and all(_KNOB.fullmatch(plain_key(text.split("=")[0])) for text in headings):
+        return True
     is_channel = bool(re.fullmatch("[1-8]", headings[1])) and names_time(headings[0])
     return has_unit and bool(re.fullmatch(_NUMBER, headings[1])) and not is_channel
 
 
 def states_iq(name: str, value: str = "") -> bool:
-    """Whether a setting says that the samples are I/Q pairs, as Tektronix's and Keysight's do."""
-    key, value = plain_key(name), plain_key(value)
-    if re.fullmatch("(waveform|data|sample|signal)?(type|format)", key):
-        return value in ("iq", "complex")
-    return bool(_IQ_KEY.fullmatch(key)) or (key == "inputzoom" and value in ("true", "1"))
+    """Whether a setting says that the samples are I/Q pairs, as Tektronix's and Keysight's do.
+
+    >>> states_iq("AcqMode", "interleaved I/Q"), states_iq("isComplex", "0")
+    (True, False)
+    """
+    key = plain_key(name)
+    if _KIND_KEY.fullmatch(key):
+        return mentions_iq(value)
+    is_set = plain_key(value) in ("true", "yes", "on", "1")
+    return bool(_IQ_KEY.fullmatch(key) or (is_set and _IQ_FLAG.fullmatch(key)))
+
+
+def mentions_iq(text: str) -> bool:
+    return bool(_IQ_WORD.search(text))
+
+
+def warn_of_iq(path: Path, text: str) -> None:
+    """A remark may be about anything, so it is no ground to refuse the file."""
+    if mentions_iq(text):
+        _log.warning("%s says %.60r, but is read as real samples, not as I/Q pairs.", path, text)
 
 
 def names_time(heading: str) -> bool:

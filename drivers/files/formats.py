@@ -14,12 +14,12 @@ from drivers.base.plugins import import_extra
 from drivers.files import raw, sigmf
 from drivers.files.arrays import FORMAT_KEY, FORMAT_VERSION, array_reader, array_recording
 from drivers.files.atomic import check_free, replacing
-from drivers.files.audio import WAV_MARKS, read_flac, read_wav, write_wav
+from drivers.files.audio import WAV_MARKS, after_tags, read_flac, read_wav, write_wav
 from drivers.files.csv.capture import read_text_capture
 from drivers.files.mat import write_variables
 from drivers.files.recording import Choices, Recording
 from drivers.files.scope_binaries import scope_reader
-from drivers.files.source import MAX_VALUES, encoding_of, looks_like, opened
+from drivers.files.source import HEAD_BYTES, MAX_VALUES, encoding_of, looks_like, opened
 from drivers.signals import Capture
 
 
@@ -27,7 +27,10 @@ def read_recording(path: Path, choices: Choices | None = None) -> Recording:
     """Open a capture file of any known format, whatever its name, or a raw one."""
     choices = choices or Choices()
     with opened(path) as source:
-        head = source.head()
+        head, start = source.head(), after_tags(source)
+        untagged = source.bytes_at(start, min(source.size - start, HEAD_BYTES))
+        if untagged.startswith((*WAV_MARKS, b"fLaC")):
+            head = untagged
         if raw.is_raw(path, choices.part) and not (_is_marked(head) or choices.variables):
             return raw.read_raw(source, choices)
         if choices.part is not None:

@@ -20,11 +20,13 @@ from numpy.typing import NDArray
 from drivers.files.source import MAX_VALUES, SourceFile, check_count, cut_short, read_array
 from drivers.files.spool import WINDOW_BYTES, spooled, transformed, windows
 
+LONGEST_TEXT = 256  # Characters of a setting. A longer text is left out.
 _DEEPEST_STRUCT = 8  # Bounds the recursion. Deeper fields are left out.
 
 # Types of stored elements.
 _INTEGERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 12: "i8", 13: "u8"}
 _TYPES = _INTEGERS | {7: "f4", 9: "f8"}
+_ENCODINGS = {1: "latin-1", 2: "latin-1", 4: "utf-16", 16: "utf-8", 17: "utf-16", 18: "utf-32"}
 _INT8, _INT32, _UINT32, _MATRIX, _COMPRESSED, _UTF16 = 1, 5, 6, 14, 15, 17
 _CELL, _STRUCT, _CHAR, _NUMERIC = 1, 2, 4, range(6, 16)  # Classes of arrays.
 _COMPLEX, _LOGICAL = 0x800, 0x200  # Flags beside the class.
@@ -49,7 +51,7 @@ def is_mat4(head: bytes) -> bool:
 
 
 def read_mat4(source: SourceFile) -> dict[str, NDArray[Any]]:
-    """Text and sparse matrices are left out."""
+    """Sparse matrices are left out."""
     arrays, offset = {}, 0
     while offset < source.size:
         kind, n_rows, n_columns, imaginary, name_size = source.fields(offset, "<5I")
@@ -63,7 +65,15 @@ def read_mat4(source: SourceFile) -> dict[str, NDArray[Any]]:
             offset += parts[-1].nbytes
         if not kind % 10 and parts[0].size:
             arrays[name] = _joined(parts).reshape((n_rows, n_columns), order="F")
+        elif kind % 10 == 1 and 0 < parts[0].size <= LONGEST_TEXT:
+            arrays[name] = text_of(parts[0].reshape((n_rows, n_columns), order="F"))
     return arrays
+
+
+def text_of(codes: NDArray[Any]) -> NDArray[np.str_]:
+    """A text for each row of a character matrix."""
+    rows = np.atleast_2d(codes).reshape(len(np.atleast_2d(codes)), -1).tolist()
+    return np.array(["".join(chr(int(c)) for c in row if 0 < c < 0xD800) for row in rows])
 
 
 def _joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
@@ -76,7 +86,7 @@ def _joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
 
 
 def read_mat5(source: SourceFile) -> dict[str, NDArray[Any]]:
-    """A structure's fields are named ``structure.field``."""
+    """A structure's fields are named ``structure.field``. Of cells, only texts are kept."""
     parser = _Parser(source, "<" if source.bytes_at(126, 2) == b"IM" else ">")
     check_count(source.path, source.size // 16)
     source.file.seek(128)
@@ -131,12 +141,19 @@ class _Parser:
         dtype = np.dtype(self._order + _TYPES[kind])
         return np.frombuffer(body, dtype, len(body) // dtype.itemsize)
 
+    def _text(self, kind: int, body: memoryview, n_rows: int) -> NDArray[np.str_]:
+        encoding = _ENCODINGS.get(kind, "latin-1")
+        if encoding in ("utf-16", "utf-32"):
+            encoding += "-le" if self._order == "<" else "-be"
+        text, step = bytes(body).decode(encoding, "replace"), max(n_rows, 1)
+        return np.array([text[row::step] for row in range(min(step, len(text)))])
+
     def _matrix(
         self, body: memoryview, name: str, depth: int
     ) -> Iterator[tuple[str, NDArray[Any]]]:
         parts = list(self._elements(body))
         flags = int(self._numbers(*parts[0])[0]) if parts and parts[0][0] == _UINT32 else 0
-        if flags & 0xFF not in (_STRUCT, *_NUMERIC):
+        if flags & 0xFF not in (_CELL, _STRUCT, _CHAR, *_NUMERIC):
             return
         if parts[1][0] != _INT32:
             raise self._source.damaged("a variable has no shape")
@@ -150,6 +167,14 @@ class _Parser:
             values = _joined(pair)
             if name and values.size:  # The nameless one is MATLAB's own store of objects.
                 yield name, values.reshape(shape, order="F")
+        elif flags & 0xFF == _CHAR:
+            if len(parts) > 3 and 0 < len(parts[3][1]) <= 4 * LONGEST_TEXT:
+                yield name, self._text(*parts[3], n_rows=shape[0])
+        elif flags & 0xFF == _CELL:
+            cells = parts[3:] if len(parts) <= LONGEST_TEXT and depth < _DEEPEST_STRUCT else []
+            found = (value for _, cell in cells for _, value in self._matrix(cell, name, depth + 1))
+            if texts := [value for value in found if value.dtype.kind == "U"]:
+                yield name, np.concatenate(texts)
         elif math.prod(shape) == 1 and depth < _DEEPEST_STRUCT:
             (size,) = struct.unpack(self._order + "I", parts[3][1])
             for index, (_, field) in enumerate(parts[5:]):

@@ -12,12 +12,14 @@ from drivers.files.columns import (
     VOLTS,
     Columns,
     is_setting,
+    mentions_iq,
     names_index,
     plain_key,
     recording_from,
     stated_rate_hz,
     states_iq,
     unit_scale,
+    warn_of_iq,
 )
 from drivers.files.csv.cells import to_number
 from drivers.files.csv.table import read_marked_table
@@ -25,6 +27,7 @@ from drivers.files.recording import Choices, RawChannel, Recording, complex_erro
 
 _PROBED_ROWS = 10_000  # Enough to tell converter codes from volts.
 _MOST_DIVISIONS = 20  # From 0 V. A screen has 8 or 10, and can be shifted.
+_LARGEST_DIVISION_V = 10
 _COUNT_KEY = re.compile(
     r"recordlength|segmentsize|samples|(numberof|num|n|data)?points|blocksize|memorylength|size"
 )
@@ -39,6 +42,8 @@ def read_text_capture(path: Path, choices: Choices) -> Recording:
     notes = HeaderSettings(table.dialect.notes, table.dialect.decimal)
     if notes.states_iq():
         raise complex_error(path)
+    remarks = (" ".join(row).strip() for row in table.dialect.notes)
+    warn_of_iq(path, next(filter(mentions_iq, remarks), ""))
     headings = table.headings
     if is_setting(headings):
         _log.warning(
@@ -50,7 +55,16 @@ def read_text_capture(path: Path, choices: Choices) -> Recording:
     claimed, n_rows = notes.count(), len(table.values) + table.n_incomplete
     probed = max((i for i, name in enumerate(headings) if not names_index(name)), default=0)
     last = table.values[:_PROBED_ROWS, probed]
-    volt_scales = notes.volt_scales(float(np.abs(last).max()))
+    volt_scales = notes.volt_scales()
+    if division_v := notes.division_v():  # Hantek writes volts or millivolts, and says neither.
+        volt_scales = [1e-3 if np.abs(last).max() > _MOST_DIVISIONS * division_v else 1.0]
+        if volt_scales != [1] and np.any(last % 1) and not unit_scale(headings[probed], VOLTS):
+            _log.warning(
+                "%s is read as millivolts, since volts would be off the screen at its voltbase. "
+                "A heading such as 'Time (s),CH1 (V)' overrides that.",
+                path,
+            )
+    is_spaced = len(table.runs) > len(table.values) / 2  # An empty line follows every row.
     recording = recording_from(
         Columns(
             path=path,
@@ -59,12 +73,11 @@ def read_text_capture(path: Path, choices: Choices) -> Recording:
             place=lambda row: f"{path}, line {table.line_of(row)}",
             stated_rate_hz=notes.rate_hz(),
             volt_scales=volt_scales,
+            after_gap=table.runs[1][0] if table.runs[1:] and not is_spaced else None,
             unit="FS" if headings[-1].endswith("(FS)") else "V",
         ),
         choices,
     )
-    if table.n_incomplete > len(table.values) / 10:
-        _log.warning("%d rows of %s lack a value, and are left out.", table.n_incomplete, path)
     is_scaled = unit_scale(headings[probed], VOLTS) or set(volt_scales) - {1}
     if np.ptp(last) > 10 and not np.any(last % 1) and not is_scaled:
         _log.warning(
@@ -100,11 +113,16 @@ class HeaderSettings:
     def states_iq(self) -> bool:
         return any(states_iq(*pair) for pair in self._pairs)
 
-    def volt_scales(self, peak: float) -> list[float]:
-        """One for each channel whose unit is given. ``peak`` is the values' largest size."""
-        for key, (per_division_uv, _) in self._numbers():
-            if plain_key(key) == "voltbase":  # Hantek writes volts or millivolts, and says neither.
-                return [1e-3 if peak > _MOST_DIVISIONS * per_division_uv * 1e-6 else 1.0]
+    def division_v(self) -> float | None:
+        """Hantek gives it in microvolts, under labels such as "mv/100"."""
+        for key, (value, unit) in self._numbers():
+            if plain_key(key) == "voltbase":
+                stated_v = value * (unit_scale(unit, VOLTS) or unit_scale(key, VOLTS) or 1e-6)
+                return stated_v if stated_v <= _LARGEST_DIVISION_V else value * 1e-6
+        return None
+
+    def volt_scales(self) -> list[float]:
+        """One for each channel whose unit is given."""
         units = (text for key, text in self._pairs if _UNIT_KEY.fullmatch(plain_key(key)))
         return [scale for text in units if (scale := unit_scale(text, VOLTS))]
 

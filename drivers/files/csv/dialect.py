@@ -165,6 +165,8 @@ def _first_row(
             return False
         if is_words(index - 1) and len(rows[index - 1]) == len(row) and not row[columns[0]]:
             return True  # The columns have their names already.
+        if not row[columns[0]] and not typical[columns[0]].isdigit():
+            return True  # Only an index goes without a name.
         names = [row[i] for i in filled]
         counts = names in ([str(n + first) for n in range(len(names))] for first in (0, 1))
         could_be_values = all(typical[i].lstrip("+-").isdigit() for i in filled)

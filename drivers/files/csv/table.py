@@ -20,7 +20,6 @@ from numpy.typing import NDArray
 
 from drivers.base.errors import InputError
 from drivers.files.atomic import replacing
-from drivers.files.columns import names_time
 from drivers.files.csv.cells import is_comment, is_failed_number, split, to_number
 from drivers.files.csv.dialect import Dialect, find_dialect
 from drivers.files.recording import first_overflow
@@ -211,8 +210,7 @@ class _Rows:
         self._n_incomplete += 1
         if self._n_rows:
             self._ending = self._ending or (line, "a value is missing, which leaves a gap")
-        elif any(picked[1:]) or any(map(names_time, dialect.headings[1:])):
-            # A time alone is what some scopes write before the record begins.
+        else:
             self._first_lost = self._first_lost or line
         return []
 

@@ -52,6 +52,19 @@ def hdf5(units=None, **datasets):
     return saved(write)
 
 
+def mat(version="5", **variables):
+    return saved(lambda file: savemat(file, {"y": VOLTS, **variables}, format=version))
+
+
+def mat73(text):
+    def write(file):
+        with h5py.File(file, "w", userblock_size=512) as root:
+            root.update(y=VOLTS[None], dt=[[1e-6]], DataType=[[ord(letter)] for letter in text])
+            root["DataType"].attrs["MATLAB_class"] = np.bytes_("char")
+
+    return b"MATLAB 7.3" + saved(write)[10:]
+
+
 def falling(pattern):
     return "".join(pattern.format(ms=0.1 - n * 1e-3, v=v) + "\n" for n, v in enumerate(VOLTS))
 
@@ -71,6 +84,9 @@ HANTEK = "#timebase=2000000(ns)\n,#voltbase=200000({})\n#size=500\n"
 READ = {
     "Hantek in millivolts": (HANTEK.format("uV") + rows("{s:.6e},{mv:.0f}"), None),
     "Hantek in volts": (HANTEK.format("mv/100") + PLAIN, None),
+    "Hantek's scale in millivolts": ("#timebase=400(us),#voltbase=500(mV)\n" + PLAIN, None),
+    "Hantek in doubt": (HANTEK.format("uV") + rows("{s:.6e},{mv:.2f}"), "read as millivolts"),
+    "settings without values": ("Time/div (ms),Volts/div (mV)\n" + PLAIN, "taken for a setting"),
     "settings with colons": ("Timebase: 2 ms,Range: 500 mV\n" + PLAIN, None),
     "settings with spaces": ("# Timebase 2 ms Range 500 mV\n" + PLAIN.replace(",", " "), None),
     "units in the keys": ("Sweep (ms): 2, Gain (mV): 500\nTime,CH1\n" + PLAIN, None),
@@ -95,9 +111,23 @@ READ = {
     "an interval with units": (hdf5({"SampleSpacing": "ns"}, y=VOLTS, SampleSpacing=[1e3]), None),
     "a rate with units": (hdf5({"rate": "MSa/s"}, y=VOLTS, rate=1), None),
     "an interval a channel": (hdf5(ch1=VOLTS, ch2=VOLTS, XDelta=[1e-6, 1e-6]), None),
-    "an interval in a MAT file": (saved(lambda f: savemat(f, {"y": VOLTS, "Spacing": 1e-6})), None),
+    "an interval in a MAT file": (mat(Spacing=1e-6), None),
     "an interval as text": (hdf5(y=VOLTS, SampleInterval="1000 ns"), None),
     "a rate as text": (hdf5(y=VOLTS, SampleRate="1e6"), None),
+    "texts in a MAT file": (mat(Fs="1 MHz", DataType="real", note="in liquid", empty=""), None),
+    "a text in MAT 7.3": (mat73("real"), None),
+    "an interval's unit beside it": (mat(dt=1, dt_unit="us"), "applied to dt"),
+    "a time's unit beside it": (hdf5(y=VOLTS, t=STEPS, XUnits="us"), "applied to t"),
+    "I/Q in a remark": ("# Interleaved IQ samples\n" + PLAIN, "not as I/Q pairs"),
+    "I/Q in cells": (mat(dt=1e-6, info=np.array(["Type", "IQ"], object)), "not as I/Q pairs"),
+    "I/Q in rows of text": (mat(dt=1e-6, columns=["I ", "Q "]), "not as I/Q pairs"),
+    "an empty row and no time": (
+        "Sample Rate,1e6\nCH1\n" + rows("{v:.4f}").replace("\n", '\n""\n', 1),
+        "line 5 follows a line without values",
+    ),
+    "no first values": ("Time,CH1\n-2e-6,\n-1e-6,\n" + PLAIN, "line 2: a cell is empty"),
+    "no first value or heading": ("-1e-6,\n" + PLAIN, "line 1: a cell is empty"),
+    "no first time, and a value of 1": (",1\n" + PLAIN, "line 1: a cell is empty"),
     "no first time, and a value of 0": ("Time,CH1\n,0\n" + PLAIN, "line 2: a cell is empty"),
     "no first time, last": (
         "CH1,Time\n0.5,\n" + rows("{v:.4f},{s:.6e}"),
@@ -135,7 +165,17 @@ def wav(claimed):
 
 
 TAGS = b"LIST\x40\0\0\0INFO" + b"a" * 60 + b"id3 \3\0\0\0ID3\0"
+ID3 = b"ID3\4\0\0\0\0\2\1" + b"a" * 257
+LONG_ID3 = b"ID3\4\0\x10\0\x08\0\0" + b"a" * 2**17 + b"3DI\4\0\x10\0\x08\0\0"
+ID3V1 = b"TAG" + b"title".ljust(125, b"\0")
 LENGTHS = {
+    "FLAC, behind a tag": (ID3 + flac(20_000), 20_000, None),
+    "FLAC, unknown, between tags": (LONG_ID3 + ID3 + bytes(9) + flac(0) + ID3V1, 20_000, None),
+    "FLAC, broken off, behind a tag": (ID3 + flac(0)[:-100], 16_384, "breaks off"),
+    "FLAC, long, with a tag": (flac(19_000) + ID3V1, 20_000, "claims 19000"),
+    "FLAC, twice": (flac(20_000) * 2, 20_000, "is not read"),
+    "WAV, between tags": (ID3 + wav(20_000) + ID3V1, 20_000, None),
+    "WAV, unknown, with bare tags": (wav(0) + ID3 + ID3V1, 20_000, None),
     "FLAC, a little short": (flac(20_100), 20_000, "claims 20100"),
     "FLAC, long": (flac(5000), 20_000, "claims 5000"),
     "FLAC, broken off": (flac(0)[:-100], 16_384, "breaks off"),
@@ -176,6 +216,18 @@ REFUSED = {
     "I/Q cells": ("Time,a,b\n" + rows("{s:.6e},{v:.4f},{v:.4f}{low:+.4f}j"), "complex"),
     "I/Q by name": (hdf5(IQData=VOLTS, dt=1e-6), "complex.*--variable"),
     "I/Q as text": (hdf5(y=VOLTS, dt=1e-6, DataType="IQ"), "complex"),
+    "I/Q as MAT text": (mat(dt=1e-6, meta={"format": "I/Q, interleaved"}), "meta.format.*complex"),
+    "I/Q as MAT 4 text": (mat("4", dt=1e-6, SignalType="complex"), "is complex"),
+    "I/Q as MAT 7.3 text": (mat73("IQ"), "complex"),
+    "I/Q as NumPy text": (saved(lambda f: np.savez(f, y=VOLTS, datatype="cf32_le")), "complex"),
+    "I/Q by a flag": (hdf5(y=VOLTS, dt=1e-6, is_iq=True), "complex"),
+    "I/Q by a heading": ("Time,IQ waveform\n" + PLAIN, "complex.*--channels"),
+    "a spectrum's spacing": (hdf5(y=VOLTS, Spacing=1e-6, XUnits="Hz"), "spectrum"),
+    "channels at two rates": (
+        hdf5(**{"a/ch1": VOLTS, "a/dt": 1e-6, "b/ch2": VOLTS, "b/dt": 2e-6}),
+        "differ in rate",
+    ),
+    "an MP3 behind a tag": (ID3 + b"\xff\xfb" + bytes(999), "MP3"),
     "long ISF": (b":WFMP:BYT_N 1;NR_P 40;XIN 1;YMU 1;:CURV #44000" + bytes(4000), "far longer"),
     "I/Q settings": (hdf5(y=VOLTS, dt=1e-6, IQ_span=1e5), "complex"),
     "words in the second row": ("Time,CH1\n-1e-6,1\nbad,row\n" + PLAIN, "line 3"),
