@@ -73,6 +73,8 @@ def reading_line(reading: Reading) -> str:
     totals = [f"{reading.frames_found:,} found", f"{reading.frames_lost:,} lost"]
     if reading.frames_failed:
         totals.append(f"{reading.frames_failed:,} failed")
+    if reading.has_file:  # The summary counts each of its frames once.
+        totals[-1] += " in all passes"
     if reading.bits:
         totals.append(f"BER {reading.bit_errors / reading.bits:.2g}")
     if reading.bytes is not None:

@@ -59,6 +59,8 @@ def result_summary(result: Result, frame: FrameSettings) -> str:
         rows.append(("Frames", "none found"))
     else:
         found = f"{result.frames_found} of {result.frames_sent} found, {result.frames_lost} lost"
+        if isinstance(result, LiveResult) and isinstance(result, FileResult) and result.bytes:
+            found += ", counting each once over all passes"
         rows.append(("Frames", found))
     if isinstance(result, FileResult) and result.bytes is not None:
         state = "complete, with the right SHA-256" if result.complete else "INCOMPLETE"

@@ -68,7 +68,8 @@ class Reading:
         numbers: Of the frames that have just been decoded.
         snr_db: Theirs. For a file it is the receiver's own estimate.
         level_db: The strongest channel's power, against full scale or 1 V. ``None`` without input.
-        frames_found, frames_lost: Every copy counts, also of a file's frames.
+        frames_found, frames_lost: Every copy counts, where a file's result counts each frame once.
+        has_file: Some of those frames carry a file.
         bits, bit_errors: Of test frames.
         bytes_held, bytes: Of the file that is on the air, if its length is known.
     """
@@ -80,6 +81,7 @@ class Reading:
     frames_found: int
     frames_lost: int
     frames_failed: int
+    has_file: bool
     bits: int
     bit_errors: int
     bytes_held: int | None
@@ -147,6 +149,7 @@ class Listening:
             frames_found=self._n_found,
             frames_lost=self._losses.count(),
             frames_failed=self._n_failed,
+            has_file=self._file.has_frames,
             bits=self._score.reception.n_found * self.bench.frame.payload_bits,
             bit_errors=self._score.bit_errors,
             bytes_held=sum(stop - start for start, stop in pieces.held) if pieces else None,

@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 
 import testbed
 from testbed.bench.model import MAX_FRAMES
+from testbed.cli.live_commands import reading_line
+from testbed.cli.summaries import result_summary
 from testbed.link.acquire import known_burst
 from testbed.link.listening import Listening
 from testbed.link.live_decoding import Losses
@@ -118,6 +120,16 @@ def test_a_file_is_saved_with_its_last_missing_frame_though_the_listener_joined_
     assert isinstance(result, testbed.FileResult)
     assert readings[-1].frames_found == result.frames_sent == 12
     assert (readings[3].bytes_held < 560, readings[-1].bytes_held) == (True, 560)
+
+
+def test_a_files_progress_and_its_summary_each_say_what_they_count(tmp_path):
+    samples = signal(FILE, repeat_s=3)
+    samples[round(0.3 * RATE_HZ) : round(0.4 * RATE_HZ)] = 0
+    listening, readings = hear(noisy(samples), saving(tmp_path / "got"))
+    assert (n_lost := readings[-1].frames_lost)
+    assert f"{n_lost} lost in all passes" in reading_line(readings[-1])
+    summary = result_summary(listening.finish(), BENCH.frame)
+    assert "12 of 12 found, 0 lost, counting each once" in summary
 
 
 @pytest.mark.sampled(every=2)
