@@ -4,11 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.record import Led, Liv
+from calibration.record import LED_TABLE_FORMAT, Led, Liv
 from drivers.files.atomic import replacing
 from drivers.lab.steady import FEWEST_STEPS, SteadyReadings
 
-_TABLE_FORMAT = 1
 _LEAST_CORRELATION = 0.8  # Of light with current. A curve that droops to a flat top has 0.9.
 _OVER_DRIFT = 10  # The light at the top, over the change between the two dark readings.
 _LEAST_V = 2e-3  # A scope's own offset moves by so much from range to range.
@@ -53,7 +52,7 @@ def write_table(led: Led, path: Path) -> None:
     assert liv is not None
     assert liv.light is not None
     lines = [
-        f"# vlc-testbed LED curves, format {_TABLE_FORMAT}",
+        f"# vlc-testbed LED curves, format {LED_TABLE_FORMAT}",
         "current (A),voltage (V),light (relative)",
         *(
             f"{current_a:.9g},{voltage_v:.9g},{light / liv.light[-1]:.9g}"

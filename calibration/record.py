@@ -28,6 +28,7 @@ from drivers.files.atomic import check_free, replacing
 from drivers.files.source import read_text
 
 KIND = "vlc-testbed calibration"
+LED_TABLE_FORMAT = 1  # Of the CSV beside it.
 FORMAT = 2
 MAX_CHANNELS = 16
 

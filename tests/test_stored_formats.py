@@ -20,6 +20,7 @@ from drivers.files.recording import Choices
 from sim_backend.optics.measured import LedCurve
 from testbed.bench.keys import flattened
 from testbed.report.write import write_files
+from testbed.store.files import write_emulator_truth
 from tests.own_schemes import Ppm
 from tests.virtual_benches import ONE_LINK, one_led
 
@@ -62,10 +63,10 @@ def test_a_bench_file_keeps_every_value():
     assert {key: loaded[key] for key in written} == written
 
 
-@pytest.mark.parametrize("ending", ["npy", "mat", "sigmf"])
+@pytest.mark.parametrize("ending", ["npy", "mat", "sigmf", "csv"])
 def test_a_waveform_opens(ending):
     (capture,) = open_captures([STORED / f"waveform-v1.{ending}"], 2, Choices())
-    assert capture.sample_rate_hz == 48_000
+    assert capture.sample_rate_hz == pytest.approx(48_000, rel=1e-11 * (ending == "csv"), abs=0)
     assert capture.read(0, 9) == pytest.approx(np.linspace([-1, 0.5], [1, -0.25], 9).T)
 
 
@@ -74,6 +75,31 @@ def test_an_leds_table_gives_its_calibrations_curve():
     curve = LedCurve(STORED / "led-curves-v1.csv", None, None)
     light = curve.light(np.array(led.liv.current_a))
     assert light / curve.top_a == pytest.approx(np.divide(led.liv.light, led.liv.light[-1]))
+
+
+def test_a_newer_leds_table_is_refused():
+    text = (STORED / "led-curves-v1.csv").read_text(encoding="utf-8")
+    Path("led.csv").write_text(text.replace("format 1", "format 2"), encoding="utf-8")
+    with pytest.raises(testbed.InputError, match="Update vlc-testbed"):
+        LedCurve(Path("led.csv"), None, None)
+
+
+@pytest.mark.parametrize("channel", ["moving", "paper"])
+def test_the_emulators_paths_keep_their_names_and_values(channel):
+    write_emulator_truth(Path(), testbed.load_bench("sim", {"emulator.channel": channel}), range(1))
+    paths = (STORED / f"emulator-v1-{channel}.json", Path("emulator-0000000.json"))
+    then, now = (dict(flattened(json.loads(path.read_bytes()))) for path in paths)
+    assert then.pop("channel") == now["channel"]
+    for name, value in then.items():
+        np.testing.assert_allclose(now[name], value, rtol=1e-9, err_msg=name)
+
+
+def test_a_table_of_the_papers_is_drawn_again():
+    path = STORED / "paper-v1.csv"
+    rows = csv.DictReader(path.read_text(encoding="utf-8").splitlines())
+    stored = [float(row["nmse_gains_db"]) for row in rows if row["estimator"] == "omp"]
+    lines = testbed.plot(path, what="3a").axes[0].lines
+    assert any(list(line.get_ydata()) == stored for line in lines)
 
 
 def test_a_played_run_opens_and_aligns_again():

@@ -10,10 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
+from calibration.record import LED_TABLE_FORMAT
 from drivers.base.arrays import Complex, Real
 from drivers.base.errors import InputError
 from drivers.base.plugins import import_extra
-from drivers.files.arrays import read_arrays
+from drivers.files.arrays import check_version, read_arrays
 from drivers.files.csv.table import TextTable, read_table
 from drivers.files.source import read_text
 
@@ -82,6 +83,9 @@ def _read_curve(
     path: Path, current_column: int | str | None, light_column: int | str | None
 ) -> tuple[Real, Real, bool]:
     table = read_table(path)
+    title = " ".join(cell for row in table.dialect.notes[:1] for cell in row)
+    if ours := re.match(r"# vlc-testbed LED curves\W+format (\d{1,9})", title):
+        check_version(path, int(ours[1]), LED_TABLE_FORMAT)
     if table.n_incomplete:
         _log.warning("%s: %d row(s) with an empty cell are left out.", path, table.n_incomplete)
     current = _column(path, table, "current", current_column, _is_current)

@@ -215,8 +215,9 @@ def write_emulator_truth(folder: Path, bench: Bench, numbers: range) -> None:
     truth = {
         "format": _EMULATOR_FORMAT,
         "channel": bench.emulator.channel,
-        **{key: getattr(frame, key) for key in ("frame_chips", "sync_chips", "prefix_chips")},
-        **{key: getattr(frame, key) for key in ("n_delay", "n_doppler")},
+        "frame_chips": frame.frame_chips,
+        "mark_chips": frame.sync_chips,
+        **{key: getattr(frame, key) for key in ("prefix_chips", "n_delay", "n_doppler")},
         "frames": {
             number: {name: values.tolist() for name, values in vars(emulator.paths(number)).items()}
             for number in numbers

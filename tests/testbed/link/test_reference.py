@@ -217,7 +217,7 @@ def test_the_emulators_truth_is_labelled_and_stored_as_documented(cli, tmp_path,
     truth = json.loads(next(tmp_path.glob("run/points/*/emulator-0000000.json")).read_text())
     paths = {key: np.array(value) for key, value in truth["frames"]["1"].items()}
     block, row = 5, 40
-    chip = truth["frame_chips"] + truth["sync_chips"] + truth["prefix_chips"] + row
+    chip = truth["frame_chips"] + truth["mark_chips"] + truth["prefix_chips"] + row
     chip += block * (truth["prefix_chips"] + truth["n_delay"])
     t = chip / truth["frame_chips"]
     if channel == "paper":
