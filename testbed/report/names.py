@@ -35,7 +35,7 @@ _UNITS = {
 }
 _PREFIXED = ("Hz", "Bd", "s", "A", "V", "Vpp", "W", "V/√Hz", "A/√Hz", "bit/s")
 _PREFIXES = dict(zip((10.0**n for n in range(9, -13, -3)), [*"GMk", "", *"mµnp"], strict=True))
-# By key, or by a key's last part. Any other is spelt out by `_spelt_out`.
+# Any other key is spelt out by `_spelt_out`.
 _NAMES = {
     "sim.snr_db": "SNR",
     ADDED_NOISE: "SNR of added noise",
@@ -82,7 +82,6 @@ _NAMES = {
     "play.rate_hz": "Sample rate",
     "play.waveform_file": "Waveform",
     "light_w": "Optical power",
-    "bias_db": "DC bias ratio",  # Of `paper`.
 }
 _SILENT_SECTIONS = ("labels", "frame", "waveform", "receiver", "drive", "sim", "lab", "plugins")
 _ACRONYMS = re.compile(r"\b(led|adc|dac|snr|ber|ser|fer|evm|dc|ac|papr|nmse|sndr)(?=s?\b)")

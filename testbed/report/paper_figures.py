@@ -18,8 +18,9 @@ from testbed.jobs.paper.job import Row
 from testbed.jobs.paper.setups import PANELS, OperatingPoint, Panel
 from testbed.jobs.paper.trial import BOUND, PERFECT
 from testbed.report.chart import Chart, Sheet, drawn, save
+from testbed.report.formatting import counted
 from testbed.report.look import Look
-from testbed.report.names import modulation_name, name_and_unit
+from testbed.report.names import modulation_name, name_and_unit, scheme_name
 from testbed.report.plots import BOUND_LABEL
 from testbed.report.style import (
     ESTIMATOR_STYLES,
@@ -41,6 +42,14 @@ _LABELS = {
     "nmse_gains_db": "NMSE of the gains (dB)",
     "nmse_matrix_db": "NMSE of the matrix (dB)",
     "ser": "SER",
+}
+_BENCH_KEYS = {  # A heading names each of these settings as a report does.
+    "n_pilots": "frame.n_pilots",
+    "doppler_points": "receiver.doppler_points",
+    "max_iterations": "receiver.max_iterations",
+    "tx_window": "frame.tx_window",
+    "rx_window": "frame.rx_window",
+    "bias_db": "waveform.bias_db",
 }
 _METRICS = {"ser": ["ser"], "nmse": ["nmse_gains_db", "nmse_matrix_db"]}
 _ENDS = ("", "_low", "_high")
@@ -144,10 +153,13 @@ def _family(panel: Panel, row: Mapping[str, Any]) -> str:
 def _heading(panel: Panel, row: Mapping[str, Any]) -> str:
     """It names every setting that differs from the paper's, so that a figure can stand alone."""
     usual = OperatingPoint.parse(panel.grid[0]).resolved()
-    parts = [panel.title, f"crosstalk {row['crosstalk']:g}"]
-    for key in OperatingPoint.model_fields:
+    modulation = "" if panel.family == "modulation" else f"{modulation_name(row['modulation'])} "
+    parts = [panel.title, modulation + scheme_name("otfs"), f"crosstalk {row['crosstalk']:g}"]
+    if str(row["fractional"]) != str(usual["fractional"]):
+        parts.insert(1, "fractional Doppler")
+    for key, bench_key in _BENCH_KEYS.items():
         text, own = (str(each[key]).removesuffix(".0") for each in (row, usual))
-        if key not in ("crosstalk", *panel.grid[0]) and text != own:
-            name, unit = name_and_unit(key)
+        if key not in panel.grid[0] and text != own:
+            name, unit = name_and_unit(bench_key)
             parts.append(f"{name}: {'custom' if ',' in text else text} {unit}".strip())
-    return ", ".join([*parts, f"{row['trials']} frames a point", "95% bands"])
+    return ", ".join([*parts, f"{counted(int(row['trials']), 'frame')} a point", "95% bands"])

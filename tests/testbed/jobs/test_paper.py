@@ -21,6 +21,7 @@ from testbed.phy.estimation.baselines import focuss, omp
 from testbed.phy.estimation.dd_dbl import dd_dbl
 from testbed.phy.estimation.dd_soft import virtual_pilots
 from testbed.phy.estimation.models import doppler_grid
+from testbed.report.paper_figures import panel_chart
 from tests.dense_oracle import channel_matrix, dense_atoms, dense_dd_dbl, dictionary
 from tests.golden_frames import assert_matches, load_golden
 from tests.links import LONG_COMMANDS
@@ -205,12 +206,23 @@ def test_no_errors_is_drawn_as_a_bound_and_a_plug_in_by_name(tmp_path):
     write_csv(tmp_path / "3b.csv", [row.to_dict() for row in rows])
     figure = testbed.plot(tmp_path / "3b.csv", labels={"SER": "Symbol errors"})
     assert figure.axes[0].get_ylabel() == "Symbol errors"
-    assert "Set B, crosstalk 0.3, 2 frames a point" in figure.legends[0].get_title().get_text()
+    heading = " ".join(figure.legends[0].get_title().get_text().split())
+    assert "Set B, BPSK DCO-OTFS, crosstalk 0.3, 2 frames a point" in heading
     lines = figure.axes[0].get_lines()
     assert all(np.all(np.asarray(line.get_ydata()) > 0) for line in lines)
     bounds = [line.get_ydata()[-1] for line in lines if line.get_marker() == "v"]
     assert bounds == pytest.approx([3 / 3200] * 2, rel=0.01)
     assert figure.legends[0].get_texts()[0].get_text() == "_mine:$x$"
+
+
+def test_a_heading_names_each_changed_setting_in_words():
+    changes = {"modulation": "16qam", "n_pilots": 2, "fractional": True, "max_iterations": 9}
+    point = OperatingPoint(snr_db=0, tx_window="hann", rx_window="hann", bias_db=7, **changes)
+    assert panel_chart("1b", [point.resolved() | {"trials": 1, "ser": 0.5}]).title == (
+        "Set A, fractional Doppler, 16-QAM DCO-OTFS, crosstalk 0.3, Pilot columns K2: 2, "
+        "Doppler points: 32, Estimator iterations: 9, Transmit window: hann, Receive window: hann, "
+        "DC bias ratio: 7 dB, 1 frame a point, 95% bands"
+    )
 
 
 @LONG_COMMANDS
