@@ -61,9 +61,10 @@ def chosen_rows(table: ResultTable) -> dict[str, ResultRow]:
             chosen[_ITERATING] = iterating[0]
         if not best.get(TRACKED) and (moving := [row for row in ranked if row.get(TRACKED)]):
             chosen[_MOVING] = moving[0]
-        if len({*map(_scheme_of, ranked)}) > 1:  # The winner too, so that a file's name is sure.
-            for row in ranked:
-                chosen.setdefault(_OF_A_SCHEME + _scheme_of(row), row)
+        if len(schemes := dict.fromkeys(map(_scheme_of, ranked))) > 1:
+            for scheme in schemes:  # The winner too, so that a file's name is sure.
+                own = [row for row in table.ranked if _scheme_of(row) == scheme]
+                chosen[_OF_A_SCHEME + scheme] = table.best_among(own)
     if dark := [row for row in table.rows if row.samples and not row.get(BER)]:
         chosen["no frame"] = dark[0]
     return chosen
@@ -118,8 +119,12 @@ def _delay_doppler(point: StoredPoint) -> views.DelayDoppler | None:
     """The start of the first capture is decoded again, and with no code that the folder names."""
     bench, numbers = point.bench(), set(point.frames()["number"].tolist())
     plugins, entries = plugins_of(bench), capture_entries(point)
+    if "frame.scheme" in plugins:
+        raise InputError(
+            "A plug-in scheme has no delay-Doppler map, since a stored run never loads its code."
+        )
     entry = next((e for e in entries if e.first_frame + e.n_frames > min(numbers, default=0)), None)
-    if not (numbers and entry and entry.file) or "frame.scheme" in plugins:
+    if not (numbers and entry and entry.file):
         return None
     own = [name for name in ("estimator", "equaliser") if f"receiver.{name}" in plugins]
     defaults = {name: getattr(ReceiverSettings(), name) for name in own}

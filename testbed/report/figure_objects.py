@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -103,7 +103,14 @@ def _charts_of(source: Any) -> Mapping[Any, Chart]:
             curves=traces.curves,
             symbols=lambda: traces.symbols,
             gains=lambda: traces.gains,
+            delay_doppler=_refuse_map,
         )
+    )
+
+
+def _refuse_map() -> NoReturn:
+    raise InputError(
+        "A delay-Doppler map needs a stored capture. Give run out=DIR, and plot open_run(DIR)."
     )
 
 

@@ -41,7 +41,7 @@ class LinkData:
     curves: Callable[[], Mapping[str, Any]]
     symbols: Callable[[], Complex | None]
     gains: Callable[[], Complex | None]
-    delay_doppler: Callable[[], views.DelayDoppler | None] = lambda: None
+    delay_doppler: Callable[[], views.DelayDoppler | None]
     is_of_format_1: bool = False
 
 

@@ -142,7 +142,8 @@ def span_of(quantity: Quantity, values: Sequence[Interval]) -> tuple[float, floa
     if quantity.unit == "%":
         return 0, max(high, 0.1)  # One stray sample must not fill the scale.
     slack = max((1 if quantity.unit == "dB" else abs(high) / 10 or 1) - (high - low), 0) / 2
-    return low - slack, high + slack
+    excess = 0 if quantity.ceiling is None else max(high + slack - quantity.ceiling, 0)
+    return low - slack - excess, high + slack - excess
 
 
 def _set_ticks(sheet: Sheet, axes: Axes, axis: SweepAxis, places: Mapping[str, float]) -> None:

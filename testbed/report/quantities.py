@@ -155,6 +155,7 @@ class Quantity:
         fec: The FEC limit applies to it.
         leads: Drawn at the top and for every panel. The rest follow, for the best point's panel.
         factor: From the result's number to ``unit``, unless that is a share.
+        ceiling: What it cannot exceed, so that its axis ends there.
         twin: Left out while it equals this other key everywhere.
     """
 
@@ -166,6 +167,7 @@ class Quantity:
     fec: bool = False
     leads: bool = False
     factor: float | None = None
+    ceiling: float | None = None
     twin: str | None = None
     note: str = ""
 
@@ -224,6 +226,7 @@ QUANTITIES = [
     Quantity(
         "ngmi",
         "NGMI",
+        ceiling=1,
         note="The rate that an ideal code would reach with the receiver's soft bits.",
     ),
     Quantity("input_snr_db", "Received SNR", "dB", power_mean),

@@ -146,9 +146,12 @@ class ResultTable:
 
     @cached_property
     def best(self) -> ResultRow | None:
+        return self.best_among(self.ranked) if self.ranked else None
+
+    def best_among(self, ranked: Sequence[ResultRow]) -> ResultRow:
         """Where the rate varies, the fastest under the FEC limit. Otherwise the lowest BER."""
-        passing = [row for row in self.ranked if row.passes] if self.is_over_rate else []
-        return max(passing, key=lambda row: row.bit_rate, default=next(iter(self.ranked), None))
+        passing = [row for row in ranked if row.passes] if self.is_over_rate else []
+        return max(passing, key=lambda row: row.bit_rate, default=ranked[0])
 
     def name(self, row: ResultRow) -> str:
         return row.name(self.axes) or "The run"

@@ -87,6 +87,8 @@ def test_one_report_has_plug_ins_beside_the_built_in_schemes_and_needs_no_file(c
     assert (refusal.exit_code, "--set frame.scheme=cap:Cap" in refusal.stderr) == (2, True)
     with pytest.raises(testbed.InputError, match="never loads code"):
         testbed.run(run.bench)
+    with pytest.raises(testbed.InputError, match="A plug-in scheme has no delay-Doppler map"):
+        testbed.plot(run.points[-2], what="delay_doppler")
     assert "cap" not in sys.modules
     assert not Path("imported").exists()
 

@@ -211,3 +211,9 @@ def test_an_ser_without_errors_is_drawn_as_its_bound(tmp_path):
     assert float(noisy["SER"]) > float(clean["SER"]) == 0
     n_symbols = run.points[1].symbols().size
     assert float(clean["SER, 95% high"]) == pytest.approx(3 / n_symbols, rel=0.01)
+
+
+def test_a_result_has_no_delay_doppler_map_and_says_how_to_get_one():
+    result = testbed.run(testbed.load_bench("sim", {"frame.n_doppler": 16}), frames=1)
+    with pytest.raises(testbed.InputError, match="Give run out="):
+        testbed.plot(result, what="delay_doppler")

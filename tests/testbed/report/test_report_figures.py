@@ -339,6 +339,26 @@ def test_each_scheme_has_a_close_look_at_its_own_best_point():
     }
 
 
+def test_over_rate_each_scheme_is_shown_at_its_fastest_under_the_limit():
+    cases = {"otfs": (0, 1, 9), "ofdm": (0, 9, 90), "pam": (50, 60, 70)}
+    points = [
+        point({"frame.scheme": scheme, "frame.chip_rate_hz": hz}, (n, n), net_bit_rate=hz)
+        for scheme, errors in cases.items()
+        for hz, n in zip((1e6, 2e6, 3e6), errors, strict=True)
+    ]
+    for each in points:
+        each.bench = partial(testbed.load_bench, "sim", each.settings)
+    chosen = details.chosen_rows(table_of(points))
+    rates = [chosen[f"best of {name}"].bit_rate for name in ("DCO-OTFS", "DCO-OFDM", "PAM")]
+    assert rates == [3e6, 2e6, 1e6]
+
+
+def test_the_axis_of_the_ngmi_has_no_tick_above_one():
+    table = table_of([point({SNR_KEY: 9}, ngmi=0.97), point({SNR_KEY: 12}, ngmi=1.0)])
+    low, high = figures(table).sheet("ngmi").figure.axes[0].get_ylim()
+    assert low < 0.97 < 1 < high < 1.01
+
+
 def test_over_rate_the_best_is_the_fastest_under_the_limit():
     cases = {1e8: ((0, 0), 0), 2e8: ((9, 9), 0), 3e8: ((9, 9), 1), 4e8: ((90, 90), 0)}
     table = table_of(
