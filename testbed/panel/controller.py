@@ -206,7 +206,7 @@ def _shown(draft: Draft) -> dict[str, Any]:
         "source": source,
         "built_in": list(BUILT_IN),
         "launched": draft.confinement.source,
-        "backend": str(draft.bench.backend),
+        "backend": draft.backend_name,
         "edits": draft.edits,
         "problem": draft.problem,
         "currents": draft.currents(),

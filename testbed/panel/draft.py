@@ -41,6 +41,11 @@ class Draft:
     def overrides(self) -> dict[str, Any]:
         return {key: parse_value(text) if text else None for key, text in self.edits.items()}
 
+    @property
+    def backend_name(self) -> str:
+        """Also that of its section. A program takes the place of the bench's own."""
+        return "via" if self.via else str(self.bench.backend)
+
     @cached_property
     def bench(self) -> Bench:
         """Raises ``InputError`` if a value is malformed. It need not be ready to play."""

@@ -56,6 +56,7 @@ _LABELS = {  # By key, or by a key's last part.
     "sim.noise_v_per_rthz": "Noise (V/√Hz)",
     "sim.ambient.irradiance_w_per_m2": "Ambient light (W/m²)",
 }
+_TITLES = {"": "General", "gnuradio": "GNU Radio", "via": "Your program"}
 _CAPITALS = re.compile(r"\b(led|snr|adc|dac|ber|fec|visa|tx|rx)\b", re.IGNORECASE)
 _CODES = ["none", "crc", "1/2", "2/3", "3/4", "5/6", "0.9", "0.95"]
 
@@ -81,7 +82,7 @@ def bench_forms(draft: Draft) -> dict[str, Any]:
         field["is_edited"], field["is_needed"] = key in draft.edits, key in named
     return {
         "sections": [section for section in sections if section["fields"]],
-        "first": _first(bench, sections),
+        "first": _first(draft, sections),
         "knobs": _knobs(draft, fields),
     }
 
@@ -119,12 +120,13 @@ def _is_wired(name: str, bench: Bench) -> bool:
 
 
 def _section(name: str, summary: str, fields: list[Field], is_used: bool) -> dict[str, Any]:
-    title = _words(name.removeprefix("lab.").replace(".", " ")) if name else "General"
+    title = _TITLES.get(name) or _words(name.removeprefix("lab.").replace(".", " "))
     return {"key": name, "title": title, "summary": summary, "fields": fields, "is_used": is_used}
 
 
-def _first(bench: Bench, sections: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    patterns = _FIRST.get(bench.backend, [f"{bench.backend}.*"])
+def _first(draft: Draft, sections: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    bench, backend = draft.bench, draft.backend_name
+    patterns = _FIRST.get(backend, [f"{backend}.*"])
     groups = []
     for section in sections:
         chosen = [
@@ -141,7 +143,7 @@ def _first(bench: Bench, sections: list[dict[str, Any]]) -> list[dict[str, Any]]
             groups.append(section | {"fields": chosen})
     frame = next(section for section in sections if section["key"] == "frame")
     link = [field for key in _LINK for field in frame["fields"] if field["key"] == f"frame.{key}"]
-    groups.sort(key=lambda group: (group["key"] != bench.backend, group["key"] == "drive"))
+    groups.sort(key=lambda group: (group["key"] != backend, group["key"] == "drive"))
     return [*groups, frame | {"title": "Link", "fields": link}]
 
 
@@ -150,7 +152,7 @@ def _knobs(draft: Draft, fields: dict[str, Field]) -> list[Field]:
     bench, backend, drive = draft.bench, draft.backend, draft.drive
     is_pam = bench.frame.scheme == "pam"
     keys = list(drive) if backend and backend.sets_drive else []
-    keys += ["audio.volume"] * (bench.backend == "audio" and not draft.via)
+    keys += ["audio.volume"] * (draft.backend_name == "audio")
     keys += ["waveform.bias_db", "frame.scheme", "frame.modulation", "frame.chip_rate_hz"]
     keys += ["receiver.equaliser" if is_pam else "receiver.estimator"]
     if backend and not backend.has_hardware:

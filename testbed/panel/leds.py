@@ -26,7 +26,7 @@ class LedState:
 UNKNOWN = LedState("unknown", "LEDs: not known", "Nothing has been read back from this bench.")
 SIMULATED = LedState("simulated", "LEDs: simulated", "This bench lights no real LED.")
 SWITCHING = LedState("switching", "LEDs: switching off", "They count as on until that is done.")
-NOT_READ_BACK = LedState("unknown", "LEDs: no signal", "Not read back: their bias may be on.")
+NOT_READ_BACK = LedState("unknown", "LEDs: no signal", "Not read back: bias current may flow.")
 
 
 def is_simulated(draft: Draft) -> bool:

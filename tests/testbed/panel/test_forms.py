@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -29,6 +30,13 @@ def draft_of(source):
 
 def keys_of(groups):
     return [field["key"] for group in groups for field in group["fields"]]
+
+
+def test_with_a_program_the_set_up_asks_for_no_sound_card():
+    draft = draft_of("audio")
+    assert "audio.output_device" in keys_of(bench_forms(draft)["first"])
+    first = keys_of(bench_forms(replace(draft, via="true {tx} {rx}"))["first"])
+    assert {key.partition(".")[0] for key in first} == {"via", "frame"}
 
 
 def test_every_key_of_the_models_has_a_field():
