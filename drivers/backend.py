@@ -48,11 +48,13 @@ def check_currents(
 
 @dataclass(frozen=True, kw_only=True)
 class Drive:
-    """Each LED's current at a waveform value of 0 (bias), and its change at ±1 (swing).
+    """Each LED's currents.
 
     Attributes:
-        swing_vpp: That swing at the generator, where the bench says how it is wired. It is only
-            passed on into the results.
+        bias_a: The bias current, at a waveform value of 0.
+        swing_a: The peak modulation current: the change at ±1.
+        swing_vpp: The generator's drive voltage for that, where the bench says how it is wired.
+            It is only passed on into the results.
     """
 
     bias_a: tuple[float, ...]
@@ -73,7 +75,7 @@ class Request:
         bandwidth_hz: The highest frequency in the waveform.
         min_duration_s: The shortest waveform that is of use; it must fit in one exchange.
         noise_bandwidth_hz: The band in which an SNR counts the noise, if not ``bandwidth_hz``.
-        drive: ``None`` leaves bias and swing as the backend has them.
+        drive: ``None`` leaves the LEDs' currents as the backend has them.
         sample_rate_hz: The rate of a waveform that exists already, and lasts ``min_duration_s``.
             Play at it if you can. At any other rate, the waveform is resampled.
         guard_s: The cyclic prefix, which the LEDs' skew and the echoes must share.
@@ -134,7 +136,7 @@ class Backend(ABC):
 
     Attributes:
         sets_drive: It applies ``Request.drive``.
-        holds_bias: A bias that it sets stays on between exchanges.
+        holds_bias: A bias current that it sets stays on between exchanges.
         has_hardware: There is something real, which a person can plug in or block.
         is_simulation: It is mere arithmetic, so that copies may run anywhere and at the same time.
     """
@@ -348,7 +350,7 @@ def check_limits(
         )
     leds = list(zip(drive.bias_a, drive.swing_a, strict=True))
     means_a = drive.bias_a
-    if waveform is not None:  # An LED passes no reverse current, so a deep swing raises the mean.
+    if waveform is not None:  # An LED passes no reverse current, so overdriving raises the mean.
         means_a = tuple(
             float((bias_a + swing_a * row.astype(float)).clip(0).mean())
             for (bias_a, swing_a), row in zip(leds, waveform.samples, strict=True)

@@ -24,7 +24,7 @@ Kind = TypeVar("Kind", bound=Instrument)
 
 
 class InstrumentSettings(Settings):
-    """Its address, such as "TCPIP::192.0.2.10::INSTR". Nothing is ever searched for."""
+    """One instrument, at an address such as "TCPIP::192.0.2.10::INSTR". None is searched for."""
 
     address: str | None = Field(None, min_length=1)
     """As VISA writes it: "TCPIP::192.0.2.10::INSTR". A serial supply takes a port: "COM3"."""

@@ -47,7 +47,7 @@ class LedSettings(Settings):
     wiring: Literal["resistor", "bias-tee", "driver"] | None = None
     """resistor (the generator drives it through one), bias-tee, or driver (a current source)."""
     forward_v: Volts | None = Field(None, gt=0, le=1e3)
-    """Its voltage at the bias: about 2 V if red, 3 V if white. For resistor and bias-tee."""
+    """Its voltage at the bias current: about 2 V if red, 3 V if white. Not for a driver."""
     series_ohm: Ohms | None = Field(None, ge=0, le=1e6)
     """The series resistance, without the source's 50 ohms. For resistor and bias-tee."""
     protection_diode: bool = False

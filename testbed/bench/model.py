@@ -49,7 +49,7 @@ class DriveSettings(Settings):
     bias_a: _Currents
     """The bias current: one value, or a list with one for each LED."""
     swing_a: _Currents | None = None
-    """The peak modulation current, from the bias to full scale. Or give swing_vpp."""
+    """The peak modulation current, from the bias current to full scale. Or give swing_vpp."""
     swing_vpp: OneOrMore[Annotated[VoltsPeakToPeak, Field(ge=0, le=1e3)]] | None = None
     """The generator's peak-to-peak drive voltage. [lab.led.N] turns it into a current."""
     vpp_into: Literal["open-circuit", "50-ohm"] = "open-circuit"
@@ -92,7 +92,7 @@ class SweepSettings(Settings):
     warm_up_s: Seconds = Field(0.0, ge=0, le=86_400)
     """LED warm-up before the first point, and whenever they have been off."""
     settle_s: Seconds = Field(0.0, ge=0, le=86_400)
-    """The wait at each point's bias before it is measured."""
+    """The wait at each point's bias current before measuring."""
     stop_errors: Count | None = Field(None, ge=1)
     """End a point once it has this many bit errors. Unset: send all its frames."""
 
@@ -203,8 +203,9 @@ class Bench(Settings):
         if is_coupled and self.waveform.unipolar_hold == "peak" and self.frame.modem.is_unipolar:
             raise ValueError(
                 'waveform.unipolar_hold = "peak" needs a DC-coupled LED. A sound card or a bias '
-                "tee would lift the waveform until its mean is the bias, and its peaks past full "
-                'scale. Use "mean", with a lower bias current and a higher waveform.headroom.'
+                "tee would lift the waveform until its mean is the bias current, and its peaks "
+                'past full scale. Use "mean", with a lower bias current and a higher '
+                "waveform.headroom."
             )
         for key, currents in self.drive.lists.items() if self.drive else ():
             if len(currents) not in (1, self.frame.n_leds):

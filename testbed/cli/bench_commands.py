@@ -122,7 +122,9 @@ def _described(check: "Check") -> str:
 
 @command(*WITH_DEVICES)
 def off(call: Call, bench: options.BenchName) -> None:
-    """Stop any command on the bench, and switch its outputs off. It reaches real instruments."""
+    """Stop any command on the bench, and switch its outputs off.
+    It reaches the real instruments even when a calibrated model replaces the backend.
+    """
     from testbed.bench.load import load_wiring
     from testbed.link import bench_control
 

@@ -33,7 +33,12 @@ def paper(
         list[float] | None, option("--snr-db", "X", "Run this point, not panels. May repeat.")
     ] = None,
     estimators: Annotated[
-        list[str] | None, option("--estimator", "E", "Or module:name. May repeat. Default: all.")
+        list[str] | None,
+        option(
+            "--estimator",
+            "E",
+            "Score this channel estimator, by name or as module:name. May repeat. Default: all.",
+        ),
     ] = None,
     crosstalk: Annotated[float, option("--crosstalk", "C", "The cross links' gain.")] = 0.3,
     modulation: Annotated[str | None, option("--modulation", "M", "Default: bpsk.")] = None,

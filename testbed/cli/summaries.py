@@ -162,7 +162,7 @@ def _generator_rows(sent: Transmission) -> list[tuple[str, str]]:
             f"{sent.sample_rate_hz:.12g} Sa/s for {sent.sample_count:,} points, or "
             f"{1 / sent.duration_s:.10g} Hz for the whole waveform",
         ),
-        ("Scale", "0 is the bias (the offset), and -1 to +1 the amplitude, peak to peak"),
+        ("Scale", "0 is the bias current (the offset), and -1 to +1 the amplitude, peak to peak"),
         ("", f"the samples span {', '.join(spans)}: do not let the generator normalise them"),
     ]
     if sent.leds:

@@ -20,7 +20,12 @@ _log = logging.getLogger(__name__)
 
 _Vary = Annotated[
     list[str] | None,
-    option("--vary", "KEY=V1,V2,...", "Also START:STEP:STOP, or START:xFACTOR:STOP. May repeat."),
+    option(
+        "--vary",
+        "KEY=V1,V2,...",
+        "Try each of these values of a bench key. Also START:STEP:STOP, or START:xFACTOR:STOP. "
+        "Repeat it for a grid.",
+    ),
 ]
 _Scheduler = Annotated[
     str | None, option("--scheduler", "ADDRESS", "Use a Dask cluster, as tcp://host:8786.")
@@ -49,7 +54,8 @@ def sweep(
         str | None, option("--warm-up", "SECONDS", "Let the LEDs shine before the first point.")
     ] = None,
     settle: Annotated[
-        str | None, option("--settle", "SECONDS", "Wait at each point's bias before measuring.")
+        str | None,
+        option("--settle", "SECONDS", "Wait at each point's bias current before measuring."),
     ] = None,
     workers: options.Workers = None,
     scheduler: _Scheduler = None,

@@ -355,4 +355,5 @@ def _outcome(result: Mapping[str, Any]) -> str:
     if not result["frames_found"]:
         return "no frame found"
     lost = f", {result['frames_lost']} frame(s) lost" if result["frames_lost"] else ""
-    return f"{result['bit_errors']:,} errors in {result['bits']:,} bits{lost}"
+    errors = result["bit_errors"]
+    return f"{errors:,} error{'s' * (errors != 1)} in {result['bits']:,} bits{lost}"

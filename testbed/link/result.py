@@ -28,7 +28,7 @@ class Result:
 
     Attributes:
         frames_sent: For a recording, what its headers announce.
-        frames_found: Each counts once. One that lost samples is lost, and adds no bit errors.
+        frames_found: Distinct frames received. One cut by a dropout counts as lost instead.
         frames_tracked: Those whose symbols the path tracker gave, and not the estimator.
         frames_failed: Found, but with a wrong CRC. ``None`` where frames have none.
         bits: The payload of the frames found. The errors and the SNRs are of those frames too.

@@ -283,11 +283,12 @@ class WaveformSettings(Settings):
     """From baseband samples to the LEDs' drive. The receiver uses it only to undo clipping."""
 
     bias_db: Decibels = Field(7.0, ge=0.1, le=60)
-    """The DC bias ratio, 10 log10(1 + k^2): the signal clips k times its RMS below the bias."""
+    """The DC bias ratio, 10 log10(1 + k^2): the signal clips k x RMS below the bias current."""
     headroom: Number = Field(1.0, ge=0.1, le=100)
-    """The upper clipping level's distance from the bias, over the lower one's."""
+    """The upper clipping level's distance from the bias current, over the lower one's."""
     unipolar_hold: Literal["mean", "peak"] = "mean"
-    """A unipolar scheme has its mean at the bias, or spans both clipping levels (peak, for DC)."""
+    """A unipolar scheme has its mean at the bias current, or spans both clipping levels (peak,
+    for DC coupling)."""
     lead_in_s: Seconds = Field(0.0, ge=0, le=60)
     """Padding before the first frame, for a path that wakes slowly. At least 128 / B is sent."""
     tail_s: Seconds = Field(0.0, ge=0, le=60)

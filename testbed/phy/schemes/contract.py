@@ -91,12 +91,12 @@ class Modem(ABC):
 
     Attributes:
         n_symbols: Of each LED in a frame.
-        payload_chips: The length of a frame's payload.
+        payload_chips: The length of a frame's payload, in baseband samples at the symbol rate.
         modulation: Of its symbols: ``frame.modulation``, unless it sets another.
-        is_unipolar: A chip of 0 is dark, and whatever lies below that is cut off. Otherwise the
-            chips swing about the LED's bias.
-        samples_per_chip: Of ``Received.samples``: 1 or 2.
-        chip_power: Of the chips as a detection's gains take them, before they get unit power.
+        is_unipolar: A sample of 0 is dark, and whatever lies below that is cut off. Otherwise a
+            sample of 0 is the LED's bias current.
+        samples_per_chip: The oversampling of ``Received.samples``: 1 or 2.
+        chip_power: Of the samples as a detection's gains take them, before they get unit power.
     """
 
     n_symbols: int
@@ -112,7 +112,7 @@ class Modem(ABC):
 
     @abstractmethod
     def modulate(self, symbols: Complex) -> Real:
-        """One frame's ``(led, symbol)`` to real ``(led, chip)``, both of unit mean power."""
+        """One frame's ``(led, symbol)`` to real ``(led, sample)``, both of unit mean power."""
 
     @property
     def title(self) -> str:
@@ -167,7 +167,7 @@ class Modem(ABC):
 
     @property
     def gross_bits_per_chip(self) -> float:
-        """Over all LEDs, as if no chip went to pilots or prefixes."""
+        """Over all LEDs, as if no sample went to pilots or prefixes."""
         return self.n_bits / self.payload_chips
 
     @property
@@ -193,19 +193,19 @@ class Modem(ABC):
         return self.constellation.modulate(bits).reshape(self.frame.n_leds, -1)
 
     def random_chips(self, n_chips: int) -> Real:
-        """``(frame, led, chip)``: fixed random payloads with at least so many chips in all."""
+        """``(frame, led, sample)``: fixed random payloads with at least so many samples in all."""
         n_frames = math.ceil(n_chips / (self.frame.n_leds * self.payload_chips))
         bits = (fixed_bits(f"peaks {number}", self.n_bits) for number in range(n_frames))
         return np.array([self.modulate(self.symbols_of(own)) for own in bits])
 
     @cached_property
     def typical_chips(self) -> Real:
-        """Enough of them, in one row, for the statistics of the drive."""
+        """Enough payload samples, in one row, for the statistics of the drive."""
         return self.random_chips(_TYPICAL_CHIPS).ravel()
 
     @cached_property
     def mean_level(self) -> float:
-        """Of the light, over the level of a chip of 0 and in units of a chip."""
+        """Of the light, over the level of a sample of 0 and in the samples' units."""
         return float(np.maximum(self.typical_chips, 0).mean()) if self.is_unipolar else 0.0
 
     @cached_property
@@ -215,12 +215,12 @@ class Modem(ABC):
 
     @property
     def sync_amplitude(self) -> float:
-        """By how much the chips of the sync fields and the filler swing about that mean."""
+        """Of the sync fields and the filler, about the light's mean."""
         return _SYNC_DEPTH * self.mean_level if self.is_unipolar else 1.0
 
     @cached_property
     def gaussianity(self) -> float:
-        """Its chips' kurtosis over a Gaussian's. At most 1, since a slow path brings it there."""
+        """Its samples' kurtosis over a Gaussian's. At most 1, where a slow path brings it."""
         squares = np.square(self.typical_chips - self.typical_chips.mean())
         return min(float(np.mean(squares**2) / np.mean(squares) ** 2 / 3), 1.0)
 
@@ -234,7 +234,7 @@ class Modem(ABC):
 
 
 class Scheme(Modem):
-    """How one frame's symbols become its payload's chips, and back.
+    """How one frame's symbols become real baseband samples at the symbol rate, and back.
 
     A subclass calls ``super().__init__(frame, options)``, sets ``n_symbols`` and ``payload_chips``,
     and writes ``modulate`` and ``demodulate``.
