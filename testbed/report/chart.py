@@ -218,8 +218,8 @@ class Sheet:
         for axis, values, limit in ((axes.xaxis, x, axes.set_xlim), (axes.yaxis, y, axes.set_ylim)):
             low, high = axis.get_view_interval()
             if axis.get_scale() == "log":
-                shown = values[values > low / _FURTHER_DECADES]
-                limit(shown.min(initial=low * 1.1) / 1.1, shown.max(initial=high / 1.1) * 1.1)
+                shown, room = values[values > low / _FURTHER_DECADES], (high / low) ** 0.04
+                limit(shown.min(initial=low * room) / room, shown.max(initial=high / room) * room)
             else:
                 room = 0.04 * (high - low)
                 limit(min(low, values.min() - room), max(high, values.max() + room))

@@ -153,6 +153,12 @@ def test_an_own_curve_joins_in_the_figures_units(loaded, tmp_path, numbers):
     assert axes.get_ylim()[0] < -30
 
 
+def test_an_own_curve_keeps_clear_of_a_log_axis_end(loaded, tmp_path):
+    (path := tmp_path / "theirs.csv").write_text("PAPR (dB),Theory\n8,0.1\n12,1e-4\n")
+    low, high = testbed.plot(loaded, what="papr_ccdf", curves=path).axes[0].get_ylim()
+    assert np.log(1e-4 / low) / np.log(high / low) > 0.02  # Half a marker.
+
+
 @pytest.mark.parametrize(
     ("content", "what", "message"),
     [
