@@ -271,12 +271,12 @@ class Loop:
             decoding.hear(soft_bits(constellation, symbols.values, symbols.variances))
 
     def _tracked(self, still: Detection, noise: float, blocks: Real, header: Header) -> Detection:
-        """One frame again, from its pilots alone. The result counts only if clearly cleaner."""
+        """One frame again, from its pilots alone. The result counts only if it has less noise."""
         tracker, unknown = PathTracker(self._demodulator, blocks), _unknown(still.symbols[None])
         unheard = replace(unknown, variances=unknown.variances / TINY)
         start = SymbolPosterior(unheard, unknown.values, unknown)
         (outcome,) = self._run(blocks, [header], tracker, start)
-        if _CLEARLY_WORSE * outcome.noise >= noise:  # Its many weights also fit a little noise.
+        if outcome.noise >= noise:
             return still
         tracked = replace(still, symbols=outcome.posterior.equalised, linear=None, is_tracked=True)
         tracked = replace(tracked, tracked_taps=tracker.taps(0))
