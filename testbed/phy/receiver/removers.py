@@ -235,11 +235,13 @@ class Canceller(ABC):
 
 
 def wander_top(frame: FrameSettings) -> float:
-    """In cycles a chip. A broad band of OFDM's error is no wander, but its subcarriers' own noise.
+    """In cycles a chip. Taking out a broader band of the error would confirm wrong decisions.
 
-    To take that out would only pull each symbol towards its decision, right or wrong.
+    In OFDM that band is its subcarriers' own noise. In a spread scheme it is a run of rows that
+    have all slipped to the next level.
     """
-    return 0.5 if frame.modem.groups.subcarriers is None else _WANDERING_SUBCARRIERS / frame.n_delay
+    is_spread = frame.modem.groups.subcarriers is None
+    return (1 if is_spread else _WANDERING_SUBCARRIERS) / frame.n_delay
 
 
 class SlowCanceller(Canceller):
@@ -251,11 +253,11 @@ class SlowCanceller(Canceller):
             (*shape[:2], frame.n_doppler, frame.prefix_chips + frame.n_delay), np.float32
         )
 
-    def slow_part(self, blocks: Real, frames: Integers, top: float = 0.5) -> Real | None:
+    def slow_part(self, blocks: Real, frames: Integers, top: Real | float = 0.5) -> Real | None:
         """The last round's result bridges the prefixes, moved as the blocks on both sides have.
 
         Args:
-            top: The highest frequency, in cycles a chip.
+            top: The highest frequency, in cycles a chip, of all frames or of each.
         """
         in_time, prefix = self._in_time[frames], self.frame.prefix_chips
         moves = blocks.mean(axis=2) - in_time[..., prefix:].mean(axis=3)
@@ -264,7 +266,8 @@ class SlowCanceller(Canceller):
         records = in_time.reshape(*blocks.shape[:2], -1)
         cosines = cosines_of(records)
         shares = slow_shares(cosines, _SLOW_SHARE, _FALSE_ALARMS)
-        shares = shares[..., : math.ceil(2 * top * cosines.shape[-1])]
+        ends = np.ceil(2 * np.reshape(top, (-1, 1, 1)) * cosines.shape[-1])
+        shares *= np.arange(shares.shape[-1]) < ends
         if not shares.any():
             self._in_time[frames] = 0
             return None
