@@ -174,8 +174,11 @@ def _fewest_poles(gram: Real, noise_variance: float, most_poles: int) -> Real:
 
 
 def _is_a_coupling(a: float, b: float, c: float) -> bool:
-    """Stable, and not sharply resonant. Any other fit is chasing echoes or a tone."""
-    return a >= 0 and 0 <= b <= 2 * a * a and 0 <= c <= a * b
+    """Stable, and not sharply resonant. Any other fit is chasing echoes or a tone.
+
+    Three poles may be as sharp as Butterworth's, for which ``b^2 = 2 a c``.
+    """
+    return a >= 0 and 0 <= b <= 2 * a * a and 0 <= c <= b * b / (2 * a + TINY)
 
 
 def _least(gram: Real, free: list[int]) -> Real:

@@ -33,7 +33,7 @@ _FALSE_ALARMS = 1e-3  # For each record. A false line costs next to nothing, and
 _MOST_LINES = 256  # A lamp that is dimmed at 100 Hz has 200 in a sound card's band.
 _ABOVE_WANDER = 1 / 128  # Cycles a chip. In the loop, slower lines are the wander canceller's.
 _TERMS_A_SECOND = 2  # Enough for the mains, which wander by hundredths of a hertz.
-_MOST_TERMS = 10
+_FEWEST_TERMS, _MOST_TERMS = 2, 10
 _COMB_PARTS = 8  # Each then spans 16 independent values of the shortest preamble's spectrum.
 _HARMONIC = 5.0  # Over the null space's floor. Chance gives one harmonic in 150.
 _LEAST_DENSITY = 0.4  # Of a series' harmonics. A square wave has half; fewer are others' images.
@@ -80,6 +80,11 @@ def refit_lines(branch: Branch[NullSpace]) -> None:
     share = view.frame.modem.pilot_share
     weight = float(chips @ projected + TINY) / share / float(chips @ chips + TINY)
     model = _model(_folded(frequencies), len(chips), view.frame)
+    # Terms that the null space cannot tell apart would take data. Below the corner, a step would
+    # follow the coupling's error, and lead its next fit further astray.
+    n_soundings = round(share * len(chips) / (2 * view.frame.n_delay))
+    model.is_used[:, max(n_soundings, _FEWEST_TERMS) :] = False
+    model.is_used[model.frequencies < branch.corner] = False
     earlier = np.zeros(model.is_used.shape, complex)
     earlier[: len(branch.amplitudes), : branch.amplitudes.shape[1]] = branch.amplitudes
     as_offsets = np.sinc(model.frequencies * view.frame.n_delay)[:, None] ** 2
@@ -167,7 +172,7 @@ def _spectrum_of(records: Real, mask: Real | float = 1.0, padding: int = 2) -> P
 
 
 def _model(frequencies: Real, n_chips: int, frame: FrameSettings) -> LineModel:
-    n_terms = 2 + round(_TERMS_A_SECOND * n_chips / frame.chip_rate_hz)
+    n_terms = _FEWEST_TERMS + round(_TERMS_A_SECOND * n_chips / frame.chip_rate_hz)
     return LineModel(frequencies, n_chips, min(n_terms, _MOST_TERMS))
 
 

@@ -186,6 +186,11 @@ class Branch(Generic[View]):
         return np.asarray(np.polyval(self.weights[::-1], -0.5j / np.tan(np.pi * frequencies)))
 
     @property
+    def corner(self) -> float:
+        """The sum of the coupling's poles, in cycles a chip."""
+        return float(self.weights[1:2].sum()) / (2 * math.pi)
+
+    @property
     def _power(self) -> float:
         return float(np.mean(self.null_space.values(self.chips) ** 2) + TINY)
 
