@@ -80,7 +80,7 @@ class Rated:
 
 
 class Search:
-    """Spectrum, band, drive and grid in turn. Each keeps captures for those after it."""
+    """Band, spectrum, drive and grid in turn. Each keeps captures for those after it."""
 
     def __init__(self, bench: Bench, probe: Probe, trials: TrialRunner, designer: Designer) -> None:
         self._bench, self._probe, self._trials, self._designer = bench, probe, trials, designer
@@ -88,10 +88,10 @@ class Search:
 
     def best(self) -> Rated:
         """Raises ``LinkError`` if the bench's own scheme does not get through."""
-        rated = self._first()
+        rated = self._narrowed(self._first())
         if rated.bench.waveform.spectrum_db:
             rated = self._with_emphasis(rated)
-        rated = self._settled(self._driven(self._narrowed(rated)), later=3)
+        rated = self._settled(self._driven(rated), later=3)
         lean = self._lean(rated)
         if lean.promise >= rated.rate:  # Otherwise a sparser table would only hide what it lacks.
             lean = self._settled(lean, later=0)
@@ -183,7 +183,7 @@ class Search:
         while (rate_hz := best.bench.frame.chip_rate_hz) > _NEAR_THE_EDGE * edge_hz:
             designer.widest_hz = rounded(_NARROWER * rate_hz)
             bench = load_bench(best.bench, {"frame.chip_rate_hz": designer.widest_hz})
-            rated = self._tried(bench, best.halfway, later=6)
+            rated = self._tried(bench, best.assumed, later=6)
             if not (rated and rated.prefix[1] * (1 + _SETTLED) > best.prefix[1]):
                 designer.widest_hz = rate_hz
                 break
