@@ -19,6 +19,7 @@ from testbed.phy.estimation.dd_soft import dd_soft
 from testbed.phy.fec.coding import FrameDecoding
 from testbed.phy.header import Header
 from testbed.phy.receiver.baseline import WanderCanceller
+from testbed.phy.receiver.deep_clips import without_deep_clips
 from testbed.phy.receiver.distortion import (
     DistortionCanceller,
     RectifierCanceller,
@@ -377,6 +378,8 @@ class Loop:
             parts = zip(np.split(symbols.values, len(points), axis=-2), points, strict=True)
             values = [without_offsets(part, scheme.n_rows, own) for part, own in parts]
             symbols = SoftSymbols(np.concatenate(values, axis=-2), symbols.variances)
+        if self._settings.cancel_clipping:
+            symbols = SoftSymbols(without_deep_clips(symbols.values, scheme), symbols.variances)
         return posterior_of(symbols, scheme.constellation)
 
     def _feedback(self, posterior: SymbolPosterior, is_tracking: bool) -> SoftSymbols:

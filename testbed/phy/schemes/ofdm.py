@@ -228,13 +228,18 @@ class Ofdm(BlockScheme):
         powers = 10 ** (np.array(self._powers_db or 0) / 10) * (self.bit_counts > 0)
         return np.asarray(powers * self.cell_counts.sum() / (powers @ self.cell_counts)[:, None])
 
+    @cached_property
+    def amplitudes(self) -> Real:
+        """``(led, data cell)``."""
+        powers = self.powers[:, self.data_cells.subcarriers - 1]
+        return np.asarray(np.sqrt(powers) * math.sqrt(self.data_power))
+
     def to_blocks(self, symbols: Complex) -> Real:
         """``x[m] = sum(X[k] exp(2j pi k m / M)) / sqrt(M)``, with ``X[M - k]`` the conjugate."""
         data, pilots = self.data_cells, self.pilot_cells
-        amplitudes = np.sqrt(self.powers)[:, data.subcarriers - 1] * math.sqrt(self.data_power)
         shape = (*symbols.shape[:-1], self.frame.n_delay // 2 + 1, self.frame.n_doppler)
         spectra = np.zeros(shape, complex)
-        spectra[..., data.subcarriers, data.blocks] = symbols * amplitudes
+        spectra[..., data.subcarriers, data.blocks] = symbols * self.amplitudes
         spectra[..., pilots.subcarriers, pilots.blocks] = self.pilots
         blocks: Real = fft.irfft(spectra, self.frame.n_delay, axis=-2, norm="ortho")
         return blocks
