@@ -24,6 +24,7 @@ from testbed.phy.settings import FrameSettings
 _FILE_BITS = 4e6  # The file whose last frame, half empty, is weighed against short frames.
 _OUTAGE_SIGMAS = 3.5  # If the loss is Gaussian, one frame in 4,300 lies beyond.
 _FILE_SIGMAS = 4.5  # One failed frame costs a whole file, and real losses have longer tails.
+_DESIGN_SIGMAS, _FEWEST_TO_SCATTER = 3.0, 4  # The deviation of so few frames is itself uncertain.
 _OUTLIER = 2.0  # Times the loss of any other frame of its capture.
 _MOST_OVER_THE_WORST = 1.5  # Errors that scatter more come from a cliff, which a small step leaves.
 _CURVE_SYMBOLS = 8192  # Evenly spaced quantiles of the noise, so the curve needs no seed.
@@ -126,7 +127,9 @@ class Coded(Goal):
         return tuple(loss for loss in losses if loss <= _OUTLIER * sorted(losses)[-2])
 
     def counted(self, losses: Sequence[float]) -> float:
-        return max(losses)
+        """The worst, or more if they scatter, since the code will have to bear that too."""
+        spread = _deviation(np.array(losses)) if len(losses) >= _FEWEST_TO_SCATTER else 0
+        return max(*losses, fmean(losses) + _DESIGN_SIGMAS * spread)
 
     def waste(self, frame_bits: float) -> float:
         return frame_bits / 2 / _FILE_BITS
