@@ -19,7 +19,6 @@ from testbed.phy.estimation.dd_soft import dd_soft
 from testbed.phy.fec.coding import FrameDecoding
 from testbed.phy.header import Header
 from testbed.phy.receiver.baseline import WanderCanceller
-from testbed.phy.receiver.deep_clips import without_deep_clips
 from testbed.phy.receiver.distortion import (
     DistortionCanceller,
     RectifierCanceller,
@@ -32,6 +31,7 @@ from testbed.phy.receiver.lines import LineCanceller
 from testbed.phy.receiver.offsets import without_offsets
 from testbed.phy.receiver.removers import TINY, Canceller, Channel, Round, SlowCanceller
 from testbed.phy.receiver.tracking import PathTracker, can_track, is_moving
+from testbed.phy.receiver.uneven_blocks import by_block
 from testbed.phy.schemes.blocks import BlockDemodulator, BlockScheme, power_of
 from testbed.phy.schemes.contract import Detection
 
@@ -378,8 +378,7 @@ class Loop:
             parts = zip(np.split(symbols.values, len(points), axis=-2), points, strict=True)
             values = [without_offsets(part, scheme.n_rows, own) for part, own in parts]
             symbols = SoftSymbols(np.concatenate(values, axis=-2), symbols.variances)
-        if self._settings.cancel_clipping:
-            symbols = SoftSymbols(without_deep_clips(symbols.values, scheme), symbols.variances)
+        symbols = by_block(symbols, scheme, seeks_clips=self._settings.cancel_clipping)
         return posterior_of(symbols, scheme.constellation)
 
     def _feedback(self, posterior: SymbolPosterior, is_tracking: bool) -> SoftSymbols:

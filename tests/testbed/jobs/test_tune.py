@@ -387,6 +387,8 @@ def test_a_table_meets_its_ber_by_the_textbook(corner, snr_db):
 
 
 def test_frames_that_scatter_cost_margin():
+    assert Coded().counted([0.04, 0.06]) == 0.06
+    assert Coded().counted([0.04, 0.04, 0.04, 0.08]) == pytest.approx(0.11)
     assert Coded().outage([[0.1, 0.1], [0.1]]) == pytest.approx(0.1)
     assert Coded().outage([[0.09, 0.1, 0.11]]) == pytest.approx(0.145)
     assert Coded().outage([[0.1] * 40, [0.1] * 39 + [0.2]]) == 0.2

@@ -54,15 +54,25 @@ def test_a_lamp_a_tone_and_a_clock_step_cost_next_to_nothing(tools, change, line
     assert result.lines_hz == pytest.approx(lines_hz, abs=0.2)
 
 
+def long_frames(tools, preset, seed, **frame):
+    """Two, with few pilots, as ``tune`` sends them."""
+    keys = {"chip_rate_hz": 42_900, "rolloff": 0.05, "n_delay": 1024, "n_doppler": 80}
+    keys |= {"n_pilots": 1, "prefix_chips": 64, "code": "none"}
+    receiver = {"estimator": "dd-soft", "max_iterations": 8, "track_paths": False}
+    bench = testbed.load_bench("audio", {"frame": keys | frame, "receiver": receiver})
+    via = python_via(tools / "light-path", preset, "{tx} {rx}", f"seed={seed}")
+    return testbed.run(bench, frames=2, via=via, seed=seed)
+
+
 def test_a_line_below_the_couplings_corner_does_not_mislead_its_fit(tools):
     """A hand's swing is such a line, and long frames have few pilots to tell the two apart."""
-    keys = {"frame.chip_rate_hz": 42_900, "frame.rolloff": 0.05, "frame.modulation": "256qam"}
-    keys |= {"frame.n_delay": 1024, "frame.n_doppler": 80, "frame.n_pilots": 1}
-    keys |= {"frame.prefix_chips": 64, "frame.code": "none", "receiver.track_paths": False}
-    keys |= {"receiver.estimator": "dd-soft", "receiver.max_iterations": 8}
-    via = python_via(tools / "light-path", "hand {tx} {rx} seed=0")
-    result = testbed.run(testbed.load_bench("audio", keys), frames=2, via=via, seed=0)
-    assert result.snr_db > 33.5
+    assert long_frames(tools, "hand", 0, modulation="256qam").snr_db > 33.5
+
+
+@pytest.mark.parametrize("seed", range(1, 7))
+@pytest.mark.sampled(every=3)
+def test_flicker_and_wander_leave_no_rows_on_the_next_level(tools, seed):
+    assert long_frames(tools, "hand", seed, modulation="1024qam").ngmi > 0.988
 
 
 @pytest.mark.parametrize("rate_hz", [44_100, 48_000, 96_000])

@@ -13,6 +13,8 @@ from testbed.phy.receiver.ep import posterior_of
 from testbed.phy.receiver.offsets import without_offsets
 from testbed.phy.receiver.pipeline import _for_a_tail
 from testbed.phy.receiver.removers import Branch
+from testbed.phy.receiver.uneven_blocks import by_block
+from testbed.phy.settings import FrameSettings
 
 
 def noisy_symbols(constellation, n_symbols, variance, seed):
@@ -95,3 +97,40 @@ def test_the_window_follows_a_tail_whose_first_step_gains_little(fall_per_tap, m
             return np.exp(-fall_per_tap * self.first_tap)
 
     assert _for_a_tail([Branch(np.zeros(1), None, Tail())], -37, 64) == moved_to
+
+
+ONE_LED = {"n_leds": 1, "n_photodiodes": 1, "n_delay": 2048, "n_doppler": 16, "n_pilots": 1}
+OFDM = FrameSettings(scheme="ofdm", modulation="4096qam", **ONE_LED).modem
+VARIANCE = 0.12 * OFDM.constellation.spacing**2  # Near a code's threshold.
+
+
+def ofdm_frame(seed):
+    sent, heard = noisy_symbols(OFDM.constellation, OFDM.n_symbols, VARIANCE, seed)
+    return sent.ravel(), heard.ravel(), OFDM.data_cells.blocks == 3
+
+
+def evened(heard, seeks_clips=True):
+    symbols = SoftSymbols(heard[None, None], np.full((1, 1, len(heard)), VARIANCE))
+    return by_block(symbols, OFDM, seeks_clips=seeks_clips)[0][0]
+
+
+@given(spacings=st.floats(0.6, 2.5), seed=st.integers(0, 99))
+def test_a_clip_that_moves_all_symbols_past_their_neighbours_is_found(spacings, seed):
+    sent, heard, is_hit = ofdm_frame(seed)
+    impulse = is_hit * np.exp(-2j * np.pi * OFDM.data_cells.subcarriers * 700.3 / 2048)
+    step = OFDM.constellation.spacing
+    peak = step * np.round(6 * impulse)  # Whole levels, so the symbols stay on the grid.
+    clipped = heard + peak - spacings * step * impulse
+    error = evened(clipped).values - (sent + peak)
+    assert np.mean(np.abs(error[is_hit]) ** 2) < 1.5 * VARIANCE
+    assert np.array_equal(evened(clipped, seeks_clips=False).values, clipped)
+
+
+@pytest.mark.parametrize("factor", [0.4, 1, 2])
+def test_a_block_gets_the_variance_that_it_has(factor):
+    sent, heard, is_own = ofdm_frame(1)
+    heard = sent + (heard - sent) * np.where(is_own, factor**0.5, 1)
+    found = evened(heard)
+    assert np.array_equal(found.values, heard)
+    assert found.variances[is_own] == pytest.approx(factor * VARIANCE, rel=0.2)
+    assert np.all(found.variances[~is_own] == VARIANCE)
