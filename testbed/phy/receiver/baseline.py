@@ -194,5 +194,6 @@ class WanderCanceller(SlowCanceller):
     """Decision-directed baseline restoration: the slow part of the error."""
 
     def estimate(self, error: Real, now: Round) -> Real | None:
+        # Where no decision can be wrong, a spread scheme's error holds only noise and wander.
         is_safe = now.is_certain & (self.frame.modem.groups.subcarriers is None)
         return self.slow_part(error, now.frames, np.where(is_safe, 0.5, wander_top(self.frame)))

@@ -134,3 +134,15 @@ def test_a_block_gets_the_variance_that_it_has(factor):
     assert np.array_equal(found.values, heard)
     assert found.variances[is_own] == pytest.approx(factor * VARIANCE, rel=0.2)
     assert np.all(found.variances[~is_own] == VARIANCE)
+
+
+def test_subcarriers_of_one_bit_do_not_hide_a_noisy_block():
+    table = [1] * 300 + [4] * 723
+    modem = FrameSettings(scheme="ofdm", subcarrier_bits=table, **ONE_LED).modem
+    rng = np.random.default_rng(0)
+    sent = modem.constellation.modulate(rng.integers(2, size=modem.n_bits, dtype=np.uint8))
+    variances = np.where(modem.data_cells.blocks == 3, 0.02, 0.001)
+    heard = sent + rng.normal(size=(len(sent), 2)) @ [1, 1j] * np.sqrt(variances / 2)
+    symbols = SoftSymbols(heard[None, None], np.full((1, 1, len(heard)), 0.001))
+    found = by_block(symbols, modem, seeks_clips=True)
+    assert found.variances[0, 0] == pytest.approx(variances, rel=0.15)
