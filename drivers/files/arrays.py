@@ -24,6 +24,7 @@ from drivers.files.columns import (
     VOLTS,
     Columns,
     are_iq_parts,
+    check_real,
     names_index,
     names_iq,
     names_time,
@@ -32,7 +33,6 @@ from drivers.files.columns import (
     stated_rate_hz,
     states_iq,
     unit_scale,
-    warn_of_iq,
 )
 from drivers.files.mat import LONGEST_TEXT, is_mat4, read_mat4, read_mat5, text_of
 from drivers.files.recording import Choices, RawChannel, Recording, complex_error
@@ -51,6 +51,9 @@ FORMAT_VERSION = 1  # Of the waveforms that we write.
 
 _CHANNEL = re.compile(r"(ch(an(nel)?)?|c|pd|led)\d+(data|v)?|[a-h]")
 _GAIN_KEYS, _OFFSET_KEYS = ("yinc", "yincrement"), ("yorg", "yorigin")
+_TIME_AXES = ("x", "horizontal", "time", "t", "dt")
+_VAGUE_KEYS = ("rate", "ts", "interval", "spacing")  # Perhaps a code rate or a date.
+_HEADER = re.compile(r"(?i)(meta(data)?|header|hdr|info|settings|attrs|attributes)[/.]$")
 _LONGEST_SETTING = 16  # Beside a longer array, one this short is no record.
 
 _log = logging.getLogger(__name__)
@@ -66,7 +69,7 @@ def read_arrays(path: Path) -> Arrays:
         reader = array_reader(source.head())
         if reader is None:
             raise InputError(f"{path} is not a MAT, NPY, NPZ or HDF5 file. Save it as one.")
-        return _numeric(path, reader(source))
+        return _numeric(reader(source))
 
 
 def array_reader(head: bytes) -> Callable[[SourceFile], Arrays] | None:
@@ -166,7 +169,8 @@ def _read_hdf5(source: SourceFile) -> Arrays:
         if h5py.check_string_dtype(node.dtype) and node.size == 1 and node.nbytes < LONGEST_TEXT:
             _check_stored(source, name, node)
             arrays[name] = _texts(node[()])
-        if node.dtype.hasobject or not (node.dtype.kind in _NUMERIC + "b" or node.dtype.names):
+        kinds = _NUMERIC + "b" if node.size == 1 else _NUMERIC
+        if node.dtype.hasobject or not (node.dtype.kind in kinds or node.dtype.names):
             return
         _check_stored(source, name, node)
         check_count(source.path, node.nbytes // 8 + sum(array.size for array in arrays.values()))
@@ -218,14 +222,14 @@ def _texts(stored: Any) -> NDArray[np.str_]:
     return np.array([_text(each)[:LONGEST_TEXT] for each in np.ravel(stored)], str)
 
 
-def _numeric(path: Path, arrays: Arrays) -> Arrays:
-    """With what the texts say: a rate becomes a number, and I/Q pairs are refused."""
+def _texts_in(arrays: Arrays) -> dict[str, str]:
+    return {n: " ".join(a.tolist()).strip() for n, a in arrays.items() if a.dtype.kind == "U"}
+
+
+def _numeric(arrays: Arrays) -> Arrays:
+    """Less the texts, but for a rate, which becomes a number."""
     numeric = {name: array for name, array in arrays.items() if array.dtype.kind != "U"}
-    for name in (name for name in arrays if name not in numeric):
-        text = " ".join(arrays[name].tolist()).strip()
-        if states_iq(_leaf(name), text):
-            raise complex_error(f"By {name} = {text!r:.40}, {path}")
-        warn_of_iq(path, text)
+    for name, text in _texts_in(arrays).items():
         numeric |= _text_setting(name, text)
     return numeric
 
@@ -235,29 +239,52 @@ def _text_setting(name: str, text: str) -> Arrays:
     found = re.fullmatch(r"(\d+(?:\.\d*)?(?:[eE][+-]?\d+)?) *(\S*)", text)
     if not found or not stated_rate_hz(_leaf(name), 1, found[2]):
         return {}
+    if not found[2] and _leaf(name).lower() in _VAGUE_KEYS:
+        return {}
     return {name: np.array(float(found[1]) * _unit_scale(found[2]))}
 
 
-def _in_stated_units(path: Path, arrays: Arrays) -> Arrays:
-    """The times and intervals in seconds, where a text beside them gives their unit."""
-    scaled: Arrays = {}
+def _in_stated_units(path: Path, arrays: Arrays, choices: Choices) -> Arrays:
+    """The times and intervals in seconds, where a text beside them names them and their unit."""
+    scales: dict[str, tuple[str, float]] = {}
     for name, stored in arrays.items():
-        key, unit = plain_key(_leaf(name)), _text(stored[:1]) if stored.dtype.kind == "U" else ""
-        is_applied = key in ("unit", "units") and _scope(name)[:-1] in arrays
-        if is_applied or not unit or not key.endswith(("unit", "units")):
+        found = re.fullmatch(r"(.*)units?", plain_key(_leaf(name)))
+        if not found or stored.dtype.kind != "U" or (not found[1] and _scope(name)[:-1] in arrays):
             continue
-        if re.fullmatch("(x|horizontal)units?", key) and unit_scale(unit, "(?i:hz|hertz)"):
+        unit, beside = _text(stored[:1]), [n for n in arrays if _scope(n) == _scope(name)]
+        named = [n for n in beside if plain_key(_leaf(n)) == found[1]]
+        meant = named or (beside if found[1] in _TIME_AXES else [])
+        to_s = unit_scale(unit, SECONDS) or 0
+        times = [n for n in meant if to_s and _is_bare_time(n, arrays)]
+        for time in times:
+            other, other_to_s = scales.setdefault(time, (name, to_s))
+            if other_to_s != to_s and not choices.rate_hz:
+                raise InputError(
+                    f"{other} and {name} in {path} give {time} different units. "
+                    "Give the rate with --rate."
+                )
+        if _unit_scale(unit) != 1:
+            use = f"applied to {', '.join(times)}" if times else "not applied"
+            _log.warning("%s has %s = %r, which is %s.", path, name, unit, use)
+    return {
+        time: transformed(partial(np.multiply, to_s), arrays[time].ravel())
+        for time, (_, to_s) in scales.items()
+        if to_s != 1
+    }
+
+
+def _check_kind(path: Path, settings: dict[str, str], names: list[str], choices: Choices) -> None:
+    """Refuse a spectrum or I/Q pairs, by the settings around the samples or in a header."""
+    stated: list[str] = []
+    remarks = list(names)
+    for key, text in settings.items():
+        is_theirs = any(f"{name}/".startswith(_HEADER.sub("", _scope(key))) for name in names)
+        is_axis = re.fullmatch("(x|horizontal)units?", plain_key(_leaf(key)))
+        if is_theirs and is_axis and unit_scale(text, "(?i:hz|hertz)"):
             raise InputError(f"{path} holds a spectrum. Export the samples against time.")
-        if _unit_scale(unit) == 1:
-            continue
-        to_s = unit_scale(unit, SECONDS)
-        times = [
-            n for n in arrays if to_s and _scope(n) == _scope(name) and _is_bare_time(n, arrays)
-        ]
-        scaled |= {n: transformed(partial(np.multiply, to_s), arrays[n].ravel()) for n in times}
-        use = f"applied to {', '.join(times)}" if times else "not applied"
-        _log.warning("%s has %s = %r, which is %s.", path, name, unit, use)
-    return scaled
+        if states_iq(_leaf(key), text):
+            (stated if is_theirs else remarks).append(f"{key} = {text}")
+    check_real(path, stated, [*remarks, *settings.values()], choices)
 
 
 def _is_bare_time(name: str, arrays: Arrays) -> bool:
@@ -290,10 +317,8 @@ def _check_stored(source: SourceFile, name: str, dataset: Any) -> None:
 
 
 def array_recording(path: Path, arrays: Arrays, choices: Choices) -> Recording:
-    arrays = _numeric(path, arrays) | _in_stated_units(path, arrays)
+    texts, arrays = _texts_in(arrays), _numeric(arrays) | _in_stated_units(path, arrays, choices)
     scalars = {n: float(array.real.flat[0]) for n, array in arrays.items() if _is_scalar(n, array)}
-    if any(states_iq(_leaf(name), f"{value:g}") for name, value in scalars.items()):
-        raise complex_error(path)
     versions = [value for name, value in scalars.items() if _leaf(name) == FORMAT_KEY]
     check_version(path, max(versions, default=FORMAT_VERSION))
     records = {name: np.squeeze(array) for name, array in arrays.items() if name not in scalars}
@@ -301,6 +326,7 @@ def array_recording(path: Path, arrays: Arrays, choices: Choices) -> Recording:
     indices = [n for n, array in records.items() if names_index(_leaf(n)) and _is_ramp(array)]
     unused = {*times, *indices} - set(choices.variables)
     names = _chosen(path, {n: a for n, a in records.items() if n not in unused}, choices)
+    _check_kind(path, {n: f"{value:g}" for n, value in scalars.items()} | texts, names, choices)
     traces = [trace for name in names for trace in _traces(path, name, records[name], scalars)]
     stamps = [
         RawChannel(_leaf(n), records[n]) for n in times if len(records[n]) == len(traces[0].raw)

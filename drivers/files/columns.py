@@ -7,7 +7,7 @@ import logging
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
@@ -51,7 +51,11 @@ _IN_PHASE = re.compile(r"(i|re|real|inphase)(data|part|values?|samples?)?")
 _QUADRATURE = re.compile(r"(q|im|imag(inary)?|quadrature)(data|part|values?|samples?)?")
 _IQ_KEY = re.compile(r"iq(cent(er|re)frequency|span|rbw|fftlength|samplerate)")
 _IQ_FLAG = re.compile(r"(is|has)?(iq|complex)(data|samples|signal|mode|flag)?|inputzoom")
-_KIND_KEY = re.compile(r"\w*(type|format|fmt|mode|kind|domain|layout|encoding|representation)")
+_KIND_KEY = re.compile(  # Of the samples, not of the modulation or the channel.
+    r"d?type|format|fmt|layout|encoding|representation|"
+    r"(waveform|wfm|data|samples?|signal|acq|acquisition|capture|record|file|storage|y)"
+    r"(data)?(type|format|fmt|mode|kind|domain|layout|encoding|representation)"
+)
 _IQ_WORD = re.compile(
     r"(?<![a-z])(?<!no )(?<!not )(?<!non-)(i ?[-/&,+_]? ?q(?:data|pairs|samples)?|i and q|complex|"
     r"interleavediq|c[fi](8|16|32|64)|[fs]c(16|32)|re(al)?[-/,_ ]+im(ag(inary)?)?)(?![a-z])",
@@ -71,6 +75,7 @@ _NUMBERED_CHANNEL = re.compile(
 _KNOB = re.compile(
     r"(time|volt)base|\w*(div|scale|range|offset|delay|holdoff)|trigger\w*|auto|on|off"
 )
+_NO_COLUMN = re.compile(r"(?i)=|div|range|holdoff|voltbase|vertical|^(auto|on|off)$")
 _EXTREME = re.compile(r"peak.?detect", re.I)
 
 _RATE_KEY = re.compile(r"(core)?(fs|sr|srate|rate|sampl(e|ing)(rate|freq(uency)?))(hz)?")
@@ -302,10 +307,8 @@ def are_iq_parts(names: Sequence[str]) -> bool:
 
 def names_iq(name: str) -> bool:
     """Whether one array's name says that it holds both parts."""
-    is_word = "iq" in re.split(r"[\W_]", name.lower())
-    return is_word or bool(
-        re.fullmatch(r"(rx|tx|raw)?iq(data|samples|pairs|sig\w*)?", plain_key(name))
-    )
+    word = r"(rx|tx|raw|ch|data|samples|pairs|sig(nal)?s?|waveform|capture|interleaved|\d)"
+    return bool(re.fullmatch(f"{word}*iq{word}*", plain_key(name)))
 
 
 def is_setting(headings: Sequence[str]) -> bool:
@@ -320,7 +323,7 @@ def is_setting(headings: Sequence[str]) -> bool:
         return False
     has_unit = unit_scale(headings[0], f"{SECONDS}|{VOLTS}") not in (None, 1)
     if has_unit and all(_KNOB.fullmatch(plain_key(text.split("=")[0])) for text in headings):
-        return True
+        return any(map(_NO_COLUMN.search, headings))  # A delay or a trigger may be a column.
     is_channel = bool(re.fullmatch("[1-8]", headings[1])) and names_time(headings[0])
     return has_unit and bool(re.fullmatch(_NUMBER, headings[1])) and not is_channel
 
@@ -333,18 +336,22 @@ def states_iq(name: str, value: str = "") -> bool:
     """
     key = plain_key(name)
     if _KIND_KEY.fullmatch(key):
-        return mentions_iq(value)
+        return mentions_iq(value) and not re.match(r"(?i)real(?!.*im)", value)
     is_set = plain_key(value) in ("true", "yes", "on", "1")
-    return bool(_IQ_KEY.fullmatch(key) or (is_set and _IQ_FLAG.fullmatch(key)))
+    is_tuned = _IQ_KEY.fullmatch(key) and re.search(r"\d", value)
+    return bool(is_tuned or (is_set and _IQ_FLAG.fullmatch(key)))
 
 
 def mentions_iq(text: str) -> bool:
     return bool(_IQ_WORD.search(text))
 
 
-def warn_of_iq(path: Path, text: str) -> None:
-    """A remark may be about anything, so it is no ground to refuse the file."""
-    if mentions_iq(text):
+def check_real(path: Path, stated: Sequence[str], remarks: Iterable[str], choices: Choices) -> None:
+    """Refuse on a setting that states I/Q pairs. A remark may be about anything, and only warns."""
+    if stated and not choices.channels:
+        remedy = "If they are real, name their channels, as in --channels 1."
+        raise complex_error(f"By {stated[0]!r:.60}, {path}", remedy)
+    for text in [*stated, *filter(mentions_iq, remarks)][:1]:
         _log.warning("%s says %.60r, but is read as real samples, not as I/Q pairs.", path, text)
 
 

@@ -11,19 +11,18 @@ from drivers.files.columns import (
     RATE_UNIT,
     VOLTS,
     Columns,
+    check_real,
     is_setting,
-    mentions_iq,
     names_index,
     plain_key,
     recording_from,
     stated_rate_hz,
     states_iq,
     unit_scale,
-    warn_of_iq,
 )
 from drivers.files.csv.cells import to_number
 from drivers.files.csv.table import read_marked_table
-from drivers.files.recording import Choices, RawChannel, Recording, complex_error
+from drivers.files.recording import Choices, RawChannel, Recording
 
 _PROBED_ROWS = 10_000  # Enough to tell converter codes from volts.
 _MOST_DIVISIONS = 20  # From 0 V. A screen has 8 or 10, and can be shifted.
@@ -40,10 +39,8 @@ _log = logging.getLogger(__name__)
 def read_text_capture(path: Path, choices: Choices) -> Recording:
     table = read_marked_table(path)
     notes = HeaderSettings(table.dialect.notes, table.dialect.decimal)
-    if notes.states_iq():
-        raise complex_error(path)
     remarks = (" ".join(row).strip() for row in table.dialect.notes)
-    warn_of_iq(path, next(filter(mentions_iq, remarks), ""))
+    check_real(path, notes.stating_iq(), remarks, choices)
     headings = table.headings
     if is_setting(headings):
         _log.warning(
@@ -96,7 +93,7 @@ class HeaderSettings:
     """The settings above and beside a table: ``key,value``, ``key: value``, or keys over values."""
 
     def __init__(self, rows: Sequence[Sequence[str]], decimal: str = ".") -> None:
-        self._pairs = list(_pairs(rows))
+        self._rows, self._pairs = rows, list(_pairs(rows))
         self._marks = (decimal, "." if decimal == "," else ",")
 
     def rate_hz(self) -> float | None:
@@ -110,8 +107,12 @@ class HeaderSettings:
                 return int(value)
         return None
 
-    def states_iq(self) -> bool:
-        return any(states_iq(*pair) for pair in self._pairs)
+    def stating_iq(self) -> list[str]:
+        # Spaces may have split "Modulation Type", so a bare "Type" must begin its row.
+        starts = [plain_key("".join(row)) for row in self._rows]
+        bare = {key for key in ("type", "format") if not any(s.startswith(key) for s in starts)}
+        pairs = (pair for pair in self._pairs if plain_key(pair[0]) not in bare)
+        return [f"{key} = {text}" for key, text in pairs if states_iq(key, text)]
 
     def division_v(self) -> float | None:
         """Hantek gives it in microvolts, under labels such as "mv/100"."""

@@ -118,6 +118,24 @@ READ = {
     "a text in MAT 7.3": (mat73("real"), None),
     "an interval's unit beside it": (mat(dt=1, dt_unit="us"), "applied to dt"),
     "a time's unit beside it": (hdf5(y=VOLTS, t=STEPS, XUnits="us"), "applied to t"),
+    "a delay's unit": (mat(t=STEPS * 1e-6, delay_unit="ms"), "not applied"),
+    "a timebase's unit": (mat(dt=1e-6, timebase_unit="ms"), "not applied"),
+    "two things' units": (mat(t=STEPS / 1e3, time_unit="ms", delay_unit="us"), "applied to t"),
+    "one array's unit": (mat(t=STEPS * 1e-6, dt=1, dt_unit="us"), "applied to dt."),
+    "another array's axis": (mat(dt=1e-6, psd={"x_unit": "Hz"}), None),
+    "texts that are no rates": (mat(dt=1e-6, rate="0.5", ts="20240101", iq_span="n/a"), None),
+    "an I/Q modulation": (mat(dt=1e-6, modulation_type="IQ"), "not as I/Q pairs"),
+    "a complex channel": (mat(dt=1e-6, channel_type="complex multipath"), "not as I/Q pairs"),
+    "a complex transmitter": (mat(dt=1e-6, tx={"is_complex": True}), "not as I/Q pairs"),
+    "real from complex": (mat(dt=1e-6, type="real, from complex"), "not as I/Q pairs"),
+    "an I/Q modulation in a note": ("Modulation Type,IQ\nTime,CH1\n" + PLAIN, "not as I/Q pairs"),
+    "an I/Q modulation in words": (
+        "# Modulation Type: IQ\n" + PLAIN.replace(",", " "),
+        "not as I/Q pairs",
+    ),
+    "I/Q within a name": (hdf5(rx_iq_mod_out=VOLTS, dt=1e-6), "not as I/Q pairs"),
+    "I/Q within a heading": ("Time,IQ mod out\n" + PLAIN, "not as I/Q pairs"),
+    "headings like knobs": ("Delay (ms),Trigger (mV)\n" + rows("{us}e-3,{mv:.2f}"), None),
     "I/Q in a remark": ("# Interleaved IQ samples\n" + PLAIN, "not as I/Q pairs"),
     "I/Q in cells": (mat(dt=1e-6, info=np.array(["Type", "IQ"], object)), "not as I/Q pairs"),
     "I/Q in rows of text": (mat(dt=1e-6, columns=["I ", "Q "]), "not as I/Q pairs"),
@@ -222,6 +240,8 @@ REFUSED = {
     "I/Q as NumPy text": (saved(lambda f: np.savez(f, y=VOLTS, datatype="cf32_le")), "complex"),
     "I/Q by a flag": (hdf5(y=VOLTS, dt=1e-6, is_iq=True), "complex"),
     "I/Q by a heading": ("Time,IQ waveform\n" + PLAIN, "complex.*--channels"),
+    "I/Q by a bare key": ("Type,IQ\nTime,CH1\n" + PLAIN, "complex.*--channels"),
+    "two units of time": (mat(t=STEPS, time_unit="s", x_unit="us"), "different units.*--rate"),
     "a spectrum's spacing": (hdf5(y=VOLTS, Spacing=1e-6, XUnits="Hz"), "spectrum"),
     "channels at two rates": (
         hdf5(**{"a/ch1": VOLTS, "a/dt": 1e-6, "b/ch2": VOLTS, "b/dt": 2e-6}),
@@ -245,6 +265,17 @@ def test_refused(inspect, kind):
     content, message = REFUSED[kind]
     assert (result := inspect(content)).exit_code == 2
     assert re.search(message, result.json["error"])
+
+
+@pytest.mark.parametrize("kind", ["I/Q table", "I/Q as text", "I/Q by a flag"])
+def test_a_user_may_overrule_a_setting_that_states_iq(inspect, kind):
+    content, _ = REFUSED[kind]
+    assert "--channels 1" in inspect(content).json["error"]
+    assert_warns(inspect(content, "--channels", "1"), "not as I/Q pairs")
+
+
+def test_a_rate_settles_two_units_of_time(inspect):
+    assert inspect(REFUSED["two units of time"][0], "--rate", "1e6").exit_code == 0
 
 
 def test_a_short_fast_capture_takes_little_memory(cli):
