@@ -12,7 +12,8 @@ from drivers.base.arrays import Real, Samples
 from drivers.base.errors import InputError
 from drivers.base.plugins import import_extra
 from drivers.files import raw, sigmf
-from drivers.files.arrays import FORMAT_KEY, FORMAT_VERSION, array_reader, array_recording
+from drivers.files.array_readers import array_reader
+from drivers.files.arrays import FORMAT_KEY, FORMAT_VERSION, array_recording
 from drivers.files.atomic import check_free, replacing
 from drivers.files.audio import WAV_MARKS, after_tags, read_flac, read_wav, write_wav
 from drivers.files.csv.capture import read_text_capture

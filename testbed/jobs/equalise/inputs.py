@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from drivers.base.arrays import Integers, Real
 from drivers.base.errors import InputError
-from drivers.files.arrays import array_reader, read_arrays
+from drivers.files.array_readers import array_reader
+from drivers.files.arrays import read_arrays
 from drivers.files.columns import plain_key
 from drivers.files.csv.table import read_marked_table
 from drivers.files.recording import first_overflow
