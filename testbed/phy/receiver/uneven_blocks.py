@@ -18,6 +18,7 @@ from testbed.phy.schemes.blocks import BlockScheme
 from testbed.phy.schemes.ofdm import Ofdm
 
 _UNEVEN_SIGMAS, _SHARP_SIGMAS = 3.0, 4.5  # Of a block's gathering by chance.
+_FOUND_SIGMAS = 6.0  # Hundreds of shifts are tried in each round, and a false one costs the frame.
 _GATHERING_RANGE = (0.005, 0.999)
 _SPOILT = 0.5  # Of the gathering in the frame's other blocks.
 _OVERSAMPLING = 8
@@ -50,7 +51,7 @@ def by_block(symbols: SoftSymbols, scheme: BlockScheme, *, seeks_clips: bool) ->
         shifts = np.concatenate(_DEPTHS[:, None, None] * (shifts / np.median(np.abs(shifts))))
         tried = values[frame, 0, own] / spacings[own] + shifts
         found = _gathering(tried[:, is_qam[own]]).mean(axis=1)
-        if found.max() > max(_SPOILT * usual[frame, 0], _SHARP_SIGMAS * sigmas[block]):
+        if found.max() > max(_SPOILT * usual[frame, 0], _FOUND_SIGMAS * sigmas[block]):
             values[frame, 0, own] = tried[np.argmax(found)] * spacings[own]
             gatherings[frame, block] = found.max()
     own_noise, usual_noise = (np.log(each.clip(*_GATHERING_RANGE)) for each in (gatherings, usual))

@@ -146,3 +146,13 @@ def test_subcarriers_of_one_bit_do_not_hide_a_noisy_block():
     symbols = SoftSymbols(heard[None, None], np.full((1, 1, len(heard)), 0.001))
     found = by_block(symbols, modem, seeks_clips=True)
     assert found.variances[0, 0] == pytest.approx(variances, rel=0.15)
+
+
+def test_no_clip_is_found_in_noise_that_gathers_by_chance():
+    """With this seed, one of the shifts that are tried stands out by over 4.5 sigma."""
+    keys = ONE_LED | {"n_delay": 1024, "n_doppler": 8}
+    modem = FrameSettings(scheme="ofdm", modulation="4096qam", **keys).modem
+    sent, heard = noisy_symbols(modem.constellation, modem.n_symbols, 1.3 * VARIANCE, seed=3472)
+    heard = sent + (heard - sent) * np.where(modem.data_cells.blocks == 3, 2, 1)
+    symbols = SoftSymbols(heard[None], np.full(heard[None].shape, VARIANCE))
+    assert np.array_equal(by_block(symbols, modem, seeks_clips=True).values[0], heard)
