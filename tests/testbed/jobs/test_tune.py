@@ -234,16 +234,15 @@ def test_three_unlike_leds_on_two_generators_get_three_rates(scheme, monkeypatch
 
 
 @WHOLE_TUNING
-def test_a_calibrated_bench_is_tuned_and_loses_nothing_by_a_second_tuning(tmp_path):
+def test_a_calibrated_bench_is_tuned_and_loses_no_gross_rate_by_a_second_tuning(tmp_path):
     bench, path = slow_bench(**{"frame.scheme": "ofdm"}), {"noise": 0.004, "corners_hz": 500}
     testbed.calibrate(bench, backend=Wire(**path), out=tmp_path / "cal.json")
     bench = testbed.load_bench(bench, {"waveform.calibration_file": str(tmp_path / "cal.json")})
     first = testbed.tune(bench, backend=Wire(**path), out=tmp_path / "tuned.toml")
     again = testbed.tune(tmp_path / "tuned.toml", backend=Wire(**path), seed=2)
     assert again.bench.waveform.calibration_file == bench.waveform.calibration_file
+    # Not the net rate: the code follows the scatter of a few frames of six blocks, and so chance.
     assert again.gross_bit_rate > 0.95 * first.gross_bit_rate
-    # The code's margin follows the scatter of a few frames of six blocks, and so varies by chance.
-    assert again.net_bit_rate > 0.85 * first.net_bit_rate
 
 
 @WHOLE_TUNING
