@@ -4,6 +4,7 @@ import io
 import os
 import shlex
 import signal as signals
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -65,8 +66,20 @@ def test_a_plug_in_gets_the_waveform_of_a_file_in_parts_that_fit_its_plan(tmp_pa
 @pytest.mark.parametrize("waits", [False, True])
 def test_a_listener_that_falls_behind_counts_what_it_drops_unless_the_source_waits(waits, caplog):
     samples = noisy(signal(bench=testbed.load_bench(BENCH, {"frames": 130})))
-    backend = Source(lambda _: map(block, np.array_split(samples, 100)), waits=waits)
-    heard = testbed.listen(BENCH, backend=backend, on_reading=lambda _: time.sleep(0.1))
+    is_busy, has_ended = threading.Event(), threading.Event()
+
+    def blocks(_):
+        for part in np.array_split(samples, 100):
+            yield block(part)
+            is_busy.wait(30)
+        has_ended.set()
+
+    def busy(_):
+        """A source that does not wait says all that it has meanwhile."""
+        is_busy.set()
+        has_ended.wait(0.1 if waits else 30)
+
+    heard = testbed.listen(BENCH, backend=Source(blocks, waits=waits), on_reading=busy)
     assert (heard.frames_sent, heard.bit_errors) == (130, 0)
     assert heard.duration_s == pytest.approx(len(samples) / RATE_HZ)
     assert ("fallen behind" in caplog.text, heard.dropped_s > 0) == (not waits, not waits)
