@@ -38,7 +38,9 @@ def modulation_named(spellings: Sequence[str]) -> str:
 
 @dataclass(frozen=True)
 class Constellation:
-    """A rectangular grid. A symbol's first bits choose its real part, which gets any odd bit.
+    """Gray-coded QAM or PAM of unit power, on a rectangular grid.
+
+    A symbol's first bits choose its real part, which gets any odd bit.
 
     Attributes:
         is_real: It is PAM. All of an error's variance then lies on the real axis, where BPSK's
@@ -58,12 +60,12 @@ class Constellation:
         return cls((PAM_MODULATIONS if is_real else MODULATIONS).index(modulation) + 1, is_real)
 
     def with_bits(self, bits_per_symbol: int) -> "Constellation":
-        """A plain one of the same kind."""
+        """A constellation of the same kind, QAM or PAM, without loading."""
         return Constellation(bits_per_symbol, self.is_real)
 
     @property
     def axis_share(self) -> float:
-        """Of an error's variance, on each axis."""
+        """The share of an error's variance that lies on each axis."""
         return 1.0 if self.is_real else 0.5
 
     @cached_property
@@ -79,17 +81,17 @@ class Constellation:
 
     @property
     def spacings(self) -> Real | float:
-        """That of each symbol."""
+        """Each symbol's ``spacing``."""
         return self.spacing
 
     @property
     def bit_counts(self) -> Integers:
-        """Of each symbol."""
+        """Each symbol's bits."""
         return np.array(self.bits_per_symbol)
 
     @cached_property
     def level_counts(self) -> Integers:
-        """On each axis, of each symbol."""
+        """Each symbol's levels on the real and on the imaginary axis."""
         return np.array([1 << n_bits for n_bits in self.axis_bits])
 
     def levels(self, n_bits: int) -> Real:
@@ -210,7 +212,9 @@ def _place_values(n_bits: int) -> Integers:
 
 
 class LoadedConstellation(Constellation):
-    """Its methods take all the symbols at once, in any shape. One without bits is zero.
+    """Bit loading: each symbol of a frame has a constellation of its own.
+
+    Its methods take all the symbols at once, in any shape. One without bits is zero.
 
     ``bits_per_symbol``, ``spacing`` and ``levels`` are those of the nominal constellation.
 

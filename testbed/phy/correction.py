@@ -101,7 +101,7 @@ def _settled_error(noise: Real, distortion: Real, modem: Modem | None) -> float:
         error = float(np.average(left, weights=1 / (prior + left)))
         if modem is None:
             break
-        if modem.groups.subcarriers is None:
+        if modem.is_spread:
             doubt = _mmse(modem.constellation, np.array([error]))
             prior = doubt / max(1 - doubt / error, doubt)
         else:

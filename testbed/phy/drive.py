@@ -125,7 +125,7 @@ def drive_map(frame: FrameSettings, settings: WaveformSettings) -> DriveMap:
 
 @lru_cache(maxsize=2)
 def typical_drive(frame: FrameSettings, settings: WaveformSettings) -> Real:
-    """That of random payloads, in one row and without any correction."""
+    """The drive of random payloads, in one row and without any correction."""
     mapping = drive_map(frame, settings)
     return mapping(
         shaped_period(frame.modem.typical_chips, frame.rolloff) + mapping.payload_pedestal
@@ -133,7 +133,7 @@ def typical_drive(frame: FrameSettings, settings: WaveformSettings) -> Real:
 
 
 def expected_clipped_share(frame: FrameSettings, settings: WaveformSettings) -> float:
-    """Of a payload's samples."""
+    """The share of a payload's samples that are clipped."""
     drive = typical_drive(frame, settings)
     return drive_map(frame, settings).n_clipped(drive, drive) / len(drive)
 

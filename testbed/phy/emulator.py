@@ -46,7 +46,10 @@ class EmulatorSettings(Settings):
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """Each is ``(led, path)``. ``cycles`` are for each frame, and ``phases`` in radians."""
+    """The gain, Doppler shift and phase of each emulated path.
+
+    Each is ``(led, path)``. ``cycles`` are for each frame, and ``phases`` in radians.
+    """
 
     amplitudes: Real
     cycles: Real
@@ -54,7 +57,10 @@ class Paths:
 
 
 class Emulator:
-    """Time is in chips from the start of frame 0's preamble."""
+    """A tapped delay line whose gains move, applied to the chips before they are sent.
+
+    Time is in chips from the start of frame 0's preamble.
+    """
 
     def __init__(self, settings: EmulatorSettings, frame: FrameSettings) -> None:
         self.settings, self._frame = settings, frame

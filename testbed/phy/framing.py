@@ -143,7 +143,8 @@ def scored_before(number: int, total: int) -> int:
 
 
 def is_reference(number: int, total: int) -> bool:
-    """
+    """Whether a frame is kept for the reference, and not scored.
+
     >>> "".join("SR"[is_reference(number, 20)] for number in range(20))
     'RRSRRRRSRRRRSRRRRSRR'
     """

@@ -18,6 +18,8 @@ HEADER_CHIPS = convolutional.coded_length(8 * _FIELD_BYTES + 16)
 
 
 class PayloadKind(IntEnum):
+    """What a frame carries."""
+
     KNOWN_BITS = 0
     FILE = 1
 

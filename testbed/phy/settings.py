@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, Self, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
 from pydantic import Discriminator, Field, PlainValidator, Tag, field_validator, model_validator
@@ -75,6 +75,15 @@ Table = Annotated[
     Discriminator(_depth),
 ]
 """One list that all LEDs share, or one for each."""
+
+Rows = tuple[tuple[float, ...], ...]
+
+
+def table_rows(table: tuple[Any, ...] | None) -> Rows:
+    """A ``Table``'s lists. One that all LEDs share is one row."""
+    if table is None:
+        return ()
+    return table if _depth(table) == "[[]]" else (table,)
 
 
 class FrameSettings(Settings):
@@ -325,8 +334,7 @@ class WaveformSettings(Settings):
     @property
     def spectra_db(self) -> list[Real]:
         """The lists of ``spectrum_db``."""
-        table = self.spectrum_db or ()
-        return [np.array(row) for row in (table if _depth(table) == "[[]]" else [table]) if table]
+        return [np.array(row) for row in table_rows(self.spectrum_db or None)]
 
     @property
     def clip_levels(self) -> tuple[float, float]:
@@ -389,12 +397,16 @@ class ReceiverSettings(Settings):
     turbo_rounds: Count = Field(12, ge=0, le=100)
     """The most turbo iterations, with the LDPC decoder, for a frame that fails."""
 
+    @property
+    def n_doppler_points(self) -> int:
+        return self.doppler_points or self.doppler_span
+
     def taps_for(self, frame: FrameSettings) -> int:
         return self.n_taps or max(frame.prefix_chips, 1)
 
     def check_against(self, frame: FrameSettings) -> None:
         """Raise ``ValueError`` unless this receiver can be built for the frame."""
-        n_taps, n_points = self.taps_for(frame), self.doppler_points or self.doppler_span
+        n_taps, n_points = self.taps_for(frame), self.n_doppler_points
         if n_taps > frame.n_delay:
             raise ValueError(
                 f"receiver.n_taps = {n_taps} exceeds the block. Use {frame.n_delay} or fewer."

@@ -12,7 +12,9 @@ _WIDEST = 1e12  # A variance beyond this counts as this.
 
 
 class SymbolSets:
-    """Of ``(..., led, symbol)``. Without ``labels``, each LED's symbols in a frame are one set.
+    """A partition of ``(..., led, symbol)`` into sets, over which statistics are pooled.
+
+    Without ``labels``, each LED's symbols in a frame are one set.
 
     >>> sets = SymbolSets.of(np.array([[1.0, 50, 1]]), Constellation(2), ratio=3)
     >>> sets.each(sets.mean(np.array([[2.0, 7, 4]])))

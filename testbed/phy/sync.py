@@ -24,7 +24,7 @@ _NEWTON_STEPS = 5
 _SETTLED_CHIPS = 1e-3  # A step leaves about a tenth of itself to go.
 _COMPARED_PREAMBLES = 12
 _CHANGED = 0.005  # Of the paths' energy: what a timing error of a twentieth of a chip looks like.
-_SWING = 2.0  # How far one link's gain may move against the others'.
+_GAIN_RANGE = 2.0  # How far one link's gain may move against the others'.
 _HARMLESS_SCATTER_CHIPS = 0.02  # Its error lies 29 dB down.
 _CLEAR_ROLLOFF = 0.1  # The least that gives a chip-rate line.
 _MOST_PULL_CHIPS = 0.035  # Of the correlation's sidelobes on that line's phase.
@@ -36,7 +36,7 @@ _LEAST_NOISE = 1e-3  # Of the signal. The header's code needs no more, and its f
 
 @dataclass(frozen=True, eq=False)
 class ChipReader:
-    """Time is in nominal chips from the recording's start."""
+    """A recording that can be read at any time, counted in nominal chips from its start."""
 
     signal: BandLimited
     samples_per_chip: float
@@ -173,13 +173,11 @@ def _paths_change(reader: ChipReader, starts: Real, references: Real, reach: int
     snippets = _snippets(reader, starts[:_COMPARED_PREAMBLES], references.shape[-1], reach)
     fingers = sliding_dot(snippets[:, :, None], references)
     is_strong = np.any(np.abs(fingers) > _WEAKEST_FINGER * np.abs(fingers).max(), axis=0)
-    first, later = (
-        fingers[0] * is_strong,
-        fingers[1:] * is_strong,
-    )  # (preamble, channel, led, delay)
+    first = fingers[0] * is_strong
+    later = fingers[1:] * is_strong  # (preamble, channel, led, delay)
     shared, sizes = np.sum(later * first, axis=-1), np.sum(first**2, axis=-1) + 1e-300
     common = shared.sum(axis=(1, 2), keepdims=True) / sizes.sum()
-    own = np.clip(shared / sizes, *np.sort([common / _SWING, common * _SWING], axis=0))
+    own = np.clip(shared / sizes, *np.sort([common / _GAIN_RANGE, common * _GAIN_RANGE], axis=0))
     unlike, beyond_gains = (
         np.sum((later - gain[..., None] * first) ** 2 - _CHANGED * later**2, axis=(1, 2, 3))
         for gain in (common, own)

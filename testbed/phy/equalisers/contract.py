@@ -52,7 +52,8 @@ Equaliser: TypeAlias = Callable[[Training], Trained]
 
 
 def nearest_level(levels: Real, symbols: Real) -> Integers:
-    """
+    """The index of each symbol's nearest level.
+
     >>> nearest_level(np.array([-1.0, 0.5, 1.0]), np.array([-9, 0, 0.8]))
     array([0, 1, 2])
     """

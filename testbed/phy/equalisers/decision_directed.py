@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibration.dsp.spectrum import cosines_of, from_cosines, slow_shares
 from calibration.dsp.sysid import solve_normal
 from drivers.base.arrays import Real
 from testbed.phy.constellations import Constellation
@@ -14,6 +13,7 @@ from testbed.phy.equalisers.filters import Filter
 from testbed.phy.equalisers.terms import TermGroup, evaluate, sample_powers, signals_of
 from testbed.phy.estimation.contract import SoftSymbols
 from testbed.phy.receiver.lines import lines_in
+from testbed.phy.receiver.removers import slow_part
 from testbed.phy.settings import ReceiverSettings
 
 _REFITS = 3
@@ -22,14 +22,12 @@ _EDGE = 24  # The first symbols of the training, whose past the equaliser never 
 _LEAST_VARIANCE = 1e-9
 _EARLIEST, _LATEST = 12, 24  # The path's model, in chips. A longer tail counts as wander.
 _MODELLED = slice(_LATEST, -_EARLIEST)
-_SLOW_SHARE = 1 / 8  # Of the band.
-_FALSE_ALARMS = 1e-4  # For each width of band.
 _SURE = 1e-5  # The decisions' variance, below which they are kept.
 _SETTLED = 0.01  # A correction's change, over the error's power.
 _LEAST_GAIN = 0.1
 
 
-def soft_symbols(values: Real, training: Training) -> SoftSymbols:
+def with_training_variances(values: Real, training: Training) -> SoftSymbols:
     """A frame's ``(led, symbol)``, with each LED's variance.
 
     The training shows the true error, with the runs that wrong decisions cause. The distances to
@@ -63,7 +61,7 @@ def _refitted(trained: Filter, samples: Real, means: Real, variances: Real) -> R
 
 def _posterior(values: Real, training: Training) -> tuple[Real, Real]:
     """Each symbol's mean and variance. The training's are known."""
-    n_known, noise = training.symbols.shape[1], soft_symbols(values, training).variances
+    n_known, noise = training.symbols.shape[1], with_training_variances(values, training).variances
     means, variances = np.empty((2, *values.shape))
     for led, levels in enumerate(training.led_levels or [training.levels] * len(values)):
         own = Constellation(len(levels).bit_length() - 1, is_real=True)
@@ -88,9 +86,9 @@ def steadied(samples: Real, training: Training, closing: Real, keys: ReceiverSet
     lines: Real = np.zeros(phases.shape)
     gain = np.ones((1, 1, 1))
     if keys.track_gain:  # The power shows a change that is too large for decisions to follow.
-        swings = np.mean((phases - _slow_part(phases)) ** 2, axis=1, keepdims=True)
-        swings /= swings.mean(axis=2, keepdims=True) + 1e-100
-        gain = np.sqrt(np.maximum(1 + _slow_part(swings - 1), _LEAST_GAIN**2))
+        powers = np.mean((phases - _slow_part(phases)) ** 2, axis=1, keepdims=True)
+        powers /= powers.mean(axis=2, keepdims=True) + 1e-100
+        gain = np.sqrt(np.maximum(1 + _slow_part(powers - 1), _LEAST_GAIN**2))
     steady, is_sure = phases / gain, False
     for _ in range(keys.refine_rounds):
         if not is_sure:  # A DFE that was trained on the wander would undo it a second time.
@@ -129,6 +127,5 @@ def _mirrored(error: Real) -> Real:
 
 
 def _slow_part(values: Real) -> Real:
-    cosines = cosines_of(values)
-    shares = slow_shares(cosines, _SLOW_SHARE, _FALSE_ALARMS)
-    return from_cosines(cosines[..., : shares.shape[-1]] * shares, values.shape[-1])
+    slow = slow_part(values)
+    return np.zeros_like(values) if slow is None else slow

@@ -34,9 +34,8 @@ def _pursue(gram: Complex, correlation: Complex, n_equations: int) -> Complex:
         match = np.abs(correlation - gram[:, support] @ fitted) ** 2 / energies
         match[support] = -1
         support.append(int(np.argmax(match)))
-        fitted = np.linalg.lstsq(gram[np.ix_(support, support)], correlation[support], rcond=None)[
-            0
-        ]
+        among_chosen = gram[np.ix_(support, support)]
+        fitted = np.linalg.lstsq(among_chosen, correlation[support], rcond=None)[0]
         earlier, explained = explained, float(np.vdot(fitted, correlation[support]).real)
         if explained - earlier < _OMP_LEAST_GAIN:
             break

@@ -45,10 +45,8 @@ def learn_from_pilots(observation: Observation) -> tuple[Posterior, list[float]]
     if not rounds.is_going.any():
         return posterior, rounds.steps
     while (going := rounds.is_going.copy()).any():  # Some of a batch need many more than most.
-        steps, later = (
-            np.full(len(going), np.nan),
-            evidence[going].posterior(gamma[going]).next_gamma(),
-        )
+        later = evidence[going].posterior(gamma[going]).next_gamma()
+        steps = np.full(len(going), np.nan)
         steps[going] = step_size(gamma[going], later)
         rounds.note(steps)
         gamma[rounds.is_going] = later[rounds.is_going[going]]

@@ -57,7 +57,7 @@ class Posterior(NamedTuple):
 
 
 class Evidence:
-    """It holds for as long as the symbols stand.
+    """The normal equations of one set of known symbols, factored once for all of EM's rounds.
 
     Args:
         atoms: ``(tap, dimension, Doppler point)``, as ``ChannelModel`` has them.

@@ -36,7 +36,9 @@ class Equalised:
 
 
 class ChannelModel(ABC):
-    """Symbols are ``(led, delay, column)``; what is received is ``(photodiode, delay, column)``.
+    """``Y = H S`` as a function that is linear in the channel's gains.
+
+    Symbols are ``(led, delay, column)``; what is received is ``(photodiode, delay, column)``.
 
     Attributes:
         atoms: ``(tap, dimension, Doppler point)``: each grid point's gain as coefficients.
@@ -103,7 +105,10 @@ def doppler_grid(span: int, n_points: int) -> Real:
 
 
 class CirculantModel(ChannelModel):
-    """Time and memory grow with M log M, so blocks may be long. Arrays may lead with frames."""
+    """A still channel, which the cyclic prefix makes one small matrix for each subcarrier.
+
+    Time and memory grow with M log M, so blocks may be long. Arrays may lead with frames.
+    """
 
     def __init__(self, n_leds: int, n_delay: int, n_taps: int) -> None:
         super().__init__(n_leds, n_delay, np.ones((n_taps, 1, 1), dtype=complex))
@@ -185,7 +190,7 @@ class CirculantModel(ChannelModel):
 
 
 class SubcarrierModel(CirculantModel):
-    """Row 0 is the first subcarrier above DC.
+    """A still channel for OFDM, whose rows are the subcarriers from the first above DC.
 
     Each row's mirror holds its conjugate. The Gram matrix and the correlation count both, so they
     are real, and so are the gains that follow from them.
@@ -238,7 +243,7 @@ class SubcarrierModel(CirculantModel):
 
 
 class SpreadModel(SubcarrierModel):
-    """The same behind a DFT, so that a row is a symbol's place in its block."""
+    """A still channel for DFT-s-OFDM, whose rows are the symbols' places in their block."""
 
     _to_subcarriers = CirculantModel._to_subcarriers
     _from_subcarriers = CirculantModel._from_subcarriers
@@ -255,7 +260,9 @@ def despread(spectra: Complex) -> Complex:
 
 
 class DopplerModel(ChannelModel):
-    """``S S^H`` and ``H^H H`` matter only within the delay spread of their diagonals.
+    """The paper's full model, with a Doppler grid or a transmit window.
+
+    ``S S^H`` and ``H^H H`` matter only within the delay spread of their diagonals.
 
     One real matrix, ``_products``, turns that band into the Gram matrix. Its transpose turns the
     coefficients' second moment into ``H^H H + Xi``.

@@ -180,7 +180,7 @@ def errors_per_failure(name: str, n_bits: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Payload:
-    """``is_intact`` is the CRC's verdict, and ``None`` without one."""
+    """A frame's decoded bits. ``is_intact`` is the CRC's verdict, and ``None`` without one."""
 
     bits: Bits
     is_intact: bool | None
@@ -228,7 +228,7 @@ class FrameCoding:
 
 
 class FrameDecoding:
-    """One frame's. A turbo loop may bring better soft bits, for the words that are not yet valid.
+    """One frame's decoding, to which a turbo loop may bring better soft bits for failed words.
 
     Soft bits are ``log(P(0) / P(1))``.
     """

@@ -195,5 +195,5 @@ class WanderCanceller(SlowCanceller):
 
     def estimate(self, error: Real, now: Round) -> Real | None:
         # Where no decision can be wrong, a spread scheme's error holds only noise and wander.
-        is_safe = now.is_certain & (self.frame.modem.groups.subcarriers is None)
+        is_safe = now.is_certain & self.frame.modem.is_spread
         return self.slow_part(error, now.frames, np.where(is_safe, 0.5, wander_top(self.frame)))

@@ -37,14 +37,19 @@ _USABLE_GUESS = 0.15  # With more noise, a fit to the whole error would only con
 
 
 class RectifierCanceller(Canceller):
-    """ACO-OFDM sends ``max(x, 0) = (x + |x|) / 2``. The second half repeats within each block."""
+    """Cancels what ACO-OFDM's cut at zero puts on the even subcarriers.
+
+    ACO-OFDM sends ``max(x, 0) = (x + |x|) / 2``. The second half repeats within each block.
+    """
 
     def estimate(self, error: Real, now: Round) -> Real:
         return (error + np.roll(error, self.frame.n_delay // 2, axis=-2)) / 2
 
 
 class DistortionCanceller(Canceller):
-    """A frame's terms are rebuilt only when its guess has moved enough to matter.
+    """Decision-directed cancellation of clipping and of the LED's nonlinearity.
+
+    A frame's terms are rebuilt only when its guess has moved enough to matter.
 
     Args:
         is_moving: The channel then has no null space, and the whole error is fitted. So it is
@@ -133,11 +138,8 @@ class DistortionCanceller(Canceller):
         return [replace(f, falls_short=x) for f, x in zip(fits, is_short, strict=True)]
 
     def _fit(self, error: Real, now: Round, row: int) -> "_Fit":
-        means, noise, channel = (
-            now.posterior.means[row],
-            now.posterior.noise[row],
-            now.channel[[row]],
-        )
+        means, noise = now.posterior.means[row], now.posterior.noise[row]
+        channel = now.channel[[row]]
         header, memory = self._headers[now.frames[row]], self._memory
         drive, path = self._demodulator.scheme.to_blocks(means), None
         if self._sender.is_emulated:
@@ -181,12 +183,8 @@ class DistortionCanceller(Canceller):
         return replace(self._fitted(means, noise, as_sent), path=path)
 
     def _fitted(self, means: Complex, noise: float, as_sent: Real) -> "_Fit":
-        return _Fit(
-            means,
-            noise,
-            as_sent,
-            float(np.vdot(as_sent, as_sent)) / as_sent.size / self._chip_power,
-        )
+        share = float(np.vdot(as_sent, as_sent)) / as_sent.size / self._chip_power
+        return _Fit(means, noise, as_sent, share)
 
     @property
     def _chip_power(self) -> float:
@@ -202,9 +200,8 @@ class DistortionCanceller(Canceller):
             cosines = fft.dct(blocks, axis=-2, norm="ortho")[..., 1:, :]
             return cosines.reshape(*blocks.shape[:-2], -1), math.prod(cosines.shape[-2:])
         values, span = self._demodulator.null_space(blocks), self._demodulator.offset_span
-        return self._demodulator.by_frequency(
-            values - (values @ span.T) @ span
-        ), self._demodulator.null_dimensions - len(span)
+        within_blocks = self._demodulator.by_frequency(values - (values @ span.T) @ span)
+        return within_blocks, self._demodulator.null_dimensions - len(span)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,9 @@
 """The shapes that clipping and an LED's curve add to a frame, rebuilt from a guess at it.
 
 Both act on the drive x between the chips too, so that is rebuilt at four samples a chip. The
-curve is smooth, and every other one serves for it. A curve
-before the path's roll-off gives a memory polynomial beside the clip,
+curve is smooth, and every other one serves for it.
+
+A curve before the path's roll-off gives a memory polynomial beside the clip,
 ``a (clip(x) - x) + sum(b_k x^k) + their slopes``, for k from 2 to 5. An LED's own curve acts on its
 carriers, which follow the drive through a pole P. With ``u = P x``, its rate equation gives
 ``u^2``, ``u^3`` and ``u P u^2``, and their slopes, since the light has not passed that pole again.
@@ -52,7 +53,7 @@ class Sender:
 
 @dataclass(frozen=True, eq=False)
 class Drive:
-    """A guess at some frames'.
+    """Some frames' drive, rebuilt from the guesses at their symbols.
 
     Attributes:
         clipped: ``(frame, led, sample)`` at four samples a chip.
@@ -65,7 +66,10 @@ class Drive:
 
 
 class Terms:
-    """For one kind of frame and sender. ``poles`` are each LED's corner, in cycles a chip."""
+    """The distortion model's basis functions, for one kind of frame and sender.
+
+    ``poles`` are each LED's corner, in cycles a chip.
+    """
 
     def __init__(self, frame: FrameSettings, sender: Sender, clipping: bool, curve: bool) -> None:
         self._frame, self._sender, self._clipping, self._curve = frame, sender, clipping, curve

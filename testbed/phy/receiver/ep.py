@@ -17,12 +17,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from drivers.base.arrays import Complex, Integers, Real, Samples
-from testbed.phy.constellations import (
-    Constellation,
-    soft_bits,
-    soft_symbols,
-)
+from testbed.phy.constellations import Constellation, soft_bits, soft_symbols
 from testbed.phy.estimation.contract import SoftSymbols
+from testbed.phy.receiver.level_phase import level_phases
 from testbed.phy.symbol_sets import SymbolSets
 
 _LEAST_VARIANCE = 1e-12
@@ -30,7 +27,7 @@ _UNHEARD = 1e30
 _SIGMAS = 2.0  # The scatter overrules the equaliser's variance wrongly one time in twenty.
 _CERTAIN = 72.0  # Six standard deviations to the nearest boundary.
 _MOST_GAIN = 1.0  # Of a soft bit. From 0.5 to 2, the GMI passes both detectors' own.
-_SHARP = 0.1  # Of the symbols' gathering. An estimate from wrong decisions gives up to half that.
+_SHARP = 0.1  # Of the resultant. An estimate from wrong decisions gives up to half that.
 _ALIKE = 3.0  # Variances within this ratio are judged together.
 _FEWEST_TO_JUDGE = 16  # The scatter of so many is known to 1 dB.
 
@@ -160,20 +157,18 @@ def _divided(
 def _as_scattered(symbols: SoftSymbols, constellation: Constellation, groups: SymbolSets) -> Real:
     """The equaliser's variances, moved into the range that the symbols themselves allow.
 
-    It knows only the noise that the null space shows. The mean of a cosine that peaks on every
-    level is ``exp(-v (pi / spacing)^2)``, whichever points were sent.
+    It knows only the noise that the null space shows. The level phases' resultant shows it all.
     """
     values, variances = symbols.values, symbols.variances
     spacings, *counts = (
         np.reshape(each, values.shape[-2:]) if np.ndim(each) else each
         for each in (constellation.spacings, *constellation.level_counts)
     )
-    # One less the cosine is twice a squared cosine of half the angle, which keeps its digits.
+    # One less the cosine is twice a squared sine of half the angle, which keeps its digits.
     n_axes: Any = 0
     misses = squares = np.float32(0)
     for axis, n_levels in zip((values.real, values.imag), counts, strict=True):
-        levels, is_used = axis * (1 / spacings), n_levels > 1
-        own = np.cos((levels - np.floor(levels)).astype(np.float32) * np.float32(np.pi)) ** 2
+        own, is_used = np.sin(level_phases(axis * (1 / spacings)) * 0.5) ** 2, n_levels > 1
         own *= is_used
         n_axes, misses, squares = n_axes + is_used, misses + own, squares + own**2
     n_axes = np.maximum(groups.shared(n_axes), 1)

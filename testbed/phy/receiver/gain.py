@@ -46,7 +46,10 @@ def acquire_gain(branch: Branch[NullSpace]) -> None:
 
 
 class GainCanceller(SlowCanceller):
-    """The slow part of ``error * signal / power``, times the signal. Its mean is left."""
+    """Decision-directed automatic gain control (AGC).
+
+    It takes out the slow part of ``error * signal / power``, times the signal. Its mean is left.
+    """
 
     def estimate(self, error: Real, now: Round) -> Real | None:
         def power(one: Real, other: Real) -> Real:

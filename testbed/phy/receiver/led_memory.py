@@ -32,7 +32,7 @@ class FrameFit:
 
 
 class SharedWeights:
-    """An LED's curve is the same from frame to frame, so the fits of the latest few serve all.
+    """The distortion's weights from the latest few frames. An LED's curve stays, so they serve all.
 
     Attributes:
         weights: ``None`` if they found no distortion.

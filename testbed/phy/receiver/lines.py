@@ -139,7 +139,7 @@ def strongest(found: Sequence[Interferer]) -> list[Interferer]:
 
 
 class LineCanceller(Canceller):
-    """The lines that are left in one frame's error. Its prefixes are gaps in the record."""
+    """Cancels the lines that are left in a frame's error. Its prefixes are gaps in the record."""
 
     def estimate(self, error: Real, now: Round) -> Real | None:
         frame, prefix = self.frame, self.frame.prefix_chips
@@ -191,9 +191,8 @@ def _comb(spectrum: Periodogram, frame: FrameSettings) -> Callable[[Real], Real]
     def allowance(frequencies: Real) -> Real:
         places, excess = frequencies * frame.frame_chips, usual
         bins_away = np.abs(places - places.round()) * spectrum.n_samples / frame.frame_chips
-        if not isinstance(
-            frame.modem, BlockScheme
-        ):  # Far more where a payload leaves a band empty.
+        if not isinstance(frame.modem, BlockScheme):
+            # Far more where a payload leaves a band empty.
             parts = np.array_split(np.stack([teeth, powers]), _COMB_PARTS, axis=1)
             typical = np.interp(frequencies, *np.transpose([np.median(p, 1) for p in parts]))
             excess = np.maximum(excess, typical / spectrum.floor_at(frequencies))

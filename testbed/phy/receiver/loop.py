@@ -19,10 +19,7 @@ from testbed.phy.estimation.dd_soft import dd_soft
 from testbed.phy.fec.coding import FrameDecoding
 from testbed.phy.header import Header
 from testbed.phy.receiver.baseline import WanderCanceller
-from testbed.phy.receiver.distortion import (
-    DistortionCanceller,
-    RectifierCanceller,
-)
+from testbed.phy.receiver.distortion import DistortionCanceller, RectifierCanceller
 from testbed.phy.receiver.distortion_terms import Sender
 from testbed.phy.receiver.ep import SymbolPosterior, damped, decoded_posterior, posterior_of
 from testbed.phy.receiver.gain import GainCanceller
@@ -188,7 +185,10 @@ class _Rounds:
 
 
 class Loop:
-    """For one segment. It runs with the estimator, and with the tracker where paths move."""
+    """The iterative receiver of one segment.
+
+    It runs with the estimator, and with the tracker where paths move.
+    """
 
     def __init__(
         self, demodulator: BlockDemodulator, sender: Sender, estimator: Estimator, memory: LedMemory
@@ -279,8 +279,8 @@ class Loop:
         (outcome,) = self._run(blocks, [header], tracker, start)
         if outcome.noise >= noise:
             return still
-        tracked = replace(still, symbols=outcome.posterior.equalised, linear=None, is_tracked=True)
-        tracked = replace(tracked, tracked_taps=tracker.taps(0))
+        symbols, taps = outcome.posterior.equalised, tracker.taps(0)
+        tracked = replace(still, symbols=symbols, linear=None, is_tracked=True, tracked_taps=taps)
         response = tracker.channel(np.array([0])).response
         return self._demodulator.with_spectra([tracked], outcome.innovation[None], response)[0]
 

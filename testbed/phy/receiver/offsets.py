@@ -1,7 +1,7 @@
 """The offset that baseline wander gives to each column of equalised symbols.
 
 It can pass the distance between two points. Small steps would then settle on the neighbour, so it
-is found in one: its fraction from where the symbols gather, and its whole steps from those that
+is found in one: its fraction from the mean level phase, and its whole steps from the symbols that
 would lie outside the constellation. Axes are ``(axis, row, column)``, on levels that are 1 apart.
 
 With fewer than about eight rows for each level of an axis, a column can end up one level off.
@@ -14,16 +14,17 @@ from scipy.ndimage import uniform_filter1d
 
 from drivers.base.arrays import Complex, Integers, Real
 from testbed.phy.constellations import Constellation
+from testbed.phy.receiver.level_phase import level_phases
 
 _WHOLE_STEPS = np.arange(-3, 4)
-_FEWEST_ROWS = 16  # With fewer, chance gathers the symbols as well.
-_SHARP = 6.0  # The symbols' gathering on their levels, over its mean by chance.
+_FEWEST_ROWS = 16  # With fewer, chance gives as long a resultant.
+_SHARP = 6.0  # The squared resultant, over its mean by chance.
 _SCATTERED = 3.0  # The offsets' variance, over what noise gives.
 _WORTH_MENDING = 0.2  # Their variance, over the noise's: 0.8 dB.
 _OUTLIER_COST = 8.0  # No single symbol counts for more, since a peak may have been clipped.
 _BEND_ROWS = 24  # The smoothing along a column: half again the fewest.
 _BEND_STEP = 6  # Rows that are summed first.
-_SHARP_BEND = 0.1  # The gathering's least strength along a column. Below it the count may slip.
+_SHARP_BEND = 0.1  # The least squared resultant along a column. Below it the count may slip.
 _WORTH_STRAIGHTENING = 0.7  # The whole column's strength, over that of its parts.
 
 
@@ -41,11 +42,11 @@ def without_offsets(symbols: Complex, n_rows: int, constellation: Constellation)
 
 
 def _shifts(axes: Real, n_levels: int) -> Real | None:
-    gathering, shifts = _gathering(axes), None
-    if (bends := _bends(gathering)) is not None:
-        shifts, gathering = bends, _gathering(axes := axes - bends)
+    phasors, shifts = _phasors(axes), None
+    if (bends := _bends(phasors)) is not None:
+        shifts, phasors = bends, _phasors(axes := axes - bends)
     n_rows = axes.shape[1]
-    cosine, sine = np.full(n_rows, 1 / n_rows, np.float32) @ gathering
+    cosine, sine = np.full(n_rows, 1 / n_rows, np.float32) @ phasors
     strength = np.clip(np.mean(cosine**2 + sine**2, axis=1, dtype=float), 1e-9, 1)
     fractions = np.arctan2(sine, cosine) / (2 * np.pi)
     noise = np.maximum(-np.log(strength) / (2 * np.pi) ** 2, 1e-7)
@@ -62,19 +63,19 @@ def _shifts(axes: Real, n_levels: int) -> Real | None:
     return np.asarray(offsets[:, None] + (0 if shifts is None else shifts))
 
 
-def _gathering(axes: Real) -> Real:
-    """A cosine that peaks on every level, and its sine."""
-    angles = (axes - np.floor(axes) - 0.5).astype(np.float32) * np.float32(2 * np.pi)
-    return np.stack([np.cos(angles), np.sin(angles)])
+def _phasors(axes: Real) -> Real:
+    """The cosine and the sine of each level phase."""
+    phases = level_phases(axes)
+    return np.stack([np.cos(phases), np.sin(phases)])
 
 
-def _bends(gathering: Real) -> Real | None:
+def _bends(phasors: Real) -> Real | None:
     """Fast wander changes along a column, and would leave a part of it on the next level."""
-    n_rows = gathering.shape[2]
+    n_rows = phasors.shape[2]
     if n_rows < 4 * _BEND_ROWS:
         return None
     rows = np.arange(n_rows // _BEND_STEP * _BEND_STEP).reshape(-1, _BEND_STEP)
-    smooth = sum(gathering[:, :, first : rows.size : _BEND_STEP] for first in range(_BEND_STEP))
+    smooth = sum(phasors[:, :, first : rows.size : _BEND_STEP] for first in range(_BEND_STEP))
     for origin in (0, -1):
         smooth = uniform_filter1d(smooth, _BEND_ROWS // _BEND_STEP, axis=2, origin=origin)
     cosine, sine = np.asarray(smooth) / _BEND_STEP
@@ -84,7 +85,7 @@ def _bends(gathering: Real) -> Real | None:
     bent = np.argwhere(is_bent & (strengths.min(axis=1) > _SHARP_BEND))
     if not len(bent):
         return None
-    bends = np.zeros(gathering.shape[1:])
+    bends = np.zeros(phasors.shape[1:])
     for axis, column in bent:
         course = np.unwrap(np.arctan2(sine[axis, :, column], cosine[axis, :, column])) / (2 * np.pi)
         course -= np.round(np.median(course))

@@ -123,7 +123,10 @@ class Learnt:
 
 
 class Receiver:
-    """It keeps nothing of a recording. ``stream.Stream`` takes one through it piece by piece."""
+    """The front end (``clean``), and detection and FEC (``decode``), for one segment at a time.
+
+    It keeps nothing of a recording. ``stream.Stream`` takes one through it piece by piece.
+    """
 
     keeps_chips = False
 
@@ -216,9 +219,8 @@ class Receiver:
             loop = Loop(self._demodulator, self._sender, self.estimator, learnt.distortion)
         clocks_ppm = (np.diff(segment.times) / frame.frame_chips - 1) * 1e6
         size = -(-_BATCH_CHIPS // (frame.frame_chips * len(cleaned.channels)))
-        for batch in (
-            list(indices[first : first + size]) for first in range(0, len(indices), size)
-        ):
+        for first in range(0, len(indices), size):
+            batch = list(indices[first : first + size])
             headers = [segment.headers[index] for index in batch]
             payloads, gain = (
                 payloads_of(chips, frame, cleaned.first_tap).swapaxes(0, 1)[batch]

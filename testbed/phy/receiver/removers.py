@@ -92,7 +92,7 @@ class PreambleResidual(Residual):
 
 @dataclass(frozen=True, eq=False)
 class NullSpace(Residual):
-    """That of a scheme of blocks. It reaches all through each frame."""
+    """The residual of a scheme of blocks: its null space, which reaches all through each frame."""
 
     demodulator: BlockDemodulator
 
@@ -132,7 +132,10 @@ class NullSpace(Residual):
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """The weights of the chips and their integrals, and the power left behind the front end."""
+    """An AC coupling's inverse: the weights of the chips and of their integrals.
+
+    ``left`` is the power that remained behind the front end.
+    """
 
     weights: Real
     left: float
@@ -245,8 +248,23 @@ def wander_top(frame: FrameSettings) -> float:
     In OFDM that band is its subcarriers' own noise. In a spread scheme it is a run of rows that
     have all slipped to the next level.
     """
-    is_spread = frame.modem.groups.subcarriers is None
-    return (1 if is_spread else _WANDERING_SUBCARRIERS) / frame.n_delay
+    return (1 if frame.modem.is_spread else _WANDERING_SUBCARRIERS) / frame.n_delay
+
+
+def slow_part(records: Real, top: Real | float = 0.5) -> Real | None:
+    """Of ``(record, channel, chip)``: the lowest cosines that stand above the floor, if any do.
+
+    Args:
+        top: The highest frequency, in cycles a chip, of all records or of each.
+    """
+    cosines = cosines_of(records)
+    shares = slow_shares(cosines, _SLOW_SHARE, _FALSE_ALARMS)
+    ends = np.ceil(2 * np.reshape(top, (-1, 1, 1)) * cosines.shape[-1])
+    shares *= np.arange(shares.shape[-1]) < ends
+    if not shares.any():
+        return None
+    kept = (cosines[..., : shares.shape[-1]] * shares).astype(records.dtype)
+    return from_cosines(kept, records.shape[-1])
 
 
 class SlowCanceller(Canceller):
@@ -259,25 +277,13 @@ class SlowCanceller(Canceller):
         )
 
     def slow_part(self, blocks: Real, frames: Integers, top: Real | float = 0.5) -> Real | None:
-        """The last round's result bridges the prefixes, moved as the blocks on both sides have.
-
-        Args:
-            top: The highest frequency, in cycles a chip, of all frames or of each.
-        """
+        """The last round's result bridges the prefixes, moved as the blocks on both sides have."""
         in_time, prefix = self._in_time[frames], self.frame.prefix_chips
         moves = blocks.mean(axis=2) - in_time[..., prefix:].mean(axis=3)
         in_time[..., :prefix] += uniform_filter1d(moves, 2, mode="nearest")[..., None]
         in_time[..., prefix:] = blocks.swapaxes(2, 3)
-        records = in_time.reshape(*blocks.shape[:2], -1)
-        cosines = cosines_of(records)
-        shares = slow_shares(cosines, _SLOW_SHARE, _FALSE_ALARMS)
-        ends = np.ceil(2 * np.reshape(top, (-1, 1, 1)) * cosines.shape[-1])
-        shares *= np.arange(shares.shape[-1]) < ends
-        if not shares.any():
+        if (slow := slow_part(in_time.reshape(*blocks.shape[:2], -1), top)) is None:
             self._in_time[frames] = 0
             return None
-        slow = from_cosines(
-            (cosines[..., : shares.shape[-1]] * shares).astype(np.float32), records.shape[-1]
-        )
         self._in_time[frames] = slow.reshape(in_time.shape)
         return slow.reshape(in_time.shape)[..., prefix:].swapaxes(2, 3)

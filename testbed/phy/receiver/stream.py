@@ -69,7 +69,7 @@ class SegmentTask:
 
 
 class Workers(Protocol):
-    """Up to ``most_ahead`` tasks may wait to be asked for their result."""
+    """A pool of processes. Up to ``most_ahead`` tasks may wait to be asked for their result."""
 
     most_ahead: int
 
@@ -84,7 +84,9 @@ def piece_samples(frame: FrameSettings, samples_per_chip: float, n_channels: int
 
 
 class Stream:
-    """``push`` samples, and then ``close``. Both yield the frames that are ready, in order.
+    """The receiver on a recording that arrives in parts.
+
+    ``push`` samples, and then ``close``. Both yield the frames that are ready, in order.
 
     How the samples are cut makes no difference to the result, unless ``flush`` is called.
 

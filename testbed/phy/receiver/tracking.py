@@ -109,7 +109,10 @@ class MovingChannel:
 
 
 class PathTracker:
-    """It starts from the pilots alone, and learns from each round's guesses."""
+    """Decision-directed estimation of a moving channel, by a basis expansion model.
+
+    It starts from the pilots alone, and learns from each round's guesses.
+    """
 
     def __init__(self, demodulator: BlockDemodulator, blocks: Real) -> None:
         frame, receiver, scheme = demodulator.frame, demodulator.receiver, demodulator.scheme

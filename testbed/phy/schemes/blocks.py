@@ -25,8 +25,9 @@ from testbed.phy.estimation.contract import (
     takes_batches,
 )
 from testbed.phy.estimation.models import ChannelModel, CirculantModel
-from testbed.phy.schemes.contract import Detection, Modem
+from testbed.phy.schemes.contract import Detection, Modem, check_room, data_columns
 from testbed.phy.schemes.lmmse import LEAST_NOISE
+from testbed.phy.sequences import fixed_bits
 from testbed.phy.settings import FrameSettings, ReceiverSettings
 from testbed.phy.small_matrices import small_product
 
@@ -37,11 +38,9 @@ class BlockScheme(Modem):
     Attributes:
         n_data: K1. An LED's frame has room for M times so many symbols.
         n_rows: How many of an LED's symbols an offset of whole blocks moves alike.
-        is_spread: Each symbol lies on all subcarriers, and not on one.
     """
 
     n_rows = 1
-    is_spread = False
 
     def __init__(self, frame: FrameSettings) -> None:
         super().__init__(frame)
@@ -58,11 +57,7 @@ class BlockScheme(Modem):
                 f"number. Use {frame.n_doppler + 1}."
             )
         self.n_data = self._data_columns()
-        if self.n_data < 1:
-            raise ValueError(
-                f"frame.n_pilots = {frame.n_pilots} leaves no room for data. With frame.n_doppler "
-                f"= {frame.n_doppler}, use {frame.n_doppler // 2 - 2} or fewer."
-            )
+        check_room(frame, self.n_data)
         if frame.prefix_chips > frame.n_delay:
             raise ValueError(
                 f"frame.prefix_chips = {frame.prefix_chips} is longer than the block that it "
@@ -76,7 +71,7 @@ class BlockScheme(Modem):
         return self.is_spread or self.frame.n_leds > 1
 
     def _data_columns(self) -> int:
-        return self.frame.n_doppler // 2 - 1 - self.frame.n_pilots
+        return data_columns(self.frame)
 
     @abstractmethod
     def to_blocks(self, symbols: Complex) -> Real:
@@ -89,7 +84,7 @@ class BlockScheme(Modem):
         """``options`` are the estimator's."""
 
     def doppler_bins(self, receiver: ReceiverSettings) -> Real:
-        return np.zeros(receiver.doppler_points or receiver.doppler_span)
+        return np.zeros(receiver.n_doppler_points)
 
     def modulate(self, symbols: Complex) -> Real:
         chips = add_prefixes(self.to_blocks(symbols), self.frame.prefix_chips)
@@ -99,6 +94,12 @@ class BlockScheme(Modem):
     def bit_grid(self) -> tuple[int, int, int]:
         n_rows = self.frame.n_leds * self.frame.n_delay
         return n_rows, self.n_data, self.constellation.bits_per_symbol
+
+
+def qpsk_pilots(n_leds: int, n_pilots: int) -> Complex:
+    """``(led, pilot)`` of unit power, different for each LED."""
+    bits = np.concatenate([fixed_bits(f"pilots {led}", 2 * n_pilots) for led in range(n_leds)])
+    return Constellation.named("qpsk").modulate(bits).reshape(n_leds, -1)
 
 
 def add_prefixes(blocks: Real, prefix_chips: int) -> Real:
@@ -206,10 +207,8 @@ class BlockDemodulator(ABC):
         energies = np.sum(np.abs(response) ** 2, axis=-2, keepdims=True).mean((1, 2), keepdims=True)
         unit = response / np.sqrt(energies + np.finfo(float).tiny)
         gram = small_product(unit.conj().swapaxes(-1, -2), unit)
-        largest = (gram[..., 0].real if self.frame.n_leds == 1 else np.linalg.eigvalsh(gram))[
-            ..., -1
-        ]
-        return np.asarray(largest.max(axis=2).mean(axis=1))
+        eigenvalues = gram[..., 0].real if self.frame.n_leds == 1 else np.linalg.eigvalsh(gram)
+        return np.asarray(eigenvalues[..., -1].max(axis=2).mean(axis=1))
 
     def subcarrier_noise(self, response: Complex, error: Real) -> Real | None:
         """``Detection.subcarrier_noise`` of each frame, from blocks that hold their noise."""

@@ -83,6 +83,19 @@ class SymbolGroups:
         return np.asarray((self.bits_per_symbol > 0) @ self.lengths)
 
 
+def data_columns(frame: FrameSettings) -> int:
+    """The paper's K1: the independent Doppler bins that the pilots leave."""
+    return frame.n_doppler // 2 - 1 - frame.n_pilots
+
+
+def check_room(frame: FrameSettings, n_columns: int) -> None:
+    if n_columns < 1:
+        raise ValueError(
+            f"frame.n_pilots = {frame.n_pilots} leaves no room for data. With frame.n_doppler "
+            f"= {frame.n_doppler}, use {frame.n_doppler // 2 - 2} or fewer."
+        )
+
+
 class Modem(ABC):
     """The sending half of any scheme, and the sizes that follow from it.
 
@@ -132,7 +145,7 @@ class Modem(ABC):
 
     @property
     def led_bits(self) -> Integers:
-        """``(led, 1)``: of a symbol of those."""
+        """``(led, 1)``: the bits of each LED's symbols."""
         return np.array([[own.bits_per_symbol] for own in self.led_constellations])
 
     @property
@@ -142,7 +155,7 @@ class Modem(ABC):
 
     @cached_property
     def nominal(self) -> Constellation:
-        """The densest of those."""
+        """The densest of the LEDs' constellations."""
         return max(self.led_constellations, key=lambda own: own.bits_per_symbol)
 
     @cached_property
@@ -156,9 +169,14 @@ class Modem(ABC):
     def groups(self) -> SymbolGroups:
         return SymbolGroups(np.array([self.n_symbols]), self.led_bits)
 
+    @cached_property
+    def is_spread(self) -> bool:
+        """Whether each symbol lies on all subcarriers, and not on one."""
+        return self.groups.subcarriers is None
+
     @property
     def n_bits(self) -> int:
-        """Of a frame, over all LEDs."""
+        """A frame's bits on the air, over all LEDs."""
         return int(self.groups.bits_per_led.sum())
 
     def by_led(self, bit_rate: float) -> tuple[float, ...]:
@@ -177,7 +195,7 @@ class Modem(ABC):
 
     @property
     def pilot_share(self) -> float:
-        """Of the blocks' real dimensions."""
+        """The pilots' share of the blocks' real dimensions."""
         return 2 * self.n_pilot_symbols / (self.frame.n_delay * self.frame.n_doppler)
 
     def check_taps(self, n_taps: int) -> None:  # noqa: B027
@@ -185,7 +203,7 @@ class Modem(ABC):
 
     @property
     def bit_grid(self) -> tuple[int, int, int]:
-        """Those bits as ``(row, column, level)``, over which the interleaver spreads each word."""
+        """A frame's bits as ``(row, column, level)``, over which the interleaver spreads a word."""
         return 1, self.n_bits, 1
 
     def symbols_of(self, bits: Bits) -> Complex:
@@ -205,12 +223,12 @@ class Modem(ABC):
 
     @cached_property
     def mean_level(self) -> float:
-        """Of the light, over the level of a sample of 0 and in the samples' units."""
+        """The light's mean, over the level of a sample of 0 and in the samples' units."""
         return float(np.maximum(self.typical_chips, 0).mean()) if self.is_unipolar else 0.0
 
     @cached_property
     def ac_power(self) -> float:
-        """Of the light about that mean."""
+        """The light's variance."""
         return float(np.maximum(self.typical_chips, 0).var()) if self.is_unipolar else 1.0
 
     @property

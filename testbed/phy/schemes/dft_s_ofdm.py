@@ -30,11 +30,10 @@ from testbed.phy.settings import ReceiverSettings
 
 
 class DftSOfdm(Ofdm):
-    """Whole blocks of data, as near to OTFS's count of symbols as those come."""
+    """DFT-s-OFDM, with whole blocks of data: as near to OTFS's count of symbols as those come."""
 
     name = "DFT-s-OFDM"
     is_adjustable = False
-    is_spread = True
 
     def _cell_counts(self) -> tuple[Integers, Integers]:
         n_blocks = round(self.frame.n_delay * self.n_data / self.n_subcarriers)

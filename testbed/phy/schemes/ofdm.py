@@ -19,13 +19,10 @@ from scipy import fft
 
 from drivers.base.arrays import Complex, Integers, Real
 from testbed.phy.constellations import Constellation, LoadedConstellation
-from testbed.phy.schemes.blocks import BlockScheme
+from testbed.phy.schemes.blocks import BlockScheme, qpsk_pilots
 from testbed.phy.schemes.contract import SymbolGroups
 from testbed.phy.schemes.ofdm_demodulator import OfdmDemodulator
-from testbed.phy.sequences import fixed_bits
-from testbed.phy.settings import FrameSettings, ReceiverSettings
-
-Rows = tuple[tuple[float, ...], ...]
+from testbed.phy.settings import FrameSettings, ReceiverSettings, Rows, table_rows
 
 _FEWEST_CHIPS = 8  # Three subcarriers.
 _PILOTS_A_TAP = 2  # The fit then takes a quarter of their values, and the rest show the noise.
@@ -53,7 +50,7 @@ class Cells:
 
 
 class Ofdm(BlockScheme):
-    """It has as many symbols as OTFS, if that leaves K2 pilots on each subcarrier.
+    """DCO-OFDM. It has as many symbols as OTFS, if that leaves K2 pilots on each subcarrier.
 
     With ``frame.pilot_spacing`` it has fewer pilots instead, and data in all other cells.
 
@@ -70,8 +67,8 @@ class Ofdm(BlockScheme):
 
     def __init__(self, frame: FrameSettings, options: Mapping[str, Any] | None = None) -> None:
         self.n_subcarriers = (frame.n_delay - 1) // 2
-        self._bits = _rows(frame.subcarrier_bits) if self.is_adjustable else ()
-        self._powers_db = _rows(frame.subcarrier_power_db) if self.is_adjustable else ()
+        self._bits = table_rows(frame.subcarrier_bits) if self.is_adjustable else ()
+        self._powers_db = table_rows(frame.subcarrier_power_db) if self.is_adjustable else ()
         self._spacing = frame.pilot_spacing if self.is_adjustable else None
         self._check(frame)
         super().__init__(frame)
@@ -142,7 +139,7 @@ class Ofdm(BlockScheme):
 
     @property
     def pilot_energy(self) -> float:
-        """Of each LED's."""
+        """That of all of one LED's pilots in a frame."""
         return self.n_pilot_symbols * self.frame.pilot_power
 
     @property
@@ -214,10 +211,8 @@ class Ofdm(BlockScheme):
     @cached_property
     def pilots(self) -> Complex:
         """``(led, cell)``. All LEDs use the same cells."""
-        frame, n_pilots = self.frame, len(self.pilot_cells.blocks)
-        bits = [fixed_bits(f"pilots {led}", 2 * n_pilots) for led in range(frame.n_leds)]
-        pilots = Constellation.named("qpsk").modulate(np.concatenate(bits))
-        return pilots.reshape(frame.n_leds, -1) * math.sqrt(self.pilot_energy / n_pilots)
+        n_pilots = len(self.pilot_cells.blocks)
+        return qpsk_pilots(self.frame.n_leds, n_pilots) * math.sqrt(self.pilot_energy / n_pilots)
 
     @cached_property
     def powers(self) -> Real:
@@ -257,19 +252,13 @@ class Ofdm(BlockScheme):
         return [idle] if receiver.doppler_span > 1 else []
 
 
-def _rows(table: tuple[Any, ...] | None) -> Rows:
-    """A list that all LEDs share is one row."""
-    if table is None:
-        return ()
-    return table if table and isinstance(table[0], tuple) else (table,)
-
-
 def _once_if_alike(rows: Rows) -> Rows:
     return rows[:1] if len(set(rows)) == 1 else rows
 
 
 def evenly(total: int, n_parts: int) -> Integers:
-    """
+    """A total in whole parts that differ by 1 at most.
+
     >>> evenly(7, 3)
     array([3, 2, 2])
     """

@@ -28,7 +28,9 @@ _TRACE = 1e-3  # Of a value. It keeps a subcarrier without evidence, or without 
 
 
 class OfdmDemodulator(BlockDemodulator):
-    """Its null space is the pilots less their best fit, the Nyquist subcarrier, and then DC.
+    """LMMSE detection on each subcarrier, in coloured noise.
+
+    Its null space is the pilots less their best fit, the Nyquist subcarrier, and then DC.
 
     An estimator gets a row for each subcarrier. Zeros fill up the rows that have fewer cells.
     """
@@ -79,7 +81,7 @@ class OfdmDemodulator(BlockDemodulator):
 
     def _on_doppler_grid(self, gains: Complex) -> Complex:
         """The grid does not apply, so the gains lie at its middle."""
-        n_points = self.receiver.doppler_points or self.receiver.doppler_span
+        n_points = self.receiver.n_doppler_points
         is_middle = np.abs(np.arange(n_points) - (n_points - 1) / 2) < 1
         return np.asarray(gains * is_middle / is_middle.sum())
 
@@ -153,10 +155,8 @@ class OfdmDemodulator(BlockDemodulator):
     def project(self, blocks: Real, offset_weight: float = 1.0) -> Real:
         """No pilot lies at DC, so no offset reaches them."""
         cells, spectra = self._scheme.pilot_cells, spectra_of(blocks)
-        projected, unfitted = (
-            np.zeros_like(spectra),
-            self._unfitted(cells.of(spectra)) / math.sqrt(2),
-        )
+        unfitted = self._unfitted(cells.of(spectra)) / math.sqrt(2)
+        projected = np.zeros_like(spectra)
         projected[..., cells.subcarriers, cells.blocks] = unfitted.view(np.complex128)
         chips: Real = fft.irfft(projected, self.frame.n_delay, axis=-2, norm="ortho")
         return chips

@@ -11,7 +11,6 @@ from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
 from drivers.base.arrays import Complex, Integers, Real, RealOrComplex
-from testbed.phy.constellations import Constellation
 from testbed.phy.estimation.contract import Observation, SoftSymbols
 from testbed.phy.estimation.models import (
     EXACT_RAMPS,
@@ -25,9 +24,9 @@ from testbed.phy.schemes.blocks import (
     CirculantChannel,
     by_subcarrier,
     orthonormal_columns,
+    qpsk_pilots,
 )
 from testbed.phy.schemes.lmmse import GAIN_LIMITS, LEAST_NOISE, lmmse_filters
-from testbed.phy.sequences import fixed_bits
 from testbed.phy.settings import FrameSettings, ReceiverSettings, window_weights
 
 _SMOOTHED_VALUES = 96  # The noise's spectrum is then good to 0.6 dB.
@@ -36,9 +35,7 @@ _STARVED = 0.05  # A row with so small a share of the window's peak is 26 dB bel
 
 
 class Otfs(BlockScheme):
-    """Each symbol lies in one delay row of every block, and so meets the whole band."""
-
-    is_spread = True
+    """DCO-OTFS. Each symbol lies in one delay row of every block, and so meets the whole band."""
 
     def __init__(self, frame: FrameSettings, options: Mapping[str, Any] | None = None) -> None:
         super().__init__(frame)
@@ -72,7 +69,7 @@ class Otfs(BlockScheme):
         return OtfsDemodulator(self, receiver, options)
 
     def doppler_bins(self, receiver: ReceiverSettings) -> Real:
-        return doppler_grid(receiver.doppler_span, receiver.doppler_points or receiver.doppler_span)
+        return doppler_grid(receiver.doppler_span, receiver.n_doppler_points)
 
     def cautions(self, receiver: ReceiverSettings) -> list[str]:
         window = self.grid.tx_window
@@ -95,7 +92,7 @@ def chirp_unitary(size: int) -> Complex:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class OtfsGrid:
-    """What both ends know about the frame.
+    """The delay-Doppler grid's precoders, pilots and windows, which both ends know.
 
     Attributes:
         unitary: U. Its first K1 columns are the data's precoder D, the rest the pilots' P.
@@ -110,9 +107,8 @@ class OtfsGrid:
 
     @classmethod
     def of(cls, frame: FrameSettings) -> Self:
-        n_bits = 2 * frame.n_delay * frame.n_pilots
-        bits = np.concatenate([fixed_bits(f"pilots {led}", n_bits) for led in range(frame.n_leds)])
-        pilots = Constellation.named("qpsk").modulate(bits) * math.sqrt(frame.pilot_power)
+        pilots = qpsk_pilots(frame.n_leds, frame.n_delay * frame.n_pilots)
+        pilots *= math.sqrt(frame.pilot_power)
         pilots.flags.writeable = False  # Estimators are handed this very array.
         return cls(
             unitary=chirp_unitary(frame.n_doppler // 2 - 1),
@@ -177,7 +173,10 @@ class OtfsGrid:
 
 
 class OtfsDemodulator(BlockDemodulator):
-    """Its null space is the pilot columns less their best fit, and the two empty Doppler bins."""
+    """Separates pilots from data behind the SFFT, and detects the data by LMMSE.
+
+    Its null space is the pilot columns less their best fit, and the two empty Doppler bins.
+    """
 
     def __init__(
         self,
@@ -328,7 +327,7 @@ class OtfsDemodulator(BlockDemodulator):
 
 
 class _DopplerChannel(CirculantChannel):
-    """With a Doppler grid or a transmit window, each frame needs the paper's whole matrix H."""
+    """A batch's channels as the paper's whole matrix H, for a Doppler grid or a transmit window."""
 
     def __init__(self, demodulator: OtfsDemodulator, gains: Complex) -> None:
         super().__init__(demodulator, gains)

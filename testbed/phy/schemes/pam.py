@@ -14,11 +14,11 @@ import numpy as np
 from drivers.base.arrays import Complex, Real
 from testbed.phy.constellations import PAM_MODULATIONS, Constellation, modulation_named
 from testbed.phy.equalisers.contract import CheckedEqualiser, Training
-from testbed.phy.equalisers.decision_directed import refined, soft_symbols, steadied
+from testbed.phy.equalisers.decision_directed import refined, steadied, with_training_variances
 from testbed.phy.equalisers.filters import Filter
 from testbed.phy.estimation.contract import SoftSymbols
 from testbed.phy.framing import preamble_chips
-from testbed.phy.schemes.contract import Scheme
+from testbed.phy.schemes.contract import Scheme, check_room, data_columns
 from testbed.phy.schemes.received import Received
 from testbed.phy.sequences import fixed_bits
 from testbed.phy.settings import FrameSettings
@@ -28,19 +28,18 @@ _AHEAD_CHIPS = 128  # Of the next preamble, for the equaliser to look into.
 
 
 class Pam(Scheme):
-    """A square QAM's name stands for the PAM of one of its axes, which has the same rate."""
+    """Single-carrier PAM behind a training sequence, received by an adaptive equaliser.
+
+    A square QAM's name stands for the PAM of one of its axes, which has the same rate.
+    """
 
     samples_per_chip = 2
 
     def __init__(self, frame: FrameSettings, options: Mapping[str, Any] | None = None) -> None:
         super().__init__(frame, options)
         self.modulation = modulation_named([_pam_of(name) for name in frame.modulation.split("/")])
-        n_columns = frame.n_doppler // 2 - 1 - frame.n_pilots
-        if n_columns < 1:
-            raise ValueError(
-                f"frame.n_pilots = {frame.n_pilots} leaves no room for data. With frame.n_doppler "
-                f"= {frame.n_doppler}, use {frame.n_doppler // 2 - 2} or fewer."
-            )
+        n_columns = data_columns(frame)
+        check_room(frame, n_columns)
         self.payload_chips = frame.n_doppler * (frame.prefix_chips + frame.n_delay)
         self.n_symbols = 2 * frame.n_delay * n_columns
         self.n_known = self.payload_chips - self.n_symbols
@@ -101,13 +100,14 @@ class Pam(Scheme):
             values = refined(equaliser.trained, samples, self.payload_chips)
         else:
             values = equaliser(samples)[:, : self.payload_chips]
-        symbols = soft_symbols(values, training)
+        symbols = with_training_variances(values, training)
         data = np.s_[:, self.n_known :]
         return SoftSymbols(symbols.values[data].astype(complex), symbols.variances[data])
 
 
 def _pam_of(modulation: str) -> str:
-    """
+    """The PAM that a modulation's name stands for.
+
     >>> _pam_of("8pam"), _pam_of("16qam"), _pam_of("bpsk")
     ('8pam', '4pam', 'ook')
     """
