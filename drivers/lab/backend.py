@@ -17,7 +17,7 @@ from drivers.base.units import format_quantity
 from drivers.instruments.contracts import Generator, Instrument, Scope, Supply
 from drivers.instruments.lookup import InstrumentSettings, connect
 from drivers.interrupts import endings_raised, interrupts_held, on_console_close
-from drivers.lab.planning import Layout, Timing, check_sources, lay_out, plan_timing
+from drivers.lab.planning import Layout, Timing, check_distinct, check_sources, lay_out, plan_timing
 from drivers.lab.recorder import Recorder
 from drivers.lab.settings import LabSettings, generator_table
 from drivers.lab.skew import WARNING, judged, measure_skews
@@ -48,7 +48,7 @@ class LabBackend(Backend):
     def __init__(self, settings: LabSettings | None = None) -> None:
         super().__init__(settings)
         self._instruments: dict[tuple[type, str | None], Any] = {}
-        self._never_reached: set[str | None] = set()
+        self._never_reached: set[tuple[type, str | None]] = set()
         self._timings: dict[Request, Timing] = {}
         self._outputs: Outputs | None = None
         self._recorder: Recorder | None = None
@@ -88,6 +88,10 @@ class LabBackend(Backend):
             }
         )
 
+    def _check_hold(self) -> None:
+        if self._hold:
+            self._hold.check()
+
     def plan(self, request: Request) -> Plan:
         layout = lay_out(self.settings, request)
         generators, scope, supplies = self._generators(layout), self._scope, self._supplies(layout)
@@ -114,8 +118,7 @@ class LabBackend(Backend):
         )
 
     def play_and_record(self, plan: Plan, waveform: Waveform, seed: int) -> Capture:
-        if self._hold:
-            self._hold.check()
+        self._check_hold()
         request = plan.request
         if request not in self._timings:
             self.plan(request)
@@ -184,8 +187,7 @@ class LabBackend(Backend):
 
         def read(light: ReadLight) -> float | None:
             check_cancelled()
-            if self._hold:
-                self._hold.check()
+            self._check_hold()
             return light()
 
         layout = lay_out(self.settings, request)
@@ -265,11 +267,15 @@ class LabBackend(Backend):
         return self._reach(Scope, self.settings.scope)  # type: ignore[type-abstract]
 
     def _supplies(self, layout: Layout) -> dict[int, Supply]:
-        return {
-            point.number: self._reach(Supply, point.led.supply)  # type: ignore[type-abstract]
-            for point in layout.points
-            if point.led.bias_source == "supply"
-        }
+        """By LED. One output under two addresses would give one LED the other's bias."""
+        supplies, outputs = {}, []
+        for point in layout.points:
+            if (led := point.led).bias_source == "supply":
+                supply = supplies[point.number] = self._reach(Supply, led.supply)  # type: ignore[type-abstract]
+                keys = identity_keys(supply.connection.address, supply.identity)
+                outputs += [(key, led.supply_channel) for key in keys]
+        check_distinct("supply_channel", outputs)
+        return supplies
 
     def _reach(
         self, kind: type[Kind], where: InstrumentSettings, timeout_s: float | None = None
@@ -286,8 +292,9 @@ class LabBackend(Backend):
                 )
             except (BackendError, InputError):
                 if timeout_s is None:
-                    self._never_reached.add(where.address)
+                    self._never_reached.add(key)
                 raise
+            self._never_reached.discard(key)
             self._take_unit(kind, found)
             self._instruments[key] = found
         instrument: Kind = self._instruments[key]
@@ -306,7 +313,7 @@ class LabBackend(Backend):
             raise
 
     def _declared_outputs(self) -> list[Output]:
-        """An address that this run failed to reach was never switched on by it, and is left out."""
+        """A source that this run failed to reach was never switched on by it, and is left out."""
         leds = {n: self.settings.wired_led(int(n)) for n in self.settings.led}
         places: list[tuple[Any, InstrumentSettings, int, str]] = []
         for n, led in leds.items():
@@ -319,7 +326,7 @@ class LabBackend(Backend):
         return [
             Output(name, partial(self._reach, kind, where, PATIENCE_S), channel)
             for kind, where, channel, name in places
-            if where.address and where.address not in self._never_reached
+            if where.address and (kind, where.address) not in self._never_reached
         ]
 
 

@@ -189,7 +189,10 @@ class View:
 
 
 class CableBackend(LabBackend):
-    """Unlike a run, it tries nothing twice: whatever goes wrong is what the user came to learn."""
+    """The lab backend for ``verify``, with a cable from each generator output to the scope.
+
+    Unlike a run, it tries nothing twice: whatever goes wrong is what the user came to learn.
+    """
 
     def plan_cables(self, request: Request) -> CablePlan:
         """Only queries the instruments."""
@@ -229,8 +232,7 @@ class CableBackend(LabBackend):
 
     def play(self, plan: CablePlan, waveform: Waveform) -> dict[str, float]:
         """Loop it until ``off``. Returns the settings that were read back."""
-        if self._hold:
-            self._hold.check()
+        self._check_hold()
         points = tuple(cable.point for cable in plan.cables)
         self._outputs = Outputs(self._generators(Layout(points, ())), self.settings.ramp_s)
         return self._outputs.start(points, {}, waveform, lambda: None)

@@ -16,6 +16,7 @@ from drivers.safety.led import LedSettings, OperatingPoint
 
 # The generator's rate over the bandwidth, best first. Less saves memory, and costs some droop.
 OVERSAMPLING = (6.4, 4.8, 3.2, 2.4)
+_LEAST_OVERSAMPLING = 2.2  # Where a generator's highest rate, or its rounding, gives less.
 _FASTEST_SUGGESTED_HZ = 1e6  # Any LED follows this. Above it, a shorter frame is the better advice.
 _RECORD_MARGIN = 1.002  # For the clocks' offset.
 _LEAST_OVERLAP = 0.05  # Of a turn: room to join its two parts.
@@ -63,14 +64,13 @@ def declared_points(
 def lay_out(settings: LabSettings, request: Request) -> Layout:
     """Raises ``InputError`` unless all is declared, consistent and inside the LEDs' limits."""
     points, missing_for_leds = declared_points(settings, request)
-    supplied = {
-        n: led for n, led in _leds(settings, request).items() if led.bias_source == "supply"
-    }
+    leds = _leds(settings, request)
+    supplied = {n: led for n, led in leds.items() if led.bias_source == "supply"}
     photodiodes = {
         n: settings.photodiode.get(str(n), PhotodiodeSettings())
         for n in range(1, request.n_photodiodes + 1)
     }
-    numbers = sorted({led.generator for led in _leds(settings, request).values()})
+    numbers = sorted({led.generator for led in leds.values()})
     places = {generator_table(n): settings.generator_at(n) for n in numbers}
     places["lab.scope"] = settings.scope
     missing = [f"{table}.address" for table, where in places.items() if not where.address]
@@ -94,11 +94,11 @@ def lay_out(settings: LabSettings, request: Request) -> Layout:
             for number, p in photodiodes.items()
         ),
     )
-    _check_distinct("generator_channel", (point.output for point in layout.points))
-    _check_distinct(
+    check_distinct("generator_channel", (point.output for point in layout.points))
+    check_distinct(
         "supply_channel", ((led.supply.address, led.supply_channel) for led in supplied.values())
     )
-    _check_distinct(
+    check_distinct(
         "scope_channel (or lab.trigger)", [settings.trigger, *(d.channel for d in layout.detectors)]
     )
     for point in layout.points:
@@ -110,7 +110,7 @@ def _leds(settings: LabSettings, request: Request) -> dict[int, LedSettings]:
     return {n: settings.wired_led(n) for n in range(1, request.n_leds + 1)}
 
 
-def _check_distinct(key: str, channels: Iterable[object]) -> None:
+def check_distinct(key: str, channels: Iterable[object]) -> None:
     listed = list(channels)
     if len(set(listed)) < len(listed):
         raise InputError(f"Two things share one {key}. Give each its own.")
@@ -118,7 +118,10 @@ def _check_distinct(key: str, channels: Iterable[object]) -> None:
 
 @dataclass(frozen=True)
 class Timing:
-    """The generator loops, so a record holds one turn and ``overlap_s`` more: every frame whole."""
+    """The generators' and the scope's rates, and the longest waveform that both can take.
+
+    The generator loops, so a record holds one turn and ``overlap_s`` more: every frame whole.
+    """
 
     generator_rate_hz: float
     scope_rate_hz: float
@@ -141,8 +144,8 @@ def plan_timing(
         rate_hz = _nearest_rate_hz(generators, request.sample_rate_hz, max_rate_hz)
         return _timing_at(rate_hz, request, max_points, partial(scope.longest_record_s, channels))
 
-    def options(speed: float) -> tuple[list[Timing], list[Timing]]:
-        """At this multiple of the chip rate: what can be played, and what also holds a frame."""
+    def playable(speed: float) -> list[Timing]:
+        """At this multiple of the chip rate, best first."""
         bandwidth_hz, frame_s = request.bandwidth_hz * speed, request.min_duration_s / speed
         found = []
         for oversampling in OVERSAMPLING:
@@ -151,21 +154,23 @@ def plan_timing(
             scope_rate_hz = rate_hz + 2 * bandwidth_hz
             longest_s = scope.longest_record_s(channels, scope_rate_hz) / _RECORD_MARGIN
             loop_s = max(longest_s - frame_s, longest_s / 2)
-            if longest_s and rate_hz >= 2.2 * bandwidth_hz:
+            if longest_s and rate_hz >= _LEAST_OVERSAMPLING * bandwidth_hz:
                 n_samples = min(int(loop_s * rate_hz), max_points)
                 found.append(Timing(rate_hz, scope_rate_hz, n_samples, frame_s))
-        return found, [t for t in found if t.max_samples > frame_s * t.generator_rate_hz + 1]
+        return found
 
-    timings, fitting = options(1)
-    if fitting:
+    def holding_a_frame(speed: float) -> list[Timing]:
+        return [t for t in playable(speed) if t.max_samples > t.overlap_s * t.generator_rate_hz + 1]
+
+    if fitting := holding_a_frame(1):
         return fitting[0]
-    # Too fast for either instrument, or too slow for the scope's longest timebase?
-    speeds = (
-        [2.0**step for step in range(1, 16)] if timings else [0.9**step for step in range(1, 200)]
-    )
+    if timings := playable(1):  # Too slow for the scope's longest timebase, or for the memory.
+        speeds, works = [2.0**step for step in range(1, 16)], holding_a_frame
+    else:  # Too fast for either instrument.
+        speeds, works = [0.9**step for step in range(1, 200)], playable
     chip_rate_hz = 2 * (request.noise_bandwidth_hz or request.bandwidth_hz)
     rates_hz = [_rounded_down(speed * chip_rate_hz) for speed in speeds]
-    working_hz = next((hz for hz in rates_hz if options(hz / chip_rate_hz)[bool(timings)]), None)
+    working_hz = next((hz for hz in rates_hz if works(hz / chip_rate_hz)), None)
     if timings and (working_hz is None or working_hz > _FASTEST_SUGGESTED_HZ):
         return max(timings, key=lambda timing: timing.max_samples / timing.generator_rate_hz)
     advice = (

@@ -13,6 +13,7 @@ from contextlib import contextmanager, nullcontext
 from itertools import count
 from unittest.mock import patch
 
+import numpy as np
 import pytest
 
 import testbed
@@ -20,6 +21,7 @@ from drivers.instruments.connection import Connection
 from drivers.interrupts import Terminated, endings_raised, interrupts_held, wait_for_clean_up
 from drivers.visa.connection import VisaConnection
 from sim_backend.instruments.instrument import Fault, text_of
+from testbed.bench.assemble import request_for
 from tests.links import assert_clean
 from tests.virtual_benches import (
     assert_safe_and_dark,
@@ -228,6 +230,22 @@ def test_a_source_that_cannot_be_reached_is_the_first_thing_said(wiring, lost):
     assert_within_limits(backend)
     if (wiring, lost) == ("tee, cc", "generator"):  # The supply could be reached, and is off.
         assert backend.instruments.leds[0].history[-1][0] < 0.002
+
+
+def test_a_source_that_was_reached_only_at_the_second_try_is_not_left_out_of_off():
+    drops = iter([Fault.DROP])
+    bench = bench_of("tee, cc")
+    backend = watched(bench, lambda name, _: next(drops, None) if name == "supply1" else None)
+    with backend:
+        with pytest.raises(testbed.InstrumentError):
+            backend.plan(request_for(bench))
+        plan = backend.plan(request_for(bench))
+        flat = testbed.Waveform(
+            samples=np.zeros((1, 840), "f4"), sample_rate_hz=plan.sample_rate_hz
+        )
+        backend.exchange(plan, flat, seed=0)
+        backend.instruments.on_command = lambda _, text: Fault.DROP if "CURR" in text else None
+    assert_safe_and_dark(backend)  # Although its ramp down failed.
 
 
 @pytest.mark.parametrize(("wiring", "mute"), [("resistor", "generator"), ("tee, cc", "supply1")])

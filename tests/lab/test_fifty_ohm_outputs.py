@@ -9,9 +9,7 @@ from hypothesis import strategies as st
 
 import testbed
 from drivers.visa.generators.tektronix_awg import TektronixAwg
-from testbed.bench.assemble import choose_backend, request_for
-from tests.lab.test_levels import exchange
-from tests.lab.test_never_past_limits import assert_within_limits, few_levels, tight_bench
+from tests.lab.benches import assert_borne_in_a_row, exchange, few_levels, tight_bench
 from tests.links import assert_clean
 from tests.virtual_benches import (
     AWGS,
@@ -117,13 +115,4 @@ def test_what_it_cannot_give_is_refused_with_the_led_dark(model, wiring, change,
 )
 def test_the_led_bears_any_waveforms_in_a_row(models, bias_a, swing_a, waveforms):
     bench = tight_bench(models[1], models[0], bias_a, swing_a, spare=0.02, **SHORT_RECORDS)
-    with (backend := choose_backend(bench)):
-        plan = backend.plan(request_for(bench))
-        for levels in waveforms:
-            samples = np.resize(np.float32(levels), (1, 840))
-            waveform = testbed.Waveform(samples=samples, sample_rate_hz=plan.sample_rate_hz)
-            try:
-                backend.exchange(plan, waveform, seed=len(backend.instruments.log))
-            except testbed.InputError as refusal:
-                assert "above its" in str(refusal)  # noqa: PT017
-    assert_within_limits(backend.instruments.leds[0], bench)
+    assert_borne_in_a_row(bench, waveforms, spans_data=False)

@@ -8,13 +8,12 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from itertools import product
 from pathlib import Path
 
 import psutil
 import pytest
-import tomlkit
 
 import testbed
 from drivers.interrupts import Terminated
@@ -27,10 +26,12 @@ from drivers.safety.hold import (
     identity_keys,
     sound_key,
 )
-from testbed.bench.assemble import choose_backend, request_for, virtual_backend
+from testbed.bench.assemble import choose_backend, request_for
+from testbed.link.bench_control import dry_run
 from tests.drivers.test_audio import card, device  # noqa: F401
+from tests.lab.benches import taken_for_real, write_bench
 from tests.links import LONG_COMMANDS
-from tests.virtual_benches import assert_safe_and_dark, one_led
+from tests.virtual_benches import assert_safe_and_dark, one_led, several_leds
 
 PROGRAM = [sys.executable, "-m", "testbed"]
 KORAD = {"virtual.supply": "KA3005P"}
@@ -46,12 +47,8 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 @contextmanager
 def served(wiring="resistor", **change):
     """A virtual backend, and a bench, also in bench.toml, that takes its instruments for real."""
-    bench = one_led(wiring, **change)
-    backend = virtual_backend(bench)
-    with backend.served():
-        bench = bench.model_copy(update={"backend": "lab", "lab": backend.settings})
-        values = bench.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-        Path("bench.toml").write_text(tomlkit.dumps(values), encoding="utf-8")
+    with taken_for_real(one_led(wiring, **change)) as (backend, bench):
+        write_bench(bench)
         yield backend, bench
 
 
@@ -172,6 +169,17 @@ def test_an_alias_is_refused_after_one_question(monkeypatch):
         with pytest.raises(DeviceHeldError, match="generator at TCPIP"):
             testbed.run(bench)
         assert backend.instruments.log == [("generator", "*IDN?")]
+
+
+@pytest.mark.parametrize("channel", [1, 2])
+def test_two_leds_on_one_supply_under_two_addresses_need_a_channel_each(channel, monkeypatch):
+    monkeypatch.setattr("drivers.lab.backend.identity_keys", lambda _, identity: {identity})
+    with taken_for_real(several_leds([1, 1])) as (_, bench):
+        alias = bench.lab.led["1"].supply.address.replace("TCPIP", "TCPIP0")
+        keys = {"lab.led.2.supply.address": alias, "lab.led.2.supply_channel": channel}
+        refusal = pytest.raises(testbed.InputError, match="share one supply_channel")
+        with refusal if channel == 1 else nullcontext():
+            dry_run(testbed.load_bench(bench, keys))
 
 
 def test_separate_virtual_benches_never_collide():
@@ -328,7 +336,8 @@ def test_a_holder_that_does_not_end_is_killed_and_leaves_no_lock(impatient, capl
     with deaf_holder("a", "b") as child:
         with Takeover() as takeover:
             takeover.take({"a": "device"})
-        assert (takeover.doubts, child.wait(10) is None) == ([], False)
+        assert takeover.doubts == []
+        child.wait(10)  # It has ended, or this raises.
     assert caplog.text.count("was killed") == 1
     with Hold() as held:  # The note of "b" is still there.
         held.take({"a": "device", "b": "device"})

@@ -8,25 +8,9 @@ import pytest
 import testbed
 from drivers.visa.generators.keysight_33000 import Keysight33000
 from drivers.visa.supplies.rigol_dp800 import RigolDp800
-from testbed.bench.assemble import choose_backend, request_for, virtual_backend
+from testbed.bench.assemble import choose_backend, virtual_backend
+from tests.lab.benches import exchange
 from tests.virtual_benches import GENERATORS, assert_safe_and_dark, one_led
-
-
-def exchange(bench, samples, *, spans_data):
-    """The closed backend, and the generator's volts while the scope recorded."""
-    backend, signals = choose_backend(bench), []
-    with backend:
-        generator = backend.instruments.instruments["generator"]
-        generator.amplitude_spans_data = spans_data
-        backend.instruments.on_command = lambda name, _: (
-            signals.append(generator.output(1)) if name == "scope" else None
-        )
-        plan = backend.plan(request_for(bench))
-        waveform = testbed.Waveform(
-            samples=np.float32([samples]), sample_rate_hz=plan.sample_rate_hz
-        )
-        backend.exchange(plan, waveform, seed=0)
-    return backend, signals[-1].offset_v + signals[-1].peak_v * signals[-1].table.samples
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from drivers.safety.hold import DeviceHeldError
 from drivers.signals import Capture, Waveform
 from testbed.bench.assemble import choose_backend, request_for
 from testbed.link.bench_control import dry_run
+from tests.lab.benches import taken_for_real
 from tests.links import assert_clean
 from tests.virtual_benches import (
     SHORT_RECORDS,
@@ -122,11 +123,8 @@ def test_when_one_fails_the_others_go_dark_and_its_leds_are_named(lost, named, l
 @pytest.fixture
 def served():
     """Virtual instruments, and a lab bench with their addresses."""
-    bench = several_leds([1, 2, 2], "driver, 50 ohms")
-    backend = choose_backend(bench)
-    with backend.served():
-        lab = backend.settings.model_dump(exclude_none=True)
-        yield backend.instruments, testbed.load_bench(bench, {"backend": "lab", "lab": lab})
+    with taken_for_real(several_leds([1, 2, 2], "driver, 50 ohms")) as (backend, bench):
+        yield backend.instruments, bench
 
 
 def test_off_reaches_every_generator_despite_a_mistake_in_the_file(served, tmp_path):

@@ -5,7 +5,7 @@ import pytest
 
 import testbed
 from testbed.bench.assemble import request_for
-from tests.lab.test_levels import exchange
+from tests.lab.benches import exchange
 from tests.virtual_benches import SHORT_RECORDS, SMALL, WIRINGS, one_led
 
 BOTH = "two ways to give one amplitude"

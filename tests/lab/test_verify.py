@@ -5,7 +5,6 @@ Every fault is planted in them, behind their read-backs.
 """
 
 import json
-from contextlib import contextmanager
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -17,7 +16,7 @@ import testbed
 from sim_backend.instruments.circuit import Table
 from sim_backend.instruments.instrument import Fault
 from sim_backend.instruments.scopes.record import Record
-from testbed.bench.assemble import virtual_backend
+from tests.lab.benches import taken_for_real
 from tests.links import set_options
 from tests.virtual_benches import GENERATORS, LIMITS, SCOPES, WIRINGS, assert_safe_and_dark, one_led
 
@@ -37,13 +36,8 @@ TWO_LEDS = {"frame.n_leds": 2, "lab.led.2": LIMITS | WIRINGS["resistor"]}
 pytestmark = pytest.mark.usefixtures("in_a_new_folder")
 
 
-@contextmanager
 def served(wiring="resistor", *, cable=True, **change):
-    """A virtual backend, and a bench that takes its instruments for real ones."""
-    bench = one_led(wiring, **SHORT | {"virtual.cable": cable} | change)
-    backend = virtual_backend(bench)
-    with backend.served():
-        yield backend, bench.model_copy(update={"backend": "lab", "lab": backend.settings})
+    return taken_for_real(one_led(wiring, **SHORT | {"virtual.cable": cable} | change))
 
 
 def verified(bench):
