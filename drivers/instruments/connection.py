@@ -15,7 +15,9 @@ _LOGGED_BYTES = 120
 
 
 class Connection(ABC):
-    """A transport writes the methods that start with an underscore. They raise ``OSError``
+    """A line to one instrument, on any transport.
+
+    A transport writes the methods that start with an underscore. They raise ``OSError``
     (``TimeoutError`` among them), which comes out of the others as ``InstrumentError``.
 
     Attributes:

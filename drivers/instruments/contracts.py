@@ -15,6 +15,7 @@ from drivers.base.arrays import Samples
 from drivers.instruments.connection import Connection
 
 Regulation: TypeAlias = Literal["cc", "cv"]
+TriggerSource: TypeAlias = int | Literal["external"]
 
 
 class Instrument(ABC):
@@ -48,7 +49,7 @@ class Instrument(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class GeneratorLimits:
-    """Volts are those into the generator's ``stated_load_ohm``, behind its own 50 ohms.
+    """What a generator can play. Volts are those into its ``stated_load_ohm``, behind 50 ohms.
 
     Attributes:
         max_level_v: The offset's size plus half the amplitude may not pass it.
@@ -67,7 +68,7 @@ class GeneratorLimits:
 
 
 class Generator(Instrument):
-    """A source with 50 ohms. Every voltage here is the one across ``stated_load_ohm``."""
+    """A waveform generator with 50 ohms. Every voltage is the one across ``stated_load_ohm``."""
 
     stated_load_ohm: ClassVar[float] = math.inf
     """A model that can is told of a high impedance. 50 for one that always assumes that load: an
@@ -192,7 +193,7 @@ class Scope(Instrument):
         """
 
     @abstractmethod
-    def set_trigger(self, source: int | Literal["external"] | None, level_v: float) -> None:
+    def set_trigger(self, source: TriggerSource | None, level_v: float) -> None:
         """A rising edge on a channel, which it switches on, or on the external input. With
         ``None``, ``acquire`` forces the trigger. Called before ``set_timebase``."""
 
@@ -211,7 +212,7 @@ class Scope(Instrument):
 
 @dataclass(frozen=True, kw_only=True)
 class SupplyLimits:
-    """Of one channel. The steps are its resolution."""
+    """What one channel of a supply can give. The steps are its resolution."""
 
     max_voltage_v: float
     max_current_a: float

@@ -4,13 +4,13 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Literal, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from drivers.backend import Request
 from drivers.base.errors import InstrumentError, NoTriggerError, SaturationError
-from drivers.instruments.contracts import Record, Scope
+from drivers.instruments.contracts import Record, Scope, TriggerSource
 from drivers.instruments.lookup import reconnect
 from drivers.lab.planning import Detector
 from drivers.signals import Capture
@@ -19,7 +19,6 @@ _log = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
 Span = tuple[float, float]
-Trigger = int | Literal["external"] | None
 
 _ATTEMPTS = 3
 _RANGING_ROUNDS = 12  # Four find a range, and a burst that clips it may start them again.
@@ -76,11 +75,13 @@ class Recorder:
     A failure of the scope endangers no LED, so it is met by connecting again and retrying.
     """
 
-    def __init__(self, scope: Scope, detectors: Sequence[Detector], trigger: Trigger) -> None:
+    def __init__(
+        self, scope: Scope, detectors: Sequence[Detector], trigger: TriggerSource | None
+    ) -> None:
         self.detectors = detectors
         self._scope, self._trigger = scope, trigger
         self._is_prepared = False
-        self._timing: tuple[Trigger, float, float] | None = None
+        self._timing: tuple[TriggerSource | None, float, float] | None = None
         self._asked: dict[int, Span] = {}
         self._shown: dict[int, Span] = {}
         self._request: Request | None = None
@@ -139,10 +140,8 @@ class Recorder:
         Ranging starts where it last ended if the request is the same, or else on the widest range.
         """
         if request != self._request:
-            self._request, self._last_span = (
-                request,
-                {d.channel: _widest(d) for d in self.detectors},
-            )
+            self._request = request
+            self._last_span = {d.channel: _widest(d) for d in self.detectors}
         records, shown = self._with_retries(lambda: self._ranged(min_rate_hz, duration_s))
         self._refuse_saturation(records)
         readback: dict[str, str | float] = {"scope": self._scope.identity}
@@ -182,7 +181,9 @@ class Recorder:
             self._asked.clear()
         return work()
 
-    def _set_timing(self, trigger: Trigger, min_rate_hz: float, duration_s: float) -> None:
+    def _set_timing(
+        self, trigger: TriggerSource | None, min_rate_hz: float, duration_s: float
+    ) -> None:
         if self._timing != (trigger, min_rate_hz, duration_s):
             self._scope.set_trigger(trigger, _SYNC_LEVEL_V)
             self._scope.set_timebase(min_rate_hz, duration_s)

@@ -39,7 +39,7 @@ _CHANCE = 1e-4  # That locked clocks show a drift outside its error.
 
 @dataclass(frozen=True, kw_only=True)
 class Skew:
-    """Of one generator against the first.
+    """The timing offset and the clock drift of one generator against the first.
 
     Attributes:
         lag_s: Positive if it is later. Any difference between the LEDs' paths is part of it.

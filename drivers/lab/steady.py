@@ -28,7 +28,7 @@ ReadLight = Callable[[], float | None]  # None: a meter gave no reading.
 
 @dataclass(frozen=True, kw_only=True)
 class SteadyReadings:
-    """Of one LED, at rising currents.
+    """The current, voltage and light of one LED, at rising currents.
 
     Attributes:
         voltages_v: The supply's, less the drop across ``bias_ohm``.
@@ -45,9 +45,7 @@ class SteadyReadings:
 
 def highest_steady(point: OperatingPoint, ceiling_a: float, limits: SupplyLimits) -> OperatingPoint:
     """The highest current, without a signal, that the LED bears for long and the supply gives."""
-    most_a = min(
-        ceiling_a, _OF_LIMIT * min(point.led.mean_current_a or 0, point.led.peak_current_a or 0)
-    )
+    most_a = min(ceiling_a, _OF_LIMIT * point.steady_limit_a)
     top = replace(point, bias_a=most_a, swing_a=0.0)
     while top.bias_a >= limits.current_step_a:
         voltage_v, current_a = top.supply_setting(top.bias_a)

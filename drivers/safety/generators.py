@@ -90,7 +90,7 @@ class Upload:
 
 
 class Generators:
-    """Those in use, by number. Every voltage here is an open-circuit one."""
+    """The generators in use, by number. Every voltage here is an open-circuit one."""
 
     def __init__(
         self, drivers: Mapping[int, Generator], settings: Mapping[str, FollowerSettings]

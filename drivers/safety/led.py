@@ -187,6 +187,11 @@ class OperatingPoint:
     def amplitude_vpp(self) -> float:
         return 2 * self.swing_a / self.amps_per_volt
 
+    @property
+    def steady_limit_a(self) -> float:
+        """A steady current is its own peak and its own mean."""
+        return min(self.led.mean_current_a or 0, self.led.peak_current_a or 0)
+
     def offset_v(self, bias_a: float) -> float:
         """The generator's offset for a bias, where the generator gives it."""
         if self.led.bias_source != "generator" or not bias_a:

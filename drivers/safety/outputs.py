@@ -36,7 +36,7 @@ def _nothing() -> None:
 
 
 class Outputs:
-    """The generators, and the supplies by LED number. It remembers what it has brought up.
+    """The LEDs' sources, switched in a safe order. It remembers what it has brought up.
 
     A generator takes a new waveform only with its output off. A bias that comes from the generator
     therefore goes down for each upload, while a supply's stays on. A waveform that is played again
@@ -140,8 +140,7 @@ class Outputs:
         """
         top.check()
         self.wind_down()
-        led, before_a = top.led, 0.0
-        limit_a = min(led.mean_current_a or 0, led.peak_current_a or 0)
+        led, limit_a, before_a = top.led, top.steady_limit_a, 0.0
         self._supplies, self._loaded, self._points = {top.number: supply}, None, (top,)
         self._bias_a.clear()
         supply.prepare(led.supply_channel)
@@ -297,7 +296,7 @@ def _biased_by(source: str, points: Sequence[OperatingPoint]) -> list[OperatingP
 
 @dataclass(frozen=True)
 class Output:
-    """``reach`` gives the instrument, and connects to it if need be."""
+    """A channel to switch off. ``reach`` gives its instrument, and connects to it if need be."""
 
     name: str
     reach: Callable[[], Source]

@@ -110,8 +110,8 @@ class VisaConnection(Connection):
             if _LACKS_LIBRARY.search(str(failure)):  # No cable would mend that.
                 raise _missing_library(self.address, failure) from failure
             raise
-        if socket := borrow_socket(resource):
-            self._port = SocketPort(socket, lambda: self.timeout_s)
+        if borrowed := borrow_socket(resource):
+            self._port = SocketPort(borrowed, lambda: self.timeout_s)
 
     def _disconnect(self) -> None:
         self._port = self._session

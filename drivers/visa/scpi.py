@@ -17,7 +17,7 @@ _STATES = {"1": True, "ON": True, "0": False, "OFF": False}
 _LONGEST_PREFIX_BYTES = 64
 
 
-def drain_errors(connection: Connection, query: str = "SYST:ERR?") -> list[str]:
+def drain_errors(connection: Connection, query: str) -> list[str]:
     """Empty the error queue, and return what it held, oldest first."""
     errors: list[str] = []
     for _ in range(_LONGEST_QUEUE):
@@ -30,12 +30,15 @@ def drain_errors(connection: Connection, query: str = "SYST:ERR?") -> list[str]:
     )
 
 
-def raise_queued_errors(connection: Connection, query: str = "SYST:ERR?") -> None:
-    """Empty the error queue, and raise ``InstrumentError`` if it held anything."""
-    if errors := drain_errors(connection, query):
-        shown = "; ".join(error[:120] for error in errors[:_ERRORS_SHOWN])
+def raise_errors(connection: Connection, errors: list[str]) -> None:
+    """Raise ``InstrumentError`` if there are any."""
+    if errors:
         more = f" and {len(errors) - _ERRORS_SHOWN} more" if len(errors) > _ERRORS_SHOWN else ""
-        raise connection.error(f"reported {shown}{more}")
+        raise connection.error(f"reported {'; '.join(errors[:_ERRORS_SHOWN]):.300}{more}")
+
+
+def raise_queued_errors(connection: Connection, query: str) -> None:
+    raise_errors(connection, drain_errors(connection, query))
 
 
 def query_state(connection: Connection, query: str) -> bool:
@@ -61,6 +64,15 @@ def reply_means(reply: str, value: str | float) -> bool:
     except ValueError:
         short, long = sorted((found, wanted), key=len)
         return short == long or (len(short) > 2 and long.isalpha() and long.startswith(short))
+
+
+def confirm_reply(connection: Connection, setting: str, reply: str, value: str | float) -> None:
+    """Raise unless a setting reads back as this value."""
+    if not reply_means(reply, value):
+        raise connection.error(
+            f"set {setting} to {reply[:60]!r}, not to {value}",
+            "Check its limits and its front panel.",
+        )
 
 
 def on_off(on: bool) -> str:

@@ -14,7 +14,7 @@ from sim_backend.instruments.generators.siglent import SiglentSdg
 from sim_backend.instruments.generators.tektronix import TektronixAfg
 from sim_backend.instruments.generators.tektronix_awg import TektronixAwg
 from sim_backend.instruments.instrument import Fault, Instrument, Rack, text_of
-from sim_backend.instruments.scene import CabledScene, Input, Scene
+from sim_backend.instruments.scene import Input, Scene
 from sim_backend.instruments.scopes.infiniium import Infiniium
 from sim_backend.instruments.scopes.keysight import InfiniiVision
 from sim_backend.instruments.scopes.lecroy import LecroyHdo
@@ -83,7 +83,7 @@ T = TypeVar("T")
 
 
 class VirtualBench:
-    """The instruments listen while it is open as a context manager.
+    """A whole bench of virtual instruments, which listen while it is open as a context manager.
 
     Args:
         followers: By their numbers, the generators after the first.
@@ -93,6 +93,7 @@ class VirtualBench:
     Attributes:
         instruments: By name: ``generator``, ``generator2``, ``scope``, ``supply1`` and so on.
         log: The instrument's name and the text of every command that arrived.
+        late_reply_s: The delay of ``Fault.LATE_REPLY``.
         on_command: Called with those two before each command. It may return a fault for it.
         noise_bandwidth_hz: The band in which the optics' ``snr_db`` holds. Unset: all the noise's.
     """
@@ -110,7 +111,6 @@ class VirtualBench:
         trigger: Input | None = None,
         cables: Mapping[tuple[int, int], int] | None = None,
         transport: Literal["socket", "vxi11"] = "socket",
-        seed: int = 0,
     ) -> None:
         self.leds = [RecordingLed(circuit) for circuit in leds]
         self.cables = dict(cables or {})
@@ -143,7 +143,7 @@ class VirtualBench:
         }
         self._check_wiring()
         self._scope.power_on()
-        self.reseed(seed)
+        self.reseed(0)  # So that the record from before the wiring uses up no draw.
 
     def __enter__(self) -> Self:
         self._unplugged.clear()
@@ -263,7 +263,7 @@ class VirtualBench:
         return self._generators[generator].output(channel)
 
     def _look(self) -> Scene:
-        scene = CabledScene(
+        scene = Scene(
             cabled={end: self._output(*start) for start, end in self.cables.items()},
             optics=self._optics,
             points=[led.point for led in self.leds],

@@ -128,7 +128,7 @@ class Bias:
 
 @dataclass(frozen=True)
 class Reading:
-    """At a supply's terminals."""
+    """The volts and amperes at a supply's terminals, and which of the two it regulates."""
 
     voltage_v: float = 0.0
     current_a: float = 0.0
@@ -137,7 +137,7 @@ class Reading:
 
 @dataclass(frozen=True, kw_only=True)
 class OperatingPoint:
-    """While the generator plays a sample ``x``, the current is ``max(0, rest_a + slope_a * x)``."""
+    """An LED's steady state. At a sample ``x``, its current is ``max(0, rest_a + slope_a * x)``."""
 
     signal: Signal | None
     rest_a: float
@@ -150,10 +150,15 @@ class OperatingPoint:
         return current_a
 
 
+def divider(load_ohm: float) -> float:
+    """The share of a 50-ohm source's open-circuit volts that a load gets."""
+    return load_ohm / (load_ohm + SOURCE_OHM)
+
+
 def solve(led: LedCircuit, signal: Signal | None, bias: Bias | None) -> OperatingPoint:
     """The steady state. A source that is ``None`` is an open circuit."""
     offset_v, peak_v = (signal.offset_v, signal.peak_v) if signal else (0.0, 0.0)
-    loaded = led.input_ohm / (led.input_ohm + SOURCE_OHM)
+    loaded = divider(led.input_ohm)
     if led.wiring == "driver":
         a_per_v = led.driver_a_per_v * loaded
         return OperatingPoint(
@@ -181,7 +186,7 @@ def solve(led: LedCircuit, signal: Signal | None, bias: Bias | None) -> Operatin
 
 
 class _BiasTee:
-    """The LED sees ``rest_v`` plus the swing, behind ``feed_ohm``.
+    """A bias tee, through which the LED sees ``rest_v`` plus the swing, behind ``feed_ohm``.
 
     The capacitor charges until the LED's mean current is the coil's. That current and the supply's
     voltage both rise with ``rest_v`` in straight lines, which bend where one more level conducts.

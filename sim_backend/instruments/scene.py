@@ -11,7 +11,7 @@ from scipy import fft
 
 from calibration.dsp.resampling import BandLimited
 from drivers.base.arrays import Complex, Real
-from sim_backend.instruments.circuit import SOURCE_OHM, SYNC_V, Detector, OperatingPoint, Signal
+from sim_backend.instruments.circuit import SYNC_V, Detector, OperatingPoint, Signal, divider
 from sim_backend.optics.optics import Optics, flicker, steady_optics
 from sim_backend.optics.propagation import Paths
 from sim_backend.settings import SimSettings
@@ -35,9 +35,10 @@ class _Light:
 
 @dataclass(frozen=True, kw_only=True)
 class Scene:
-    """What the photodiodes face at one moment.
+    """What the scope's inputs face at one moment: photodiodes, a sync output and cables.
 
     Attributes:
+        cabled: By scope channel, the generator output that leads to it; ``None`` while that is off.
         sync: The signal whose turns the sync output marks, if that is on.
         is_dazzled: Ambient light pins the detectors.
     """
@@ -46,6 +47,7 @@ class Scene:
     points: Sequence[OperatingPoint]
     delays_s: Sequence[float]
     detectors: Sequence[Detector]
+    cabled: Mapping[Input, Signal | None]
     sync: Signal | None
     sync_input: Input | None
     is_dazzled: bool
@@ -54,7 +56,8 @@ class Scene:
 
     @property
     def longest_period_s(self) -> float:
-        return max((point.signal.period_s for point in self.points if point.signal), default=0.0)
+        signals = [*(point.signal for point in self.points), *self.cabled.values()]
+        return max((signal.period_s for signal in signals if signal), default=0.0)
 
     def is_steady(self, channel: int) -> bool:
         """Whether that input sees only a level and white noise."""
@@ -63,8 +66,13 @@ class Scene:
 
     def span_v(self, source: Input, load_ohm: float) -> tuple[float, float]:
         """Roughly the levels that an input crosses."""
+        if source in self.cabled:
+            if (signal := self.cabled[source]) is None:
+                return 0.0, 0.0
+            volts = _loaded_v(signal, signal.table.histogram[0], load_ohm)
+            return float(volts.min()), float(volts.max())
         if source == self.sync_input and self.sync:
-            return 0.0, SYNC_V * _divider(load_ohm)
+            return 0.0, SYNC_V * divider(load_ohm)
         if (detector := self._detector(source)) is None:
             return 0.0, 0.0
         light = self._light(detector)
@@ -73,6 +81,8 @@ class Scene:
         return low_v, high_v
 
     def mean_v(self, channel: int, load_ohm: float) -> float:
+        if signal := self.cabled.get(channel):
+            return float(_loaded_v(signal, signal.table.samples, load_ohm).mean())
         return sum(self.span_v(channel, load_ohm)) / 2
 
     def volts(
@@ -84,6 +94,9 @@ class Scene:
         rng: np.random.Generator,
     ) -> Real:
         """At an input, at times on the generator's clock that are ``1 / rate_hz`` apart."""
+        if channel in self.cabled:
+            signal = self.cabled[channel]
+            return _through_cable_v(signal, times_s, load_ohm) if signal else np.zeros(len(times_s))
         if channel == self.sync_input and self.sync:
             is_high = (times_s / self.sync.period_s - self.sync.lag_turns) % 1 < 0.5
             sync_v: Real = is_high * self.span_v(channel, load_ohm)[1]
@@ -108,7 +121,7 @@ class Scene:
 
     def _output_v(self, detector: Detector, volts: Real, load_ohm: float) -> Real:
         floor_v = detector.saturation_v if self.is_dazzled else -detector.saturation_v
-        gain = _divider(load_ohm) / _divider(detector.termination_ohm)
+        gain = divider(load_ohm) / divider(detector.termination_ohm)
         output_v: Real = np.clip(volts, floor_v, detector.saturation_v)
         return output_v * (-gain if detector.inverts else gain)
 
@@ -165,10 +178,6 @@ class Scene:
         return _Light(mean_v, math.sqrt(power), ambient_v, noise, loops)
 
 
-def _divider(load_ohm: float) -> float:
-    return load_ohm / (load_ohm + SOURCE_OHM)
-
-
 def _held(loop: Real) -> tuple[Complex, Real]:
     """Its spectrum without the mean, and the bins in cycles a sample."""
     spectrum = fft.rfft(loop - loop.mean())[None, : (len(loop) + 1) // 2]
@@ -217,51 +226,17 @@ def synthesised(samples: Real, ticks_per_sample: float) -> Real:
     return played
 
 
-@dataclass(frozen=True, kw_only=True)
-class CabledScene(Scene):
-    """A scene in which some inputs see a generator's output, behind its 50 ohms.
-
-    Attributes:
-        cabled: By scope channel: the signal, or ``None`` while that output is off.
-    """
-
-    cabled: Mapping[Input, Signal | None]
-
-    @property
-    def longest_period_s(self) -> float:
-        periods_s = [signal.period_s for signal in self.cabled.values() if signal]
-        return max([super().longest_period_s, *periods_s])
-
-    def span_v(self, source: Input, load_ohm: float) -> tuple[float, float]:
-        if source not in self.cabled:
-            return super().span_v(source, load_ohm)
-        if (signal := self.cabled[source]) is None:
-            return 0.0, 0.0
-        volts = _loaded_v(signal, signal.table.histogram[0], load_ohm)
-        return float(volts.min()), float(volts.max())
-
-    def mean_v(self, channel: int, load_ohm: float) -> float:
-        if (signal := self.cabled.get(channel)) is None:
-            return super().mean_v(channel, load_ohm)
-        return float(_loaded_v(signal, signal.table.samples, load_ohm).mean())
-
-    def volts(
-        self, channel: int, load_ohm: float, times_s: Real, rate_hz: float, rng: np.random.Generator
-    ) -> Real:
-        if channel not in self.cabled:
-            return super().volts(channel, load_ohm, times_s, rate_hz, rng)
-        if (signal := self.cabled[channel]) is None:
-            return np.zeros(len(times_s))
-        # The output moves in a straight line from each tick of its clock to the next.
-        clock_hz, samples = signal.clock_hz or signal.rate_hz, signal.table.samples
-        ticks = (times_s - signal.lag_turns * signal.period_s) * clock_hz
-        whole = np.floor(ticks)
-        before, after = (
-            samples[np.floor(tick * (signal.rate_hz / clock_hz)).astype(np.intp) % len(samples)]
-            for tick in (whole, whole + 1)
-        )
-        return _loaded_v(signal, before + (ticks - whole) * (after - before), load_ohm)
+def _through_cable_v(signal: Signal, times_s: Real, load_ohm: float) -> Real:
+    """The output moves in a straight line from each tick of its clock to the next."""
+    clock_hz, samples = signal.clock_hz or signal.rate_hz, signal.table.samples
+    ticks = (times_s - signal.lag_turns * signal.period_s) * clock_hz
+    whole = np.floor(ticks)
+    before, after = (
+        samples[np.floor(tick * (signal.rate_hz / clock_hz)).astype(np.intp) % len(samples)]
+        for tick in (whole, whole + 1)
+    )
+    return _loaded_v(signal, before + (ticks - whole) * (after - before), load_ohm)
 
 
 def _loaded_v(signal: Signal, samples: Real, load_ohm: float) -> Real:
-    return (signal.offset_v + signal.peak_v * samples) * (load_ohm / (load_ohm + SOURCE_OHM))
+    return (signal.offset_v + signal.peak_v * samples) * divider(load_ohm)

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from sim_backend.instruments.instrument import Fault, Faults, Instrument, Rack
 
+_END = re.compile(rb"\n")
 _BLOCK_OR_END = re.compile(rb"#[1-9]|\n")
 _BLOCK_OR_NEXT = re.compile(rb"#[1-9]|;")
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?)\s*(?:V|VPP|A|S|HZ|OHMS?)?", re.I)
@@ -81,20 +82,6 @@ def _block_span(data: bytes | bytearray, start: int) -> tuple[int, int]:
     first = start + 2 + data[start + 1] - ord("0")
     count = data[start + 2 : first]
     return first, first + (int(count) if count.isdigit() else 0)
-
-
-def message_end(data: bytearray) -> int | None:
-    r"""The index of the line feed that ends the first message, if it is all there.
-
-    >>> message_end(bytearray(b"DATA #12\n\n\n*OPC?\n"))
-    10
-    """
-    position = 0
-    while found := _BLOCK_OR_END.search(data, position):
-        if found[0] == b"\n":
-            return found.start()
-        position = _block_span(data, found.start())[1]
-    return None
 
 
 def split_message(message: bytes) -> Iterator[tuple[str, bytes | None]]:
@@ -179,10 +166,11 @@ class _Entry:
 
 
 class ScpiInstrument(Instrument):
-    """A family adds its commands when it is built. A later one hides an earlier one."""
+    """An instrument with a table of SCPI commands, which a family fills when it is built."""
 
     n_channels = 2
     any_length = False  # Whether it takes forms between the short and the long one.
+    counts_blocks = True  # If not, any line feed ends a message on a socket, even inside its data.
     reports_clamping = True
     flag_words = ("0", "1")
     number_format = "+.15E"
@@ -203,6 +191,7 @@ class ScpiInstrument(Instrument):
         self.add("SYSTem:ERRor[:NEXT]", query=self._next_error)
 
     def add(self, spelling: str, write: Write | None = None, query: Query | None = None) -> None:
+        """It hides an earlier entry. With neither handler, it takes that command away."""
         self._entries.append(_Entry(spelling, write, query))
 
     def setting(self, default: T) -> dict[int, T]:
@@ -279,7 +268,13 @@ class ScpiInstrument(Instrument):
         self.queue(ScpiError(-200))
 
     def message_end(self, data: bytearray) -> int | None:
-        return message_end(data)
+        """On a socket: the index of the line feed that ends the first message, if it has come."""
+        position = 0
+        while found := (_BLOCK_OR_END if self.counts_blocks else _END).search(data, position):
+            if found[0] == b"\n":
+                return found.start()
+            position = _block_span(data, found.start())[1]
+        return None
 
     def carry_out(self, command: bytes) -> bytes | None:
         replies, branch = [], ""

@@ -14,7 +14,7 @@ from drivers.visa.scopes.lecroy import LecroyScope
 from drivers.visa.scpi import block
 from drivers.visa.vicp import VicpConnection
 from tests.drivers.scope_steps import sets
-from tests.sim_backend.test_virtual_servers import build
+from tests.sim_backend.sockets import build
 from tests.transcripts import transcript
 
 CLEAN = [("CMR?", "0"), ("EXR?", "0")]

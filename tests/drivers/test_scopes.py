@@ -15,7 +15,7 @@ from drivers.visa.scopes.siglent_sds import SiglentSds
 from drivers.visa.scopes.tektronix import TektronixScope
 from sim_backend.instruments.circuit import Detector
 from tests.drivers.scope_steps import CLEAN, Direct, sets
-from tests.sim_backend.test_virtual_servers import build
+from tests.sim_backend.sockets import build
 from tests.transcripts import transcript
 from tests.virtual_benches import SCOPES
 

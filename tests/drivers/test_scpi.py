@@ -10,7 +10,7 @@ from tests.transcripts import transcript
 @pytest.mark.parametrize("clean", ['+0,"No error"', '0,"No error"', "+0, No error", "0"])
 def test_every_makers_clean_reply_ends_the_queue(clean):
     with transcript(("SYST:ERR?", '-113,"Undefined header"'), ("SYST:ERR?", clean)) as link:
-        assert scpi.drain_errors(link) == ['-113,"Undefined header"']
+        assert scpi.drain_errors(link, "SYST:ERR?") == ['-113,"Undefined header"']
 
 
 def test_raising_empties_the_queue_and_names_the_first_errors():
@@ -28,7 +28,7 @@ def test_a_queue_that_never_ends_is_given_up(reply):
         transcript(*[("SYST:ERR?", reply)] * 70) as link,
         pytest.raises(InstrumentError, match="keeps answering"),
     ):
-        scpi.drain_errors(link)
+        scpi.drain_errors(link, "SYST:ERR?")
 
 
 def test_a_strange_reply_is_not_taken_for_off():
@@ -54,3 +54,37 @@ def test_a_setpoint_on_a_step_stays_and_one_below_it_drops():
 def test_a_setpoint_out_of_range_is_refused(value):
     with pytest.raises(InputError, match="0 to 31 V"):
         scpi.setpoint(value, step=0.01, maximum=31, unit="V")
+
+
+@pytest.mark.parametrize(
+    ("reply", "data"),
+    [
+        (b"#13a\nb\n", b"a\nb"),
+        (b"#9000000002##\n", b"##"),
+        (b"DAT2,#11x\n", b"x"),
+        (b"\nDAT2,#11x\n", b"x"),
+        (b"#10\n", b""),
+    ],
+)
+def test_a_block_is_read_with_its_line_feed(reply, data):
+    room = bytearray(4)
+    with transcript(("D?", reply)) as link:
+        assert room[: scpi.query_block_into(link, "D?", memoryview(room))] == data
+
+
+@pytest.mark.parametrize(
+    ("reply", "message"),
+    [
+        (b"#9999999999", "999999999 bytes, but 4 were due"),
+        (b"#0", "bad header"),
+        (b"#2-1", "bad header"),
+        (b"+0\n", "not a block"),
+        (b"x" * 65, "not a block"),
+        (b"#12abc", "does not end where"),
+        (b"#14ab\n", "did not answer"),
+    ],
+)
+def test_a_bad_block_is_an_error_that_needs_a_new_connection(reply, message):
+    with transcript(("D?", reply)) as link, pytest.raises(InstrumentError, match=message):
+        scpi.query_block_into(link, "D?", memoryview(bytearray(4)))
+    assert not link.is_sound

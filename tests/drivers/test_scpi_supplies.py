@@ -13,7 +13,7 @@ from drivers.visa.supplies.keysight_e36300 import KeysightE36300
 from sim_backend.instruments.server import Response, TerminalServer
 from tests.drivers.scope_steps import Direct, sets
 from tests.links import assert_clean
-from tests.sim_backend.test_virtual_servers import TEE, build, needs_terminal
+from tests.sim_backend.sockets import TEE, build, needs_terminal
 from tests.transcripts import transcript
 from tests.virtual_benches import SMALL, assert_safe_and_dark, one_led, watched
 

@@ -13,7 +13,7 @@ import testbed
 from drivers.base.errors import InstrumentError
 from drivers.visa.scopes.tektronix import TektronixScope
 from tests.drivers.scope_steps import Direct
-from tests.sim_backend.test_virtual_servers import build
+from tests.sim_backend.sockets import build
 from tests.virtual_benches import SMALL, several_leds, watched
 
 WHEEL = max(Path(sys.prefix, "references").glob("tm_devices-*.whl"), default=None)

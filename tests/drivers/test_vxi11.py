@@ -19,7 +19,7 @@ from drivers.visa.connection import VisaConnection
 from drivers.visa.scpi import query_block_into
 from sim_backend.instruments.server import Response
 from sim_backend.instruments.vxi11 import MAX_RECV_BYTES, Vxi11Server
-from tests.sim_backend.test_virtual_servers import build
+from tests.sim_backend.sockets import build
 
 END, TERM_CHAR = 8, 128
 

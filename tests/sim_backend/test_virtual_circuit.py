@@ -7,7 +7,7 @@ import time
 import pytest
 
 from sim_backend.instruments.circuit import LedCircuit
-from tests.sim_backend.test_virtual_servers import (
+from tests.sim_backend.sockets import (
     TEE,
     OnSockets,
     build,

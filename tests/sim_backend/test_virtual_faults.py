@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sim_backend.instruments.instrument import Fault
-from tests.sim_backend.test_virtual_servers import TEE, OnSockets, capture, once, play
+from tests.sim_backend.sockets import TEE, OnSockets, capture, once, play
 
 
 class TestFaults(OnSockets):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sim_backend.instruments.circuit import Detector, LedCircuit
-from tests.sim_backend.test_virtual_servers import DRIVER, OnSockets, capture, play
+from tests.sim_backend.sockets import DRIVER, OnSockets, capture, play
 
 
 class TestOptics(OnSockets):

@@ -6,7 +6,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from tests.sim_backend.test_virtual_servers import Link, OnSockets, assert_tone, build, play
+from tests.sim_backend.sockets import Link, OnSockets, assert_tone, build, play
 
 
 class TestScopes(OnSockets):

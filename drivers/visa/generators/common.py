@@ -45,7 +45,7 @@ def without_line_feeds(codes: Integers) -> Integers:
 
 
 class ScpiGenerator(Generator):
-    """A family gives its model's limits, its upload and its alignment.
+    """A generator that speaks SCPI. A family gives its limits, its upload and its alignment.
 
     The class attributes are its commands, with ``{n}`` for the channel. A ``?`` makes the query.
     """
@@ -147,6 +147,11 @@ class ScpiGenerator(Generator):
             self._confirm_word(header, found[: len(word)], word)
         if not scpi.query_state(self.connection, f"{burst}?"):
             raise self.connection.error(f"does not wait for a trigger on channel {channel}")
+
+    @property
+    def _is_on_a_socket(self) -> bool:
+        """There, nothing but a line feed marks the end of a message."""
+        return self.connection.address.upper().endswith("::SOCKET")
 
     def _is_on(self, channel: int) -> bool:
         return scpi.query_state(self.connection, self.output_command.format(n=channel) + "?")

@@ -52,7 +52,7 @@ class SiglentSdg(ScpiGenerator):
         # Nothing can delete a file remotely, so each channel keeps to one name.
         link, source, name = self.connection, f"C{channel}", f"vlc{channel}"
         codes = to_codes(samples, -32767, 32767)
-        if link.address.upper().endswith("::SOCKET"):  # Nothing else marks the upload's end there.
+        if self._is_on_a_socket:  # The upload states no length.
             codes = without_line_feeds(codes)
         data = codes.astype("<i2").tobytes()
         link.write_raw(f"{source}:WVDT WVNM,{name},WAVEDATA,".encode() + data + b"\n")

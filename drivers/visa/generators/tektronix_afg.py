@@ -77,7 +77,7 @@ class TektronixAfg(ScpiGenerator):
 
     def _upload_to_edit_memory(self, channel: int, codes: Integers) -> str:
         """The AFG31000 has one for each channel, which takes its length from the data."""
-        if self.connection.address.upper().endswith("::SOCKET"):
+        if self._is_on_a_socket:
             codes = without_line_feeds(codes)  # There, one ends the message even inside a block.
         self._send(f"EMEM{channel}", codes)
         return f"EMEM{channel}"

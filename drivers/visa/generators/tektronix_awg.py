@@ -28,7 +28,7 @@ _STATE_POLLS, _STATE_POLL_S = 50, 0.1
 
 
 class TektronixAwg(ScpiGenerator):
-    """A family gives its direct output path, its converter's bits and its limits."""
+    """A Tektronix AWG. A family gives its direct output path, its DAC's bits and its limits."""
 
     stated_load_ohm = 50.0
     output_command = "OUTP{n}:STAT"
@@ -115,7 +115,7 @@ class TektronixAwg(ScpiGenerator):
 
     def _length_rule(self, name: str) -> int:
         points = self.connection.query_number(f"WLIS:WAV:{name}?")
-        if not 1 <= points < math.inf:
+        if points < 1:
             raise self.connection.error(f"answered WLIS:WAV:{name}? with {points:g}")
         return int(points)
 

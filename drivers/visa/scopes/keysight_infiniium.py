@@ -9,10 +9,10 @@ import math
 from collections.abc import Sequence
 
 from drivers.base.arrays import Integers
-from drivers.instruments.contracts import Timebase
+from drivers.instruments.contracts import Timebase, TriggerSource
 from drivers.visa import scpi
-from drivers.visa.scopes.records import Plan, Preamble, allocate, fixed_rate_plans, steps
-from drivers.visa.scopes.scpi_scope import Phase, ScpiScope, Source
+from drivers.visa.scopes.records import Preamble, TimebasePlan, allocate, fixed_rate_plans, steps
+from drivers.visa.scopes.scpi_scope import Phase, ScpiScope
 
 _SPANS_S = steps((1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8), 1e-7, 10)
 _DEPTH = 10_000_000  # The least that any of them has on every channel.
@@ -36,9 +36,8 @@ class KeysightInfiniium(ScpiScope):
     def has_1_megohm_inputs(self) -> bool:
         return not self._is_model(_ONLY_50_OHM)
 
-    def _plans(self, channels: Sequence[int]) -> list[Plan]:
-        rates_hz = (hz for pattern, hz in _MAX_RATES_HZ.items() if self._is_model(pattern))
-        max_rate_hz = next(rates_hz, _MODEST_RATE_HZ)
+    def _plans(self, channels: Sequence[int]) -> list[TimebasePlan]:
+        max_rate_hz = self._by_model(_MAX_RATES_HZ, _MODEST_RATE_HZ)
         return fixed_rate_plans(steps((1, 2, 2.5, 5), 1e4, max_rate_hz), _SPANS_S, _DEPTH)
 
     def _bare(self, reply: str) -> str:
@@ -65,16 +64,13 @@ class KeysightInfiniium(ScpiScope):
         self._set_if_known(":TIM:ROLL:ENAB 0")
         self._set_if_known(":ACQ:BAND AUTO")
 
-    def _switch_channel(self, channel: int, on: bool) -> None:
-        self._set(f":CHAN{channel}:DISP", int(on))
-
     def _prepare_channel(self, channel: int, is_50_ohm: bool) -> None:
         self._set(f":CHAN{channel}:INP", "DC50" if is_50_ohm else "DC")
         self._set(f":CHAN{channel}:PROB", 1)
         self._set_if_known(f":CHAN{channel}:INV 0")
         self._set_if_known(f":CHAN{channel}:BWL 0")
 
-    def _set_edge(self, source: Source, level_v: float) -> float:
+    def _set_edge(self, source: TriggerSource, level_v: float) -> float:
         name = "AUX" if source == "external" else f"CHAN{source}"
         self._set(":TRIG:MODE", "EDGE")
         self._set(":TRIG:EDGE:SOUR", name)
@@ -82,7 +78,7 @@ class KeysightInfiniium(ScpiScope):
         self._write(f":TRIG:LEV {name},{scpi.number(level_v)}")
         return self.connection.query_number(f":TRIG:LEV? {name}")
 
-    def _apply(self, plan: Plan) -> Timebase:
+    def _apply(self, plan: TimebasePlan) -> Timebase:
         """It rounds a rate up to one of its own, so the depth follows the rate read back."""
         self._set_near(":TIM:RANG", plan.span_s)
         rate_hz = self._set_near(":ACQ:SRAT", plan.rate_hz)
@@ -109,8 +105,6 @@ class KeysightInfiniium(ScpiScope):
         if form != _WORD_FORMAT or kind not in (_RAW_TYPE, _INTERPOLATED_TYPE):
             raise self._not_plain()
         codes = allocate(self.connection, n_points, "<i2")
-        room = codes.data.cast("B")
-        n_bytes = scpi.query_block_into(self.connection, ":WAV:DATA?", room, may_stream=True)
-        self._check_whole(codes, n_bytes)
+        self._read_codes(":WAV:DATA?", codes, may_stream=True)
         rails = -_LAST_VALID_CODE, _LAST_VALID_CODE
         return codes, Preamble(interval_s=interval_s, step_v=step_v, zero_v=origin_v, rails=rails)

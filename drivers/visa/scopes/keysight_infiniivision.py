@@ -6,10 +6,9 @@ Source: PyMeasure's DSOX1102G. Unconfirmed, and an error if wrong: the depths.
 from collections.abc import Sequence
 
 from drivers.base.arrays import Integers
-from drivers.instruments.contracts import Timebase
-from drivers.visa.scopes.records import Plan, Preamble, allocate, has_full_pair, steps
-from drivers.visa.scopes.scpi_scope import Phase, ScpiScope, Source
-from drivers.visa.scpi import query_block_into
+from drivers.instruments.contracts import Timebase, TriggerSource
+from drivers.visa.scopes.records import Preamble, TimebasePlan, allocate, has_full_pair, steps
+from drivers.visa.scopes.scpi_scope import Phase, ScpiScope
 
 _RANGES_S = steps((1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8), 1e-6, 10)
 _FILLED = 0.99  # A record may end a few points before the screen does.
@@ -32,7 +31,7 @@ class KeysightInfiniiVision(ScpiScope):
         """Firmware from Agilent's days may halt if it is polled faster."""
         return 0.1 if self.identity.upper().startswith("AGILENT") else super()._first_poll_s
 
-    def _plans(self, channels: Sequence[int]) -> list[Plan]:
+    def _plans(self, channels: Sequence[int]) -> list[TimebasePlan]:
         depth = 100_000
         if self._is_model(r"X ?(3\d{3}[TG]|[46]\d{3})"):
             depth = 4_000_000
@@ -41,7 +40,8 @@ class KeysightInfiniiVision(ScpiScope):
         if has_full_pair(channels):
             depth //= 2
         return [
-            Plan(round(_FILLED * depth), _FILLED * range_s, _MAX_RATE_HZ) for range_s in _RANGES_S
+            TimebasePlan(round(_FILLED * depth), _FILLED * range_s, _MAX_RATE_HZ)
+            for range_s in _RANGES_S
         ]
 
     def _prepare_acquisition(self) -> None:
@@ -54,9 +54,6 @@ class KeysightInfiniiVision(ScpiScope):
         self._set(":WAV:BYT", "LSBF")
         self._set(":WAV:UNS", 1)
 
-    def _switch_channel(self, channel: int, on: bool) -> None:
-        self._set(f":CHAN{channel}:DISP", int(on))
-
     def _prepare_channel(self, channel: int, is_50_ohm: bool) -> None:
         self._set(f":CHAN{channel}:COUP", "DC")
         if self.has_50_ohm_inputs:
@@ -65,13 +62,13 @@ class KeysightInfiniiVision(ScpiScope):
         self._set(f":CHAN{channel}:INV", 0)
         self._set(f":CHAN{channel}:BWL", 0)
 
-    def _set_edge(self, source: Source, level_v: float) -> float:
+    def _set_edge(self, source: TriggerSource, level_v: float) -> float:
         self._set(":TRIG:MODE", "EDGE")
         self._set(":TRIG:SOUR", "EXT" if source == "external" else f"CHAN{source}")
         self._set(":TRIG:SLOP", "POS")
         return self._set_near(":TRIG:LEV", level_v)
 
-    def _apply(self, plan: Plan) -> Timebase:
+    def _apply(self, plan: TimebasePlan) -> Timebase:
         """There is no depth to set: it takes the highest rate that its memory allows."""
         self._write(":RUN")  # A stopped scope may name its old record's rate.
         range_s = self._set_near(":TIM:RANG", plan.span_s / _FILLED)
@@ -100,8 +97,7 @@ class KeysightInfiniiVision(ScpiScope):
         if (form, kind) != (_WORD_FORMAT, _NORMAL_TYPE):
             raise self._not_plain()
         codes = allocate(self.connection, n_points, "<u2")
-        n_bytes = query_block_into(self.connection, ":WAV:DATA?", codes.data.cast("B"))
-        self._check_whole(codes, n_bytes)
+        self._read_codes(":WAV:DATA?", codes)
         if codes.min() == 0:
             raise self.connection.error(f"has no data for part of channel {channel}'s record")
         zero_v = origin_v - reference * step_v

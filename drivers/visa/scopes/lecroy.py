@@ -10,17 +10,17 @@ from collections.abc import Sequence
 
 from drivers.base.arrays import Integers
 from drivers.files.wavedesc import WAVEDESC_BYTES, Wavedesc
-from drivers.instruments.contracts import Timebase
+from drivers.instruments.contracts import Timebase, TriggerSource
 from drivers.visa import scpi
 from drivers.visa.scopes.records import (
     ONE_TWO_FIVE,
-    Plan,
     Preamble,
+    TimebasePlan,
     allocate,
     fixed_rate_plans,
     steps,
 )
-from drivers.visa.scopes.scpi_scope import Phase, ScpiScope, Source
+from drivers.visa.scopes.scpi_scope import Phase, ScpiScope
 
 _N_DIVISIONS = 10
 _SPANS_S = steps(ONE_TWO_FIVE, 1e-7, 10)
@@ -51,9 +51,8 @@ class LecroyScope(ScpiScope):
             return 8
         return 2 if self._is_model(r"^(HDO4\d\d2|WR\d?\d2M?XI)") else 4
 
-    def _plans(self, channels: Sequence[int]) -> list[Plan]:
-        rates_hz = (hz for pattern, hz in _MAX_RATES_HZ.items() if self._is_model(pattern))
-        max_rate_hz = next(rates_hz, _MODEST_RATE_HZ)
+    def _plans(self, channels: Sequence[int]) -> list[TimebasePlan]:
+        max_rate_hz = self._by_model(_MAX_RATES_HZ, _MODEST_RATE_HZ)
         return fixed_rate_plans(steps((1, 2.5, 5), 1e4, max_rate_hz), _SPANS_S, _DEPTH)
 
     def _bare(self, reply: str) -> str:
@@ -95,7 +94,7 @@ class LecroyScope(ScpiScope):
         self._set_property(f"C{channel}.InterpolateType", "Linear")
         self._set_property(f"C{channel}.VerScaleVariable", _TRUE)
 
-    def _set_edge(self, source: Source, level_v: float) -> float:
+    def _set_edge(self, source: TriggerSource, level_v: float) -> float:
         """Undivided, the external input ends below a sync output's level."""
         name = "EX10" if source == "external" else f"C{source}"
         self._write(f"TRSE EDGE,SR,{name},HT,OFF")
@@ -104,7 +103,7 @@ class LecroyScope(ScpiScope):
         self._set(f"{name}:TRSL", "POS")
         return self._set_near(f"{name}:TRLV", level_v)
 
-    def _apply(self, plan: Plan) -> Timebase:
+    def _apply(self, plan: TimebasePlan) -> Timebase:
         """Its memory lets either of the two limit the other, so the rate is set on both sides."""
         self._assign("Horizontal.SampleRate", plan.rate_hz)
         span_s = _N_DIVISIONS * self._set_near("TDIV", plan.span_s / _N_DIVISIONS)
@@ -135,8 +134,7 @@ class LecroyScope(ScpiScope):
         if not (found.is_whole and found.valid and found.valid.start < found.n_points):
             raise link.error(f"offers only some of the points of channel {channel}'s record")
         codes = allocate(link, found.n_points, found.dtype)
-        room = codes.data.cast("B")
-        self._check_whole(codes, scpi.query_block_into(link, f"C{channel}:WF? DAT1", room))
+        self._read_codes(f"C{channel}:WF? DAT1", codes)
         preamble = Preamble(
             # In single precision, an interval is a rate's reciprocal to only seven digits.
             interval_s=float(f"{found.interval_s:.6g}"),

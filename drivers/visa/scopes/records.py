@@ -24,7 +24,8 @@ def at_least(found: float, wanted: float) -> bool:
 
 
 def steps(mantissas: Sequence[float], low: float, high: float) -> list[float]:
-    """
+    """A knob's steps: each mantissa in each decade, from ``low`` to ``high``.
+
     >>> steps(ONE_TWO_FIVE, 0.02, 1)
     [0.02, 0.05, 0.1, 0.2, 0.5, 1.0]
     """
@@ -34,7 +35,7 @@ def steps(mantissas: Sequence[float], low: float, high: float) -> list[float]:
 
 
 @dataclass(frozen=True)
-class Plan:
+class TimebasePlan:
     """A setting of the timebase: ``depth`` points across a screen of ``span_s``."""
 
     depth: int
@@ -56,20 +57,22 @@ class Plan:
 
 def fixed_depth_plans(
     depths: Iterable[int], spans_s: Sequence[float], max_rate_hz: float
-) -> list[Plan]:
+) -> list[TimebasePlan]:
     """Every depth on every screen that it fills."""
     return [
-        Plan(depth, span_s, max_rate_hz)
+        TimebasePlan(depth, span_s, max_rate_hz)
         for depth in depths
         for span_s in spans_s
         if not at_least(depth / span_s, 2 * max_rate_hz)
     ]
 
 
-def fixed_rate_plans(rates_hz: Iterable[float], spans_s: Sequence[float], depth: int) -> list[Plan]:
+def fixed_rate_plans(
+    rates_hz: Iterable[float], spans_s: Sequence[float], depth: int
+) -> list[TimebasePlan]:
     """For a scope that is told its rate: every rate on every screen that its memory holds."""
     return [
-        Plan(round(rate_hz * span_s), span_s, rate_hz)
+        TimebasePlan(round(rate_hz * span_s), span_s, rate_hz)
         for rate_hz in rates_hz
         for span_s in spans_s
         if _FEWEST_POINTS <= round(rate_hz * span_s) <= depth
@@ -99,7 +102,7 @@ def allocate(connection: Connection, n_points: float, dtype: str) -> Integers:
 
 @dataclass(frozen=True, kw_only=True)
 class Preamble:
-    """``volts = code * step_v + zero_v``.
+    """A record's scaling: ``volts = code * step_v + zero_v``.
 
     Attributes:
         rails: The codes at which a sample is clipped, if not the ends of their type.

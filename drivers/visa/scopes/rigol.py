@@ -8,17 +8,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from drivers.base.arrays import Integers
-from drivers.instruments.contracts import Timebase
+from drivers.instruments.contracts import Timebase, TriggerSource
 from drivers.visa.scopes.records import (
     ONE_TWO_FIVE,
-    Plan,
     Preamble,
+    TimebasePlan,
     allocate,
     depth_name,
     fixed_depth_plans,
     steps,
 )
-from drivers.visa.scopes.scpi_scope import Phase, ScpiScope, Source
+from drivers.visa.scopes.scpi_scope import Phase, ScpiScope
 from drivers.visa.scpi import query_block_into
 
 _PHASES: dict[str, Phase] = {
@@ -33,7 +33,7 @@ _DECADES = (10**3, 10**4, 10**5, 10**6, 10**7, 25 * 10**6)
 
 @dataclass(frozen=True, kw_only=True)
 class _Series:
-    """Depths and rates are for one, two, and more channels. A slower scale would roll."""
+    """A series' depths and rates, for one, two, and more channels. A slower scale would roll."""
 
     depths: tuple[Sequence[int], ...]
     max_rates_hz: tuple[float, ...]
@@ -68,7 +68,7 @@ class RigolScope(ScpiScope):
 
     @property
     def _series(self) -> _Series:
-        return next((each for name, each in _SERIES.items() if self._is_model(name)), _DS1000Z)
+        return self._by_model(_SERIES, _DS1000Z)
 
     @property
     def has_50_ohm_inputs(self) -> bool:
@@ -78,7 +78,7 @@ class RigolScope(ScpiScope):
     def has_trigger_input(self) -> bool:
         return self._is_model(r"Z-E|DHO8\d2|DHO[14]\d{3}")
 
-    def _plans(self, channels: Sequence[int]) -> list[Plan]:
+    def _plans(self, channels: Sequence[int]) -> list[TimebasePlan]:
         series, sharing = self._series, min(max(len(set(channels)), 1), 3) - 1
         scales_s = steps(ONE_TWO_FIVE, 1e-7, series.slowest_scale_s)
         spans_s = [series.n_divisions * scale_s for scale_s in scales_s]
@@ -101,9 +101,6 @@ class RigolScope(ScpiScope):
         if self._series is _MSO5000:
             self._write("*WAI")
 
-    def _switch_channel(self, channel: int, on: bool) -> None:
-        self._set(f":CHAN{channel}:DISP", int(on))
-
     def _prepare_channel(self, channel: int, is_50_ohm: bool) -> None:
         self._set(f":CHAN{channel}:COUP", "DC")
         if self.has_50_ohm_inputs:
@@ -113,13 +110,13 @@ class RigolScope(ScpiScope):
         self._set(f":CHAN{channel}:BWL", "OFF")
         self._set(f":CHAN{channel}:VERN", 1)  # Otherwise its scales go 1-2-5.
 
-    def _set_edge(self, source: Source, level_v: float) -> float:
+    def _set_edge(self, source: TriggerSource, level_v: float) -> float:
         self._set(":TRIG:MODE", "EDGE")
         self._set(":TRIG:EDGE:SOUR", "EXT" if source == "external" else f"CHAN{source}")
         self._set(":TRIG:EDGE:SLOP", "POS")
         return self._set_near(":TRIG:EDGE:LEV", level_v)
 
-    def _apply(self, plan: Plan) -> Timebase:
+    def _apply(self, plan: TimebasePlan) -> Timebase:
         self._run()
         if self._is_forced and self._terminations_ohm:  # A source that is off may take memory too.
             self._set(":TRIG:EDGE:SOUR", f"CHAN{min(self._terminations_ohm)}")

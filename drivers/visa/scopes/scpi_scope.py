@@ -14,15 +14,21 @@ from typing import ClassVar, Literal, TypeAlias, TypeVar
 from drivers.base.arrays import Integers
 from drivers.base.errors import InputError, InstrumentError, NoTriggerError
 from drivers.instruments.connection import Connection
-from drivers.instruments.contracts import Instrument, Record, Scope, Timebase
+from drivers.instruments.contracts import Instrument, Record, Scope, Timebase, TriggerSource
 from drivers.visa import scpi
-from drivers.visa.scopes.records import ONE_TWO_FIVE, Plan, Preamble, at_least, fingerprint, steps
+from drivers.visa.scopes.records import (
+    ONE_TWO_FIVE,
+    Preamble,
+    TimebasePlan,
+    at_least,
+    fingerprint,
+    steps,
+)
 
 _T = TypeVar("_T")
 
 _SLOWEST_POLL_S = 0.05
 Phase: TypeAlias = Literal["stopped", "busy", "ready"]
-Source: TypeAlias = int | Literal["external"]
 
 _FINEST_SCALE_V = 0.002
 _WIDEST_SCALES_V = {50.0: 1.0, 1e6: 5.0}  # By termination; every model has them.
@@ -53,11 +59,7 @@ class _Dialogue(Instrument):
         return reply
 
     def _compare(self, header: str, reply: str, value: str | float) -> None:
-        if not scpi.reply_means(self._bare(reply), value):
-            raise self.connection.error(
-                f"set {header} to {reply[:60]!r}, not to {value}",
-                "Check its limits and its front panel.",
-            )
+        scpi.confirm_reply(self.connection, header, self._bare(reply), value)
 
     def _set_near(self, header: str, value: float) -> float:
         """Return what the scope made of a value that it may round or limit."""
@@ -75,8 +77,7 @@ class _Dialogue(Instrument):
         return scpi.drain_errors(self.connection, ":SYST:ERR?")
 
     def _raise_errors(self) -> None:
-        if errors := self._drain_errors():
-            raise self.connection.error(f"reported {'; '.join(errors)[:300]}")
+        scpi.raise_errors(self.connection, self._drain_errors())
 
     def _polls(self, limit_s: float) -> Iterator[float]:
         """Yield the time waited so far: at once, then after growing pauses, until the limit."""
@@ -97,7 +98,10 @@ class _Dialogue(Instrument):
 
 
 class ScpiScope(_Dialogue, Scope):
-    """A family writes the abstract methods, and sets the class variables where it differs."""
+    """A scope that takes commands as text.
+
+    A family writes the abstract methods, and sets the class variables where it differs.
+    """
 
     _channel_header: ClassVar[str] = ":CHAN{}"
     _scale_word: ClassVar[str] = "SCAL"
@@ -122,21 +126,18 @@ class ScpiScope(_Dialogue, Scope):
         """Clear the errors, and set whatever belongs to no channel."""
 
     @abstractmethod
-    def _switch_channel(self, channel: int, on: bool) -> None: ...
-
-    @abstractmethod
     def _prepare_channel(self, channel: int, is_50_ohm: bool) -> None: ...
 
     @abstractmethod
-    def _plans(self, channels: Sequence[int]) -> list[Plan]:
+    def _plans(self, channels: Sequence[int]) -> list[TimebasePlan]:
         """The timebases of the model's least equipped unit, with these channels on."""
 
     @abstractmethod
-    def _apply(self, plan: Plan) -> Timebase:
+    def _apply(self, plan: TimebasePlan) -> Timebase:
         """Set a timebase, and return what was read back."""
 
     @abstractmethod
-    def _set_edge(self, source: Source, level_v: float) -> float:
+    def _set_edge(self, source: TriggerSource, level_v: float) -> float:
         """Trigger on a rising edge, and return the level read back."""
 
     @abstractmethod
@@ -153,6 +154,13 @@ class ScpiScope(_Dialogue, Scope):
     @property
     def _n_vertical_divisions(self) -> int:
         return 8
+
+    def _switch_channel(self, channel: int, on: bool) -> None:
+        self._set(f":CHAN{channel}:DISP", int(on))
+
+    def _by_model(self, table: Mapping[str, _T], default: _T) -> _T:
+        """The entry of the first pattern that is found in the model's name."""
+        return next((entry for pattern, entry in table.items() if self._is_model(pattern)), default)
 
     def _is_model(self, pattern: str) -> bool:
         return re.search(pattern, self._model, re.IGNORECASE) is not None
@@ -185,7 +193,7 @@ class ScpiScope(_Dialogue, Scope):
                 self._switch_channel(channel, False)
         self._raise_errors()
 
-    def set_trigger(self, source: Source | None, level_v: float) -> None:
+    def set_trigger(self, source: TriggerSource | None, level_v: float) -> None:
         self._is_forced = source is None
         if source is None:
             return
@@ -324,6 +332,12 @@ class ScpiScope(_Dialogue, Scope):
             "holds a record that is not plain 16-bit samples",
             "Leave peak detect, averaging and segments off during a run.",
         )
+
+    def _read_codes(self, query: str, codes: Integers, *, may_stream: bool = False) -> None:
+        """Fill ``codes`` from one block."""
+        room = codes.data.cast("B")
+        n_bytes = scpi.query_block_into(self.connection, query, room, may_stream=may_stream)
+        self._check_whole(codes, n_bytes)
 
     def _check_whole(self, codes: Integers, n_bytes: int) -> None:
         if n_bytes != codes.nbytes:

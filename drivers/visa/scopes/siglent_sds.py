@@ -12,18 +12,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from drivers.base.arrays import Integers
-from drivers.instruments.contracts import Timebase
+from drivers.instruments.contracts import Timebase, TriggerSource
 from drivers.visa.scopes.records import (
     ONE_TWO_FIVE,
-    Plan,
     Preamble,
+    TimebasePlan,
     allocate,
     depth_name,
     fixed_depth_plans,
     has_full_pair,
     steps,
 )
-from drivers.visa.scopes.scpi_scope import Phase, ScpiScope, Source
+from drivers.visa.scopes.scpi_scope import Phase, ScpiScope
 from drivers.visa.scpi import block_reply, read_payload, reply_means
 
 _PHASES: dict[str, Phase] = {
@@ -97,8 +97,8 @@ class SiglentSds(ScpiScope):
     def _drain_errors(self) -> list[str]:
         return []
 
-    def _plans(self, channels: Sequence[int]) -> list[Plan]:
-        series = next((each for name, each in _SERIES.items() if self._is_model(name)), _SDS800)
+    def _plans(self, channels: Sequence[int]) -> list[TimebasePlan]:
+        series = self._by_model(_SERIES, _SDS800)
         factor = 2 if series.doubles and not has_full_pair(channels) else 1
         depths = [factor * depth for depth in series.depths]
         return fixed_depth_plans(depths, _SPANS_S, factor * series.max_rate_hz)
@@ -132,13 +132,13 @@ class SiglentSds(ScpiScope):
         self._set(f":CHAN{channel}:INV", "OFF")
         self._set(f":CHAN{channel}:BWL", "FULL")
 
-    def _set_edge(self, source: Source, level_v: float) -> float:
+    def _set_edge(self, source: TriggerSource, level_v: float) -> float:
         self._set(":TRIG:TYPE", "EDGE")
         self._set(":TRIG:EDGE:SOUR", "EX" if source == "external" else f"C{source}")
         self._set(":TRIG:EDGE:SLOP", "RIS")
         return self._set_near(":TRIG:EDGE:LEV", level_v)
 
-    def _apply(self, plan: Plan) -> Timebase:
+    def _apply(self, plan: TimebasePlan) -> Timebase:
         self._run()
         self._write(f":ACQ:MDEP {depth_name(plan.depth)}")
         if not reply_means(self.connection.query(":ACQ:MDEP?"), depth_name(plan.depth)):

@@ -8,17 +8,16 @@ import math
 from collections.abc import Sequence
 
 from drivers.base.arrays import Integers
-from drivers.instruments.contracts import Timebase
+from drivers.instruments.contracts import Timebase, TriggerSource
 from drivers.visa import scpi
-from drivers.visa.scopes.records import Plan, Preamble, allocate, fixed_depth_plans, steps
-from drivers.visa.scopes.scpi_scope import Phase, ScpiScope, Source
-from drivers.visa.scpi import query_block_into
+from drivers.visa.scopes.records import Preamble, TimebasePlan, allocate, fixed_depth_plans, steps
+from drivers.visa.scopes.scpi_scope import Phase, ScpiScope
 
 _N_DIVISIONS = 10
 _ERROR_BITS = 0b0011_1100  # Of *ESR?: command, execution, device and query errors.
 _MSO_MAX_RATE_HZ = 1.25e9
 _MSO_PLANS = [
-    Plan(round(depth), depth / rate_hz, _MSO_MAX_RATE_HZ)
+    TimebasePlan(round(depth), depth / rate_hz, _MSO_MAX_RATE_HZ)
     for depth in steps((1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8), 1e3, 30e6)
     for rate_hz in steps((1.25, 2.5, 6.25), 1e4, _MSO_MAX_RATE_HZ)
     if depth / rate_hz <= 10
@@ -59,7 +58,7 @@ class TektronixScope(ScpiScope):
             return [self.connection.query("ALLEV?")]
         return []
 
-    def _plans(self, channels: Sequence[int]) -> list[Plan]:
+    def _plans(self, channels: Sequence[int]) -> list[TimebasePlan]:
         most = 10e6 if self._is_model("MSO2") else 5e6 if self._is_model("B-L") else math.inf
         return [plan for plan in (_MSO_PLANS if self._is_mso else _MDO_PLANS) if plan.depth <= most]
 
@@ -82,7 +81,7 @@ class TektronixScope(ScpiScope):
         self._set(f"CH{channel}:POS", 0)
         self._write(f"CH{channel}:BAN FUL")  # The reply is in hertz, and depends on the options.
 
-    def _set_edge(self, source: Source, level_v: float) -> float:
+    def _set_edge(self, source: TriggerSource, level_v: float) -> float:
         name = "AUX" if source == "external" else f"CH{source}"
         self._set("TRIG:A:TYP", "EDGE")
         self._set("TRIG:A:EDGE:SOU", name)
@@ -90,7 +89,7 @@ class TektronixScope(ScpiScope):
         is_mso_input = self._is_mso and source == "external"
         return self._set_near("TRIG:AUXL" if is_mso_input else f"TRIG:A:LEV:{name}", level_v)
 
-    def _apply(self, plan: Plan) -> Timebase:
+    def _apply(self, plan: TimebasePlan) -> Timebase:
         if self._is_mso:  # Its rate may be another than asked for, so the length follows that.
             rate_hz = self._set_near("HOR:MODE:SAMPLER", plan.rate_hz)
             self._write(f"HOR:MODE:RECO {round(plan.span_s * rate_hz)}")
@@ -127,6 +126,6 @@ class TektronixScope(ScpiScope):
             self.connection.query_number(f"WFMO:{name}?")
             for name in ("XINCR", "YMULT", "YOFF", "YZERO")
         )
-        self._check_whole(codes, query_block_into(self.connection, "CURV?", codes.data.cast("B")))
+        self._read_codes("CURV?", codes)
         zero_v -= offset * step_v
         return codes, Preamble(interval_s=interval_s, step_v=step_v, zero_v=zero_v)

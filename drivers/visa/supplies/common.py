@@ -17,7 +17,7 @@ class Setting(NamedTuple):
 
 
 class ScpiSupply(Supply):
-    """A family gives its spelling of the three settings, and writes the rest of ``Supply``."""
+    """A supply that speaks SCPI. A family spells the three settings, and writes the rest."""
 
     _voltage: ClassVar[Setting]
     _current: ClassVar[Setting]
@@ -58,10 +58,9 @@ class ScpiSupply(Supply):
         """Of a mode or a switch."""
         self._write(setting, channel, value)
         query = setting.query.format(n=channel)
-        if not scpi.reply_means(reply := self.connection.query(query), value):
-            raise self.connection.error(
-                f"answered {query} with {reply[:60]!r}, not with {value}", "Check its front panel."
-            )
+        scpi.confirm_reply(
+            self.connection, query.replace("?", ""), self.connection.query(query), value
+        )
 
     def _read_back(self, setting: Setting, channel: int) -> float:
         scpi.raise_queued_errors(self.connection, ERRORS)

@@ -47,7 +47,7 @@ class RigolDp800(ScpiSupply):
         """Protection limits stay as the user set them: they can only cut the output."""
         self.limits(channel)
         link = self.connection
-        link.write(f":OUTP CH{channel},OFF")
+        self._write(self._output, channel, "OFF")
         scpi.drain_errors(link, ERRORS)
         if self._model != "DP811":
             link.write(f":INST:NSEL {channel}")  # Timer and delayer commands name none.

@@ -35,7 +35,7 @@ class Follower:
 
 @dataclass(frozen=True)
 class Edges:
-    """At a sync output. ``epoch`` changes whenever the loop starts anew."""
+    """The pulses at a sync output. ``epoch`` changes whenever the loop starts anew."""
 
     epoch: int
     period_s: float
@@ -46,7 +46,7 @@ class Edges:
 
 
 class Generator(ScpiInstrument):
-    """Amplitudes and offsets are kept as volts into an open circuit.
+    """A virtual generator. Amplitudes and offsets are kept as volts into an open circuit.
 
     Attributes:
         amplitude_spans_data: The amplitude is the table's own peak-to-peak, and not that of all

@@ -47,11 +47,8 @@ class RigolDg1000z(Generator):
 
     def listens(self, n: int) -> bool:
         """One connector is a channel's trigger input and its sync output."""
-        return (self._source[n], self._burst[n], self._has_sync[n]) == (
-            "EXTernal",
-            "INFinity",
-            False,
-        )
+        is_armed = self._source[n] == "EXTernal" and self._burst[n] == "INFinity"
+        return is_armed and not self._has_sync[n]
 
     def sync_channel(self) -> int | None:
         return next((n for n in (1, 2) if self._has_sync[n]), None)

@@ -21,6 +21,7 @@ _SHAPES = {"SINE": "SINusoid", "DC": "DC", "ARB": "ARB"}
 
 
 class SiglentSdg(Generator):
+    counts_blocks = False  # An upload has no length.
     reports_clamping = False
     inverts_offset = True
     default_load_ohm = math.inf
@@ -56,11 +57,6 @@ class SiglentSdg(Generator):
     def align(self, call: Call) -> None:
         if self._locking[1] != "INDEPENDENT":
             super().align(call)
-
-    def message_end(self, data: bytearray) -> int | None:
-        """An upload has no length, so on a socket the first line feed ends it, even in a sample."""
-        end = data.find(b"\n")
-        return None if end < 0 else end
 
     def carry_out(self, command: bytes) -> bytes | None:
         upload = _UPLOAD.match(command)

@@ -25,6 +25,7 @@ class TektronixAfg(Generator):
     def __init__(self, model: str, rack: Rack) -> None:
         super().__init__(model, rack, f"TEKTRONIX,{model},VIRTUAL,SCPI:99.0 FV:3.2.4")
         self._is_newer = model == "AFG31252"
+        self.counts_blocks = not self._is_newer
         self.min_amplitude_vpp = 0.002 if self._is_newer else 0.1
         self._edits = f"{_EDIT}|EMEMory2" if self._is_newer else _EDIT
         self._slots = self._edits if self._is_newer else f"{_EDIT}|{_USERS}"
@@ -55,13 +56,6 @@ class TektronixAfg(Generator):
 
     def sync_channel(self) -> int | None:
         return 1
-
-    def message_end(self, data: bytearray) -> int | None:
-        """On an AFG31000's socket the first line feed ends a message, even inside a block."""
-        if not self._is_newer:
-            return super().message_end(data)
-        end = data.find(b"\n")
-        return None if end < 0 else end
 
     def _choose(self, call: Call) -> None:
         slots = self._edits.split("|")[call.n - 1] if self._is_newer else self._slots

@@ -16,7 +16,7 @@ _MOST_POINTS = 2_000_000_000
 
 @dataclass(frozen=True)
 class _Model:
-    """Volts are into 50 ohms."""
+    """One model's limits. Volts are into 50 ohms."""
 
     n_channels: int
     options: str

@@ -91,9 +91,7 @@ class Infiniium(Scope):
             lambda call: self._levels_v.update({_source(call): self.within(call, (-5, 5), 1)}),
             lambda call: float(self._levels_v.get(_source(call), 0)),
         )
-        self.add("RUN", lambda _: self.run())
-        self.add("STOP", lambda _: self.stop())
-        self.add("SINGle", lambda _: self.arm())
+        self.add_run_commands()
         self.add("ADER", query=self._read_done)
 
     def _add_waveform_commands(self) -> None:

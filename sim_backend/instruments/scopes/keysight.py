@@ -71,9 +71,7 @@ class InfiniiVision(Scope):
         self.add_trigger_source("TRIGger[:EDGE]:SOURce", "CHANnel", "EXTernal")
         self.add_trigger_level("TRIGger[:EDGE]:LEVel")
         self.add("TRIGger:FORCe", lambda _: self.force())
-        self.add("RUN", lambda _: self.run())
-        self.add("STOP", lambda _: self.stop())
-        self.add("SINGle", lambda _: self.arm())
+        self.add_run_commands()
         self.add("AER", query=self._read_armed)
         self.add("OPERegister:CONDition", query=self._condition)
 

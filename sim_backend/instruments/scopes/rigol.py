@@ -21,7 +21,7 @@ from sim_backend.instruments.scpi import Call, ScpiError, as_block
 
 @dataclass(frozen=True)
 class _Model:
-    """The tuples are for one channel, two, and more."""
+    """One model's limits. The tuples are for one channel, two, and more."""
 
     firmware: str
     front: FrontEnd
@@ -112,9 +112,7 @@ class RigolScope(Scope):
         self.add_trigger_level("TRIGger:EDGe:LEVel")
         self.add("TRIGger:STATus", query=lambda _: _STATUS[self.poll()])
         self.add("TFORce", lambda _: self.force())
-        self.add("RUN", lambda _: self.run())
-        self.add("STOP", lambda _: self.stop())
-        self.add("SINGle", lambda _: self.arm())
+        self.add_run_commands()
         self.add_read_source("WAVeform:SOURce", "CHANnel")
         self._mode = self.setting("NORMal")
         self.add("WAVeform:MODE", self._set_mode, lambda _: self.spell(self._mode[1]))

@@ -44,7 +44,7 @@ def nearest_step(value: float, mantissas: Sequence[float]) -> float:
 
 
 class State(Enum):
-    """Of a scope's acquisition."""
+    """How far a scope's acquisition has come."""
 
     STOPPED = auto()
     RUNNING = auto()
@@ -71,8 +71,9 @@ class FrontEnd:
 
 
 class Scope(ScpiInstrument):
-    """An acquisition moves on one state each time that it is polled, or all the way in 0.2 s.
+    """A virtual oscilloscope.
 
+    An acquisition moves on one state each time that it is polled, or all the way in 0.2 s.
     So a careful driver never waits, and one that does not poll is caught however slow the machine.
     """
 
@@ -291,6 +292,11 @@ class Scope(ScpiInstrument):
             lambda call: self.read.update({1: int(call.choice(options)[-1])}),
             lambda _: f"{self.spell(channel)}{self.read[1]}",
         )
+
+    def add_run_commands(self) -> None:
+        self.add("RUN", lambda _: self.run())
+        self.add("STOP", lambda _: self.stop())
+        self.add("SINGle", lambda _: self.arm())
 
     def add_trigger_level(self, spelling: str) -> None:
         self.add(spelling, self._set_level, lambda _: self.level_v[1])

@@ -21,7 +21,7 @@ from sim_backend.instruments.scpi import Call, as_block
 
 @dataclass(frozen=True)
 class _Model:
-    """Pairs are for channels that have a converter each, and for those that share one."""
+    """One model's limits. Pairs are for channels with a converter each, and with a shared one."""
 
     firmware: str
     offsets_v: tuple[tuple[float, float], ...]

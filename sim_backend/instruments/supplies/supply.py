@@ -19,7 +19,7 @@ class Protection:
 
 
 class Output:
-    """It starts off, but set for some other job that would kill an LED.
+    """One output of a supply. It starts off, but set for some other job that would kill an LED.
 
     Attributes:
         load: What the circuit on it draws, if there is one.
