@@ -12,9 +12,11 @@ from drivers.base.errors import InputError
 from drivers.files.array_readers import Arrays, array_reader, first_text, to_plain_unit
 from drivers.files.columns import (
     SECONDS,
+    VOLTS,
     Columns,
     are_iq_parts,
     check_real,
+    means_samples,
     names_index,
     names_iq,
     names_time,
@@ -78,16 +80,57 @@ def _text_setting(name: str, text: str) -> Arrays:
     return {name: np.array(float(found[1]) * to_plain_unit(found[2]))}
 
 
+def _unit_texts(arrays: Arrays) -> dict[str, str]:
+    """The texts that state a unit, each with the word that says whose: "time" of ``time_unit``.
+
+    A data set's own attribute is left out, since its reader has applied it.
+    """
+    found = {n: re.fullmatch(r"(.*)units?", plain_key(_leaf(n))) for n in _texts_in(arrays)}
+    return {n: m[1] for n, m in found.items() if m and (m[1] or _scope(n)[:-1] not in arrays)}
+
+
+def _has_own_unit(name: str, arrays: Arrays, unit: str) -> bool:
+    return bool(unit_scale(_leaf(name), unit) or {f"{name}/unit", f"{name}/units"} & arrays.keys())
+
+
+def _say_use(path: Path, name: str, unit: str, targets: list[str]) -> None:
+    use = f"applied to {', '.join(targets)}" if targets else "not applied"
+    _log.warning("%s has %s = %r, which is %s.", path, name, unit, use)
+
+
+def _stated_volt_scales(path: Path, arrays: Arrays, names: list[str]) -> dict[str, list[float]]:
+    """For the samples whose unit a text around them states: one scale, or one for each column."""
+    scales: dict[str, list[float]] = {}
+    owners, texts = _unit_texts(arrays), _texts_in(arrays)
+    bare = [name for name in names if not _has_own_unit(name, arrays, VOLTS)]
+    for key in sorted(owners, key=lambda key: (-len(_scope(key)), not owners[key])):  # Nearest.
+        words = texts[key].replace(",", " ").split()
+        stated = [scale for word in words if (scale := unit_scale(word, VOLTS))]
+        named = [n for n in arrays if plain_key(_leaf(n)) == owners[key]]
+        meant = named or (bare if means_samples(owners[key]) else [])
+        free = [n for n in bare if n in meant and n not in scales and _describes(key, n)]
+        targets = free if stated and all(map(str.isalpha, words)) else []  # Not "500 mV".
+        scales |= dict.fromkeys(targets, stated)
+        if set(stated) - {1}:
+            _say_use(path, key, texts[key], targets)
+    return scales
+
+
+def _describes(setting: str, name: str) -> bool:
+    """Whether a setting stands around an array, or in a header that does."""
+    return f"{name}/".startswith(_HEADER.sub("", _scope(setting)))
+
+
 def _in_stated_units(path: Path, arrays: Arrays, choices: Choices) -> Arrays:
     """The times and intervals in seconds, where a text beside them names them and their unit."""
     scales: dict[str, tuple[str, float]] = {}
-    for name, stored in arrays.items():
-        found = re.fullmatch(r"(.*)units?", plain_key(_leaf(name)))
-        if not found or stored.dtype.kind != "U" or (not found[1] and _scope(name)[:-1] in arrays):
+    for name, owner in _unit_texts(arrays).items():
+        unit = first_text(arrays[name][:1])
+        if unit_scale(unit, VOLTS):
             continue
-        unit, beside = first_text(stored[:1]), [n for n in arrays if _scope(n) == _scope(name)]
-        named = [n for n in beside if plain_key(_leaf(n)) == found[1]]
-        meant = named or (beside if found[1] in _TIME_AXES else [])
+        beside = [n for n in arrays if _scope(n) == _scope(name)]
+        named = [n for n in beside if plain_key(_leaf(n)) == owner]
+        meant = named or (beside if owner in _TIME_AXES else [])
         to_s = unit_scale(unit, SECONDS) or 0
         times = [n for n in meant if to_s and _is_bare_time(n, arrays)]
         for time in times:
@@ -98,8 +141,7 @@ def _in_stated_units(path: Path, arrays: Arrays, choices: Choices) -> Arrays:
                     "Give the rate with --rate."
                 )
         if to_plain_unit(unit) != 1:
-            use = f"applied to {', '.join(times)}" if times else "not applied"
-            _log.warning("%s has %s = %r, which is %s.", path, name, unit, use)
+            _say_use(path, name, unit, times)
     return {
         time: transformed(partial(np.multiply, to_s), arrays[time].ravel())
         for time, (_, to_s) in scales.items()
@@ -112,7 +154,7 @@ def _check_kind(path: Path, settings: dict[str, str], names: list[str], choices:
     stated: list[str] = []
     remarks = list(names)
     for key, text in settings.items():
-        is_theirs = any(f"{name}/".startswith(_HEADER.sub("", _scope(key))) for name in names)
+        is_theirs = any(_describes(key, name) for name in names)
         is_axis = re.fullmatch("(x|horizontal)units?", plain_key(_leaf(key)))
         if is_theirs and is_axis and unit_scale(text, "(?i:hz|hertz)"):
             raise InputError(f"{path} holds a spectrum. Export the samples against time.")
@@ -124,15 +166,14 @@ def _check_kind(path: Path, settings: dict[str, str], names: list[str], choices:
 def _is_bare_time(name: str, arrays: Arrays) -> bool:
     """An interval or time stamps, with no unit in the name or in an attribute."""
     array, leaf = arrays[name], _leaf(name)
-    has_unit = unit_scale(leaf, SECONDS) or {f"{name}/unit", f"{name}/units"} & arrays.keys()
-    if has_unit or array.dtype.kind == "U":
+    if _has_own_unit(name, arrays, SECONDS) or array.dtype.kind == "U":
         return False
     is_interval = _is_scalar(name, array) and stated_rate_hz(leaf, 1, "s")
     return bool(is_interval or _is_time(name, np.squeeze(array)))
 
 
-def array_recording(path: Path, arrays: Arrays, choices: Choices) -> Recording:
-    texts, arrays = _texts_in(arrays), _numeric(arrays) | _in_stated_units(path, arrays, choices)
+def array_recording(path: Path, stored: Arrays, choices: Choices) -> Recording:
+    texts, arrays = _texts_in(stored), _numeric(stored) | _in_stated_units(path, stored, choices)
     scalars = {n: float(array.real.flat[0]) for n, array in arrays.items() if _is_scalar(n, array)}
     versions = [value for name, value in scalars.items() if _leaf(name) == FORMAT_KEY]
     check_version(path, max(versions, default=FORMAT_VERSION))
@@ -142,7 +183,11 @@ def array_recording(path: Path, arrays: Arrays, choices: Choices) -> Recording:
     unused = {*times, *indices} - set(choices.variables)
     names = _chosen(path, {n: a for n, a in records.items() if n not in unused}, choices)
     _check_kind(path, {n: f"{value:g}" for n, value in scalars.items()} | texts, names, choices)
-    traces = [trace for name in names for trace in _traces(path, name, records[name], scalars)]
+    stated, traces, volt_scales = _stated_volt_scales(path, stored, names), [], []
+    for name in names:
+        traces += (own := _traces(path, name, records[name], scalars))
+        scales = stated.get(name, [1.0])
+        volt_scales += scales * len(own) if len(scales) == 1 else scales
     stamps = [
         RawChannel(_leaf(n), records[n]) for n in times if len(records[n]) == len(traces[0].raw)
     ]
@@ -152,6 +197,7 @@ def array_recording(path: Path, arrays: Arrays, choices: Choices) -> Recording:
         traces=[*stamps, *traces],
         place=lambda row: f"{path}, sample {row + 1}",
         stated_rate_hz=None if choices.rate_hz else _common_rate_hz(path, scalars, names),
+        volt_scales=volt_scales,
         n_times=len(stamps) if stamps or versions or records[names[0]].ndim == 1 else None,
         unit="FS" if versions else "V",
     )

@@ -27,7 +27,14 @@ from drivers.files.recording import (
     pcm_rails,
     recording_of,
 )
-from drivers.files.source import HEAD_BYTES, SourceFile, check_count, looks_like, opened
+from drivers.files.source import (
+    HEAD_BYTES,
+    SECTOR_BYTES,
+    SourceFile,
+    check_count,
+    looks_like,
+    opened,
+)
 from drivers.files.spool import spooled
 from drivers.signals import MAX_CHANNELS, Capture
 
@@ -39,10 +46,16 @@ _WIDTHS = {_PCM: (1, 2, 3, 4), _FLOAT: (4, 8)}  # Bytes a sample.
 # Sizes that GStreamer, sox, arecord and ffmpeg write while they do not know the length.
 _PLACEHOLDERS = (0x7FFF0000, 0x7FFFF000, 0x7FFFFFFF, 0x80000000, 0xFFFFFFFF, 2**63 - 1, 2**64 - 1)
 _MOST_CHUNKS = 1000  # Ends the walk through a header of zeros, where every chunk is empty.
-_MOST_PADDING = 512  # Equal bytes after the samples, up to a disk sector, are not signal.
-_CLOSING_CHUNK = re.compile(
-    rb"(?s)(?:LIST|id3 |ID3 |cue |bext|iXML|smpl|_PMX|JUNK|junk|PAD |fact|PEAK|afsp)(....)"
+_PADDING = re.compile(rb"(?s)\0+|\r?\n|(.)\1{15,}")  # What a copy or a disk adds to a file.
+_TAIL_BYTES = 1 << 20  # Searched for closing chunks and tags, which may hold a picture.
+_CHUNK = re.compile(rb"(?s)[A-Za-z_](?=[\w ]{3}(...\0)(?!WAVE))")  # A further file is none.
+_FILE_STARTS = (  # Each opens with plain letters, which are found quickly.
+    re.compile(rb"(?s)WAVE(?<=(?:%b)....WAVE)" % b"|".join(WAV_MARKS)),
+    re.compile(rb"fLaC[\0\x80]\0\0\x22"),
 )
+_START_BYTES = 12
+# A recorder that cannot seek may write its header once more, behind the samples.
+_LAST_HEADER = re.compile(rb"(?s)RIFF....WAVEfmt .{20,100}data....\Z")
 _ID3V1 = re.compile(rb"(?s)TAG.{125}\Z")
 _ID3 = re.compile(rb"(?s)ID3[\x02-\x04]\x00(.)([\x00-\x7f]{4})")  # Flags, and 7-bit digits.
 _EXPORT = "Record or export it again as a PCM or float WAV."
@@ -160,51 +173,78 @@ def _parse_format(body: bytes, order: str, path: Path) -> _Format:
 def _data_bytes(file: BinaryIO, path: Path, claimed: int, frame_bytes: int) -> int:
     """How many bytes from the file's position on are samples."""
     offset = file.tell()
-    present = _before_metadata(file, offset) - offset
-    slack = frame_bytes + offset  # Some writers take the header off their placeholder.
-    unfinished = not claimed or any(0 <= size - claimed <= slack for size in _PLACEHOLDERS)
-    if claimed > present:
-        if not unfinished:  # Some recorders count the header among the samples.
-            counts = (size // frame_bytes for size in (claimed, present, offset + 8))
-            _check_length(path, *counts)
-        return present
-    file.seek(offset + claimed)
-    after = file.read(11)
-    spare, to_end = present - claimed, file.seek(0, io.SEEK_END) - offset - claimed
-    labels = (after, after[claimed % 2 :])
-    if any(label.startswith((b"RIFF", b"RIFX", b"RF64")) for label in labels):
-        raise InputError(f"{path} holds several WAV files end to end. Give them one by one.")
-    if any(_is_metadata(label, to_end) for label in labels):
+    end = _before_metadata(file, offset)
+    present, to_end = end - offset, file.seek(0, io.SEEK_END) - offset - claimed
+    if claimed == present:
         return claimed
-    if not unfinished:
-        file.seek(offset + claimed)
-        if spare < 2 * frame_bytes or (spare <= _MOST_PADDING and len(set(file.read(spare))) == 1):
-            return claimed
-        _log.warning("%s goes on past the end that its header gives; reading all of it.", path)
+    file.seek(min(offset + claimed, end))
+    after = file.read(SECTOR_BYTES)
+    ends_in_metadata = claimed < present and any(
+        _is_metadata(label, to_end) for label in (after, after[claimed % 2 :])
+    )
+    if _holds_file(file, offset + claimed * ends_in_metadata, end):
+        raise InputError(f"{path} holds several sound files end to end. Give them one by one.")
+    if ends_in_metadata:
+        return claimed
+    file.seek(end - 1)
+    if frame_bytes == 1 and present and not present % 2 and file.read(1) == b"\0":
+        present -= 1  # The pad byte after an odd length.
+    slack = frame_bytes + offset  # Some writers take the header off their placeholder.
+    if not claimed or any(0 <= size - claimed <= slack for size in _PLACEHOLDERS):
+        return present
+    spare = present - claimed
+    if 0 < spare <= SECTOR_BYTES and _PADDING.fullmatch(after[:spare]):
+        if spare >= frame_bytes:
+            _log.warning(
+                "%s goes on for %d bytes past the end that its header gives. They are taken for "
+                "padding, and not read.",
+                *(path, spare),
+            )
+        return claimed
+    # Some recorders count the header among the samples.
+    _check_length(path, *(size // frame_bytes for size in (claimed, present, offset + 8)))
     return present
 
 
+def _holds_file(file: BinaryIO, start: int, end: int) -> bool:
+    """Whether another sound file begins between two places."""
+    for place in range(start, end, _TAIL_BYTES):
+        file.seek(place)
+        block = file.read(min(_TAIL_BYTES + _START_BYTES, end - place))
+        if any(pattern.search(block) for pattern in _FILE_STARTS):
+            return True
+    return False
+
+
 def _before_metadata(file: BinaryIO, offset: int) -> int:
-    """Where the closing chunks and tags begin, which a wrong length would make samples of."""
-    start = file.seek(max(file.seek(0, io.SEEK_END) - HEAD_BYTES, offset))
+    """Where the closing chunks and tags begin, which a wrong length would make samples of.
+
+    Whatever its name, a chunk is one if its size leads to the file's end, or to another that does.
+    """
+    start = file.seek(max(file.seek(0, io.SEEK_END) - _TAIL_BYTES, offset))
     tail = file.read()
-    end = last.start() if (last := _ID3V1.search(tail)) else len(tail)
-    for tag in reversed(list(_ID3.finditer(tail))):
-        is_in_chunk = tail[: tag.start()][-8:-4].lower() == b"id3 "
-        if tag.start() + _tag_bytes(tag) == end and not is_in_chunk:
-            end = tag.start()
-    for chunk in reversed(list(_CLOSING_CHUNK.finditer(tail))):
-        if 0 <= end - chunk.end() - int.from_bytes(chunk[1], "little") <= 1:  # With a pad byte.
-            end = chunk.start()
-    return start + end
+    spans = [found.span() for last in (_ID3V1, _LAST_HEADER) for found in last.finditer(tail)]
+    spans += [(tag.start(), tag.start() + _tag_bytes(tag)) for tag in _ID3.finditer(tail)]
+    for chunk in _CHUNK.finditer(tail):
+        if size := int.from_bytes(chunk[1], "little"):  # Silence would pass for a size of 0.
+            spans += [(chunk.start(), chunk.start() + 8 + size + pad) for pad in (0, size % 2)]
+    bounds = {len(tail)}
+    for first, stop in sorted(spans, reverse=True):
+        if stop in bounds:
+            bounds.add(first)
+    return start + min(bounds)
 
 
 def _check_length(path: Path, claimed: int, held: int, slack: int) -> None:
-    """In samples. A header that is a little wrong costs a warning."""
+    """In samples. A header that is a little wrong costs a warning.
+
+    Half a copy, read as if whole, would be scored as a link that loses frames.
+    """
     if claimed - held > max(slack, _MOST_MISSING * claimed):
         raise InputError(
             f"{path} is cut short: its header claims {claimed} samples, but it holds {held}. "
-            "Copy or record it again."
+            "If it is a copy, copy it again. If the recorder was cut off, save what is there as a "
+            "new file, as in `sox cut.wav whole.wav`, and give that."
         )
     if claimed != held:
         _log.warning(
@@ -324,9 +364,12 @@ def read_flac(source: SourceFile, choices: Choices) -> Recording:
                 _log.warning("%s goes on past its FLAC stream; the rest is not read.", source.path)
                 return
             # A recorder that was stopped leaves half a block.
-            if claimed or not n_samples or stream.tell() < stream.size:
+            if not n_samples or stream.tell() < stream.size:
                 raise
-            _log.warning("%s breaks off after %d samples. Those are read.", source.path, n_samples)
+            if not claimed:
+                _log.warning(
+                    "%s breaks off after %d samples. Those are read.", source.path, n_samples
+                )
 
     try:
         with stream, Unseekable(stream) as file:

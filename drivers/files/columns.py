@@ -26,7 +26,7 @@ from drivers.files.recording import (
     recording_of,
 )
 from drivers.files.spool import extremes, first_where, transformed
-from drivers.files.time_stamps import falls, is_ramp, probed_steps, time_step
+from drivers.files.time_stamps import falls, is_even_ramp, is_ramp, probed_steps, time_step
 
 _AGREEMENT = 0.01  # Of a stated rate with the stamps. Rounding to three digits errs by up to 0.5%.
 
@@ -61,7 +61,9 @@ _IQ_WORD = re.compile(
     r"interleavediq|c[fi](8|16|32|64)|[fs]c(16|32)|re(al)?[-/,_ ]+im(ag(inary)?)?)(?![a-z])",
     re.I,
 )
-_FEWEST_COUNTED = 32  # Fewer whole numbers in a row may be a signal's.
+_FEWEST_IN_RAMP = 32  # Fewer values in even steps may well be a signal's.
+_NAMELESS = re.compile(r"(data|arr_\d+|column \d+)?", re.I)  # As NumPy's arrays are named here.
+_SAMPLES = re.compile(r"(vertical|v|y|yaxis|volt(age|s)?|amplitude|data|signal|samples?|values?)?")
 
 # A unit that goes with a value is that value's: "range=500(mV)", "500 mV", "CH1 (20 mV/div)".
 _NUMBER = r"[+-]?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?"
@@ -122,6 +124,8 @@ def recording_from(columns: Columns, choices: Choices) -> Recording:
         raise complex_error(
             f"By its name, {channels[0].name} in {columns.path}", "If not, give --channels 1."
         )
+    if len(channels) == 1 and not times:
+        _check_lone_column(channels[0], columns, choices)
     if columns.after_gap and len(channels) == len(columns.traces):
         _log.warning(
             "%s follows a line without values. With no time column, a sample may be missing there.",
@@ -130,12 +134,9 @@ def recording_from(columns: Columns, choices: Choices) -> Recording:
     for index in choices.pick(columns.path, len(channels)):
         _check_marks(channels[index], columns)
     rate_hz = _rate_hz(times, columns, choices) if times else columns.stated_rate_hz
-    scales = list(columns.volt_scales)
-    if len(scales) != len(channels):
-        scales = [scales[0] if len(set(scales)) == 1 else 1.0] * len(channels)
     scaled = [
-        RawChannel(t.name, t.raw, t.gain * (unit_scale(t.name, VOLTS) or scale), t.offset)
-        for t, scale in zip(channels, scales, strict=True)
+        replace(trace, gain=trace.gain * scale, offset=trace.offset * scale)
+        for trace, scale in zip(channels, _volt_scales(channels, columns), strict=True)
     ]
     for trace in (*times, *channels):
         if _has_unknown_unit(trace.name):
@@ -147,15 +148,24 @@ def recording_from(columns: Columns, choices: Choices) -> Recording:
     return recording_of(columns.path, columns.format, scaled, rate_hz, choices, unit=columns.unit)
 
 
+def _volt_scales(channels: Sequence[RawChannel], columns: Columns) -> list[float]:
+    """A heading's unit goes before a setting's."""
+    own, stated = [unit_scale(trace.name, VOLTS) for trace in channels], list(columns.volt_scales)
+    if len(stated) != len(channels):
+        if len(set(stated)) > 1 and not all(own):
+            _log.warning(
+                "The settings of %s give %d units for %d channel(s), so none was applied.",
+                *(columns.path, len(stated), len(channels)),
+            )
+        stated = [stated[0] if len(set(stated)) == 1 else 1.0] * len(channels)
+    return [first or second for first, second in zip(own, stated, strict=True)]
+
+
 def _times_and_channels(columns: Columns) -> tuple[Sequence[RawChannel], Sequence[RawChannel]]:
     if columns.n_times is not None:
         return columns.traces[: columns.n_times], columns.traces[columns.n_times :]
     traces = [trace for trace in columns.traces if not _EXTREME.search(trace.name)]
     traces = traces or list(columns.traces)
-    if len(traces) == 1 and _only_counts(traces[0]):
-        raise InputError(
-            f"{columns.path} holds only an index that counts its rows. Export the samples too."
-        )
     if len(traces) > 1 and _is_index(traces[0]):
         _step(traces.pop(0), columns)  # A skipped number is a gap too.
     traces[1:] = [t for t in traces[1:] if not (names_index(t.name) and is_ramp(t.raw))]
@@ -199,8 +209,20 @@ def _is_index(trace: RawChannel) -> bool:
     return bool(counts and not has_unit and is_ramp(trace.raw))
 
 
-def _only_counts(trace: RawChannel) -> bool:
-    return _is_index(trace) and (names_index(trace.name) or len(trace.raw) >= _FEWEST_COUNTED)
+def _check_lone_column(trace: RawChannel, columns: Columns, choices: Choices) -> None:
+    """An export that has lost its samples leaves their index or their times."""
+    is_index = _is_index(trace)
+    has_unit = columns.unit == "FS" or unit_scale(trace.name, VOLTS)
+    if has_unit or not (is_index or is_even_ramp(trace.raw)):
+        return
+    what = "an index that counts its rows" if is_index else "an even ramp, as a time column is"
+    is_likely = len(trace.raw) >= _FEWEST_IN_RAMP and (is_index or _NAMELESS.fullmatch(trace.name))
+    if (is_likely or names_index(trace.name)) and not (choices.channels or choices.variables):
+        raise InputError(
+            f"{columns.path} holds only {what}. Export the samples too. "
+            "If that ramp is the signal, give --channels 1."
+        )
+    _log.warning("%s holds only %s. It is read as samples.", columns.path, what)
 
 
 def _is_unnamed_time(trace: RawChannel) -> bool:
@@ -281,6 +303,11 @@ def unit_scale(heading: str, unit: str) -> float | None:
 def without_quantities(text: str) -> str:
     """Less each value that has a unit of time or voltage. A channel's number is no value."""
     return _QUANTITY.sub("", _NUMBERED_CHANNEL.sub(r"\g<0>_", text)).rstrip(" ,;")
+
+
+def means_samples(owner: str) -> bool:
+    """Whether a setting ``OWNER units`` is that of the samples, and not of a trigger or a range."""
+    return bool(_SAMPLES.fullmatch(plain_key(owner)))
 
 
 def names_index(heading: str) -> bool:

@@ -17,7 +17,7 @@ from drivers.files.spool import WINDOW_BYTES, spooled
 
 MAX_VALUES = 2**28  # Of one file that is unpacked whole: up to 2 GB in the temporary folder.
 HEAD_BYTES = 1 << 16  # Read to tell the format and the encoding.
-_MOST_PADDING = 512  # Bytes: a disk sector.
+SECTOR_BYTES = 512  # Of a disk: the most padding that a copy adds to a file.
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -73,7 +73,7 @@ class SourceFile:
 
     def check_used(self, used: int, held: int) -> None:
         """A header that accounts for far fewer bytes than there are describes other samples."""
-        if held - used > max(used // 8, _MOST_PADDING):
+        if held - used > max(used // 8, SECTOR_BYTES):
             raise InputError(
                 f"{self.path} is far longer than its header says, with {held:,} bytes in place of "
                 f"{used:,}. It is damaged, or in a layout that is not read here. Export it as CSV."

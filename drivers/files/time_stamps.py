@@ -42,6 +42,15 @@ def is_ramp(values: NDArray[Any]) -> bool:
     return rises(values) or falls(values)
 
 
+def is_even_ramp(values: NDArray[Any]) -> bool:
+    """In spite of rounding and of a few gaps. A step response or a decay is none."""
+    steps = probed_steps(thinned(values, 16)[0])
+    if len(steps) < 2 or not (np.isfinite(steps).all() and is_ramp(values)):
+        return False
+    usual = np.median(steps)
+    return bool(np.mean(np.abs(steps - usual) < _JITTER * abs(usual)) >= 3 / 4)
+
+
 def time_step(stamps: Real, place: Callable[[int], str]) -> tuple[float, bool]:
     """The time between samples in the stamps' unit, and whether the stamps are rounded.
 

@@ -22,6 +22,7 @@ from drivers.files.columns import (
 )
 from drivers.files.csv.cells import to_number
 from drivers.files.csv.table import read_marked_table
+from drivers.files.csv.unit_settings import apply_unit_settings
 from drivers.files.recording import Choices, RawChannel, Recording
 
 _PROBED_ROWS = 10_000  # Enough to tell converter codes from volts.
@@ -30,7 +31,6 @@ _LARGEST_DIVISION_V = 10
 _COUNT_KEY = re.compile(
     r"recordlength|segmentsize|samples|(numberof|num|n|data)?points|blocksize|memorylength|size"
 )
-_UNIT_KEY = re.compile(r"(vertical|v|y)?units?(label)?")
 _VALUE = re.compile(r"(?:[A-Za-z]\w*:)?\s*([+-]?\.?\d[\d.,]*(?:[eE][+-]?\d+)?)\s*(\S*|\([^()]*\))")
 
 _log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ def read_text_capture(path: Path, choices: Choices) -> Recording:
     notes = HeaderSettings(table.dialect.notes, table.dialect.decimal)
     remarks = (" ".join(row).strip() for row in table.dialect.notes)
     check_real(path, notes.stating_iq(), remarks, choices)
-    headings = table.headings
+    headings: Sequence[str] = table.headings
     if is_setting(headings):
         _log.warning(
             "%s: %.60r is taken for a setting, and its unit for no column's. If it is the "
@@ -49,10 +49,11 @@ def read_text_capture(path: Path, choices: Choices) -> Recording:
             *(path, ",".join(headings)),
         )
         headings = ("",) * len(headings)
+    rate_hz = notes.rate_hz()
+    headings, volt_scales = apply_unit_settings(path, table, headings, has_rate=bool(rate_hz))
     claimed, n_rows = notes.count(), len(table.values) + table.n_incomplete
     probed = max((i for i, name in enumerate(headings) if not names_index(name)), default=0)
     last = table.values[:_PROBED_ROWS, probed]
-    volt_scales = notes.volt_scales()
     if division_v := notes.division_v():  # Hantek writes volts or millivolts, and says neither.
         volt_scales = [1e-3 if np.abs(last).max() > _MOST_DIVISIONS * division_v else 1.0]
         if volt_scales != [1] and np.any(last % 1) and not unit_scale(headings[probed], VOLTS):
@@ -68,7 +69,7 @@ def read_text_capture(path: Path, choices: Choices) -> Recording:
             format="text table",
             traces=[RawChannel(*pair) for pair in zip(headings, table.values.T, strict=True)],
             place=lambda row: f"{path}, line {table.line_of(row)}",
-            stated_rate_hz=notes.rate_hz(),
+            stated_rate_hz=rate_hz,
             volt_scales=volt_scales,
             after_gap=table.runs[1][0] if table.runs[1:] and not is_spaced else None,
             unit="FS" if headings[-1].endswith("(FS)") else "V",
@@ -92,7 +93,7 @@ def read_text_capture(path: Path, choices: Choices) -> Recording:
 class HeaderSettings:
     """The settings above and beside a table: ``key,value``, ``key: value``, or keys over values."""
 
-    def __init__(self, rows: Sequence[Sequence[str]], decimal: str = ".") -> None:
+    def __init__(self, rows: Sequence[Sequence[str]], decimal: str) -> None:
         self._rows, self._pairs = rows, list(_pairs(rows))
         self._marks = (decimal, "." if decimal == "," else ",")
 
@@ -122,11 +123,6 @@ class HeaderSettings:
                 return stated_v if stated_v <= _LARGEST_DIVISION_V else value * 1e-6
         return None
 
-    def volt_scales(self) -> list[float]:
-        """One for each channel whose unit is given."""
-        units = (text for key, text in self._pairs if _UNIT_KEY.fullmatch(plain_key(key)))
-        return [scale for text in units if (scale := unit_scale(text, VOLTS))]
-
     def _numbers(self) -> Iterator[tuple[str, tuple[float, str]]]:
         for key, text in self._pairs:
             if match := _VALUE.fullmatch(text):
@@ -141,9 +137,6 @@ def _pairs(rows: Sequence[Sequence[str]]) -> Iterator[tuple[str, str]]:
         for text in (*cells, " ".join(cells)):
             if match := re.fullmatch(r"([^:=,;]{1,80})[:=,;][\s,;]*(.*[^,;])[,;]*", text):
                 yield match[1], match[2]
-        if cells and _UNIT_KEY.fullmatch(plain_key(cells[0])):
-            yield from ((cells[0], cell) for cell in cells[1:])
-            continue
         for i in range(len(cells) - 1):
             unit = next((cell for cell in cells[i + 2 : i + 3] if RATE_UNIT.fullmatch(cell)), "")
             yield cells[i], f"{cells[i + 1]} {unit}".strip()

@@ -26,7 +26,8 @@ _ALONE = r"(?<![^\W_])({})(?![^\W_])"
 _QUANTITY = re.compile(rf"(?<![\w.])\d[\d.eE+-]*[\s,;\"]*{_PREFIXED}")
 _NEARBY_LINES = 4  # Above the numbers. Units further up belong to the settings.
 _VALUES = re.compile(r"[\s\"+.-]*\d[\d\s\"eE,;|+.-]*")
-_ASSIGNMENT = re.compile(r"[^\W\d].{0,60}[=:]\s*[+-]?\.?\d")
+_UNIT_SETTING = r"^[^(\[]*[Uu]nits?\W?\s*[=:,]"
+_ASSIGNMENT = re.compile(rf"[^\W\d].{{0,60}}[=:]\s*[+-]?\.?\d|{_UNIT_SETTING}")
 _SETTING = re.compile(
     r"(base|scale|range|div|offset|delay|interval|increment|rate|resolution|period|trigger.?\w*)"
     r"\s*([(\[][^()\[\]]{1,12}[)\]]|[ _/](in )?[pnuµμm]?[sV])?[\s\",;:=|]+[+-]?\.?\d",
@@ -65,7 +66,7 @@ def _headings(
     for text in reversed(above[-6:]):
         if separator is None and len(columns) == 1 and re.search(r"[,;:=\t]\s*\d", text):
             break  # A setting, such as "Sample Interval,1,us".
-        if separator is None and _SETTING.search(text):
+        if separator is None and (_SETTING.search(text) or re.match(_UNIT_SETTING, text)):
             continue
         row = _heading_cells(text.lstrip("#%!/ "), separator, columns[-1] + 1)
         cells = [row[i] for i in columns if i < len(row)]

@@ -12,6 +12,8 @@ import pytest
 import soundfile
 from scipy.io import savemat, wavfile
 
+from drivers.base.errors import InputError
+from drivers.files.arrays import read_arrays
 from tests.drivers.files.test_binary_captures import changed, isf, keysight, npy, trc, wfm
 from tests.drivers.files.test_odd_captures import STEPS, VOLTS, rows
 
@@ -20,6 +22,7 @@ EXPECTED = json.loads((FOLDER / "expected.json").read_text("utf-8"))
 WARNINGS = {"owon_falling_time.csv": "counts down", "wav_size_counts_header.wav": "claims 9622"}
 SHORT = FOLDER / "short_fast_4g.csv"
 PLAIN = rows("{s:.6e},{v:.4f}")
+MILLIVOLTS = rows("{s:.6e},{mv:.2f}")
 CODES = np.random.default_rng(1).integers(-9000, 9000, 20_000).astype("<i2")
 
 
@@ -136,6 +139,35 @@ READ = {
     "I/Q within a name": (hdf5(rx_iq_mod_out=VOLTS, dt=1e-6), "not as I/Q pairs"),
     "I/Q within a heading": ("Time,IQ mod out\n" + PLAIN, "not as I/Q pairs"),
     "headings like knobs": ("Delay (ms),Trigger (mV)\n" + rows("{us}e-3,{mv:.2f}"), None),
+    **{
+        f"the samples' unit as {setting}": (f"{setting}\n{table}", None)
+        for setting in ("# units='mV'", "% fs=1e6, units = 'mV';", '# {"y_unit": "mV"}')
+        for table in ["Time,CH1\n" + MILLIVOLTS]
+    },
+    "a unit among spaces": ("# fs=1e6 units='mV'\n" + MILLIVOLTS.replace(",", " "), None),
+    "a unit above one column": ("# fs=1e6\n# units='mV'\n" + rows("{mv:.2f}"), None),
+    "one channel's unit": ("CH2 units: mV\nt,CH1,CH2\n" + rows("{s:.6e},{v:.4f},{mv:.2f}"), None),
+    "the time's unit": ("# time_unit='us'\nTime,CH1\n" + rows("{us},{v:.4f}"), None),
+    "a unit for each column": ("Units,ms,mV\nRun,1,a\nt,y\n" + rows("{ms:.3f},{mv:.2f}"), None),
+    "a heading against a setting": ("# units='mV'\nTime,CH1 (V)\n" + PLAIN, None),
+    **{
+        f"no column's unit as {setting}": (f"{setting}\n{table}", "not applied")
+        for setting in ("Level,20,Units,mV", "Units,500 mV", "Units,mV/div", "Horizontal Units,us")
+        for table in ["Time,CH1\n" + PLAIN]
+    },
+    "a trigger's unit": ("# trigger units=mV\n" + PLAIN.replace(",", " "), "not applied"),
+    "a range's unit as headings": ("# range=500, units: mV\n" + PLAIN, "not applied"),
+    "two units for one channel": ("units=mV\nunits=V\nTime,CH1\n" + PLAIN, "none was applied"),
+    "the samples' unit beside them": (mat(y=VOLTS * 1e3, dt=1e-6, units="mV"), "applied to y"),
+    "a unit in a header": (mat(y=VOLTS * 1e3, dt=1e-6, meta={"YUnits": "mV"}), "applied to y"),
+    "one array's volts": (hdf5(ch1=VOLTS, ch2=VOLTS * 1e3, dt=1e-6, ch2_unit="mV"), "to ch2."),
+    "the unit of scaled codes": (
+        hdf5(y=np.int32(VOLTS * 1e4 - 4000), YInc=0.1, YOrg=400, YUnits="mV", dt=1e-6),
+        "applied to y",
+    ),
+    "an attribute's unit, once": (hdf5({"y": "mV"}, y=VOLTS * 1e3, unit="mV", dt=1e-6), "not app"),
+    "a trigger's unit in a struct": (mat(dt=1e-6, trigger={"units": "mV"}), "not applied"),
+    "a range's unit in an array file": (mat(dt=1e-6, range=500, range_unit="mV"), "not applied"),
     "I/Q in a remark": ("# Interleaved IQ samples\n" + PLAIN, "not as I/Q pairs"),
     "I/Q in cells": (mat(dt=1e-6, info=np.array(["Type", "IQ"], object)), "not as I/Q pairs"),
     "I/Q in rows of text": (mat(dt=1e-6, columns=["I ", "Q "]), "not as I/Q pairs"),
@@ -197,12 +229,13 @@ LENGTHS = {
     "FLAC, a little short": (flac(20_100), 20_000, "claims 20100"),
     "FLAC, long": (flac(5000), 20_000, "claims 5000"),
     "FLAC, broken off": (flac(0)[:-100], 16_384, "breaks off"),
+    "FLAC, cut in its last block": (flac(16_500)[:-100], 16_384, "claims 16500"),
     "FLAC, with a tag": (flac(20_000) + b"TAG" + bytes(125), 20_000, None),
     "WAV, a little short": (wav(20_100), 20_000, "claims 20100"),
     "WAV, unknown, with tags": (wav(0) + TAGS, 20_000, None),
     "WAV, short, with tags": (wav(20_022) + TAGS, 20_000, "claims 20022"),
     "WAV, a placeholder less the header": (wav(2**30 - 18), 20_000, None),
-    "WAV, a little long": (wav(19_982), 20_000, "goes on past"),
+    "WAV, a little long": (wav(19_982), 20_000, "claims 19982"),
 }
 
 
@@ -224,6 +257,7 @@ REFUSED = {
     "a rate too low": (hdf5(y=VOLTS, dt=1e300), "1e-300.*--rate"),
     "an absurd rate": (hdf5(y=VOLTS, dt=2e-19), "5e\\+18.*--rate"),
     "FLAC, much too short": (flac(30_000), "cut short"),
+    "FLAC, cut off": (flac(20_000)[:20_000], "holds 8192.*recorder was cut off"),
     "I/Q WFM": ((FOLDER / "tek_iq.wfm").read_bytes(), "complex"),
     "I/Q TRC": (changed(trc(), 316, ">H", 5), "complex"),
     "I/Q ISF": (isf().replace(b":CURV", b"PT_F XY;:CURV"), "complex"),
@@ -252,6 +286,15 @@ REFUSED = {
     "I/Q settings": (hdf5(y=VOLTS, dt=1e-6, IQ_span=1e5), "complex"),
     "words in the second row": ("Time,CH1\n-1e-6,1\nbad,row\n" + PLAIN, "line 3"),
     "an index alone": ("Sample Interval,1e-6\nIndex,CH1\n" + rows("{us},"), "only an index"),
+    "times alone": ("Sample Rate,1e6\n" + rows("{s:.6e}"), "only an even ramp.*--channels 1"),
+    "rounded times with a gap": (
+        "# fs=1e6\n" + rows("{ms:.2f}", np.delete(STEPS, range(200, 230))),
+        "only an even ramp",
+    ),
+    "falling times alone": ("# fs=1e6\n" + falling("{ms:.4f}"), "only an even ramp"),
+    "an index and times": ("# fs=1e6\n" + rows("{us},{s:.6e}"), "only an even ramp"),
+    "times in a nameless array": (saved(lambda f: np.savez(f, STEPS / 1e6, fs=1e6)), "even ramp"),
+    "an index in a nameless array": (saved(lambda f: np.save(f, STEPS)), "only an index"),
     "an index and no rate": ("Index,CH1\n" + rows("{us},{v:.4f}"), "--rate"),
     "falling time with a gap": (
         falling("{ms:.4f}e-3,{v:.4f}").replace("\n0.0500e-3", "\n#"),
@@ -272,6 +315,28 @@ def test_a_user_may_overrule_a_setting_that_states_iq(inspect, kind):
     content, _ = REFUSED[kind]
     assert "--channels 1" in inspect(content).json["error"]
     assert_warns(inspect(content, "--channels", "1"), "not as I/Q pairs")
+
+
+@pytest.mark.parametrize(
+    ("content", "words", "warning"),
+    [
+        (rows("{ms:.3f}"), ["--channels", "1"], "only an even ramp"),
+        ("CH1\n" + rows("{ms:.3f}"), [], "only an even ramp"),
+        ("CH1 (V)\n" + rows("{ms:.3f}"), [], None),
+        ("\n".join(map(str, 1 - np.exp(-STEPS / 100))), [], None),
+    ],
+    ids=["chosen", "named", "in volts", "a step response"],
+)
+def test_a_lone_column_that_rises_may_be_the_signal(inspect, content, words, warning):
+    assert_warns(result := inspect(content, "--rate", "1e6", *words), warning)
+    assert result.json["sample_count"] == 500
+
+
+@pytest.mark.parametrize("kind", ["I/Q table", "I/Q columns", "I/Q cells"])
+def test_read_arrays_makes_no_real_arrays_of_a_table_of_iq_pairs(tmp_path, kind):
+    (tmp_path / "pairs.npy").write_text(REFUSED[kind][0])
+    with pytest.raises(InputError, match="is not a MAT, NPY, NPZ or HDF5 file"):
+        read_arrays(tmp_path / "pairs.npy")
 
 
 def test_a_rate_settles_two_units_of_time(inspect):

@@ -79,6 +79,7 @@ def test_float_samples_may_pass_full_scale(path):
         lambda data: data[:12] + b"JUNK\x03\0\0\0abc\0" + data[12:],
         lambda data: data[:36] + b"bext\x03\0\0\0abc" + data[36:],
         lambda data: patched(data, 4, 0),
+        lambda data: patched(data, 40, 0x7FFF0000) + data[:44],
     ],
 )
 def test_what_surrounds_the_samples_is_skipped(plain, path, change):
@@ -95,7 +96,72 @@ def test_an_unfinished_header_is_read_whole(plain, path, size):
 def test_a_stale_header_is_read_whole_with_a_warning(plain, path, caplog):
     path.write_bytes(patched(patched(plain, 40, 400), 4, 436))
     np.testing.assert_array_equal(whole(path), SIGNAL)
-    assert "reading all of it" in caplog.text
+    assert "claims 100 samples, but it holds 1001" in caplog.text
+
+
+CLOSINGS = {
+    "nothing": b"",
+    "a list": b"LIST\x10\0\0\0INFOINAM\x04\0\0\0led\0",
+    "an odd chunk of no usual name": b"acid\x03\0\0\0abc\0" + LIST,
+    "a picture": b"id3 \0\0\x02\0" + b"\x55" * 2**17,
+}
+
+
+@pytest.mark.parametrize("closing", CLOSINGS)
+@pytest.mark.parametrize("n_lacking", [1, 2, 5])
+@pytest.mark.parametrize(
+    ("subtype", "n_channels", "frame_bytes"),
+    [("PCM_U8", 1, 1), ("PCM_16", 1, 2), ("PCM_24", 1, 3), ("PCM_16", 2, 4)],
+)
+def test_a_header_that_is_a_little_short_loses_no_sample_and_gains_none(
+    path, caplog, subtype, n_channels, frame_bytes, n_lacking, closing
+):
+    soundfile.write(path, SIGNAL[:n_channels].T, 8000, subtype, format="WAV")  # It pads.
+    data = patched(path.read_bytes(), 40, (1001 - n_lacking) * frame_bytes)
+    path.write_bytes(data + CLOSINGS[closing])
+    np.testing.assert_array_equal(whole(path), SIGNAL[:n_channels])
+    assert f"claims {1001 - n_lacking} samples, but it holds 1001" in caplog.text
+
+
+@pytest.mark.parametrize("size", [1001, 0, 0xFFFFFFFF])
+def test_a_pad_byte_is_no_sample(path, caplog, size):
+    soundfile.write(path, SIGNAL[0], 8000, "PCM_U8", format="WAV")
+    path.write_bytes(patched(path.read_bytes(), 40, size))
+    np.testing.assert_array_equal(whole(path), SIGNAL[:1])
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("padding", [bytes(4), b"\x1a" * 100])
+def test_padding_that_could_be_samples_is_named(plain, path, caplog, padding):
+    path.write_bytes(plain + padding)
+    np.testing.assert_array_equal(whole(path), SIGNAL)
+    assert "taken for padding" in caplog.text
+
+
+@pytest.mark.parametrize("between", [b"", LIST, b"\x01"])
+@pytest.mark.parametrize("size", [4004, 0, 0xFFFFFFFF, 0x7FFFF000, 400, 5000, 8000])
+def test_joined_files_are_refused_whatever_length_they_state(plain, path, size, between):
+    first = patched(plain, 40, size)
+    for second in (first, plain, plain + LIST, b"fLaC\0\0\0\x22" + bytes(34)):
+        path.write_bytes(first + between + second)
+        with pytest.raises(InputError, match="several sound files"):
+            read_wav(path)
+
+
+def test_a_join_is_found_across_two_reads(plain, path):
+    one = patched(plain, 40, 0)
+    path.write_bytes(one.ljust(44 + 2**20 - 6, b"\x01") + one)
+    with pytest.raises(InputError, match="several sound files"):
+        read_wav(path)
+
+
+@needs_sox
+def test_the_advice_for_a_recording_that_was_cut_off_works(plain, tmp_path):
+    (tmp_path / "cut.wav").write_bytes(plain[:-402])
+    with pytest.raises(InputError, match="cut short") as caught:
+        read_wav(tmp_path / "cut.wav")
+    subprocess.run(str(caught.value).split("`")[1].split(), cwd=tmp_path, capture_output=True)
+    np.testing.assert_array_equal(whole(tmp_path / "whole.wav"), SIGNAL[:, :900])
 
 
 @needs_sox
@@ -132,7 +198,6 @@ def test_a_long_file_stays_on_disk(plain, path):
         (lambda data: data[:-400], "claims 1001 samples, but it holds 901"),
         (lambda data: patched(data[:44], 40, 0), "no samples"),
         (lambda data: patched(data[:44], 40, 0) + LIST, "no samples"),
-        (lambda data: data + data, "several WAV files"),
         (lambda data: data[:12] + data[36:], "no format"),
         (lambda data: data[:12] + bytes(10**5), "leads to no samples"),
         (lambda data: patched(data, 20, 0x55, "<H"), "compressed"),

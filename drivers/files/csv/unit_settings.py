@@ -1,0 +1,80 @@
+"""Settings that do nothing but state a unit, such as ``units='mV'`` or ``Vertical Units,mV``.
+
+One is a column's unit only if its key means that column, the samples or the time. That of a trigger
+or a range is not. Nor is ``Horizontal Units``: Siglent writes "us" there, above times in seconds.
+"""
+
+import logging
+import re
+from collections.abc import Iterator, Sequence
+from itertools import takewhile
+from pathlib import Path
+
+from drivers.files.columns import SECONDS, VOLTS, means_samples, names_time, plain_key, unit_scale
+from drivers.files.csv.table import TextTable
+from drivers.files.time_stamps import is_ramp
+
+# The word before "unit" is its owner, unless that word is the value of an earlier setting.
+_KEY = re.compile(
+    r"(?:(?<![\w=.+-])([a-z]\w{0,30}(?: \d+)?)[ .-]?)?(?<!\()units?(?:[ _]?label)?\b", re.I
+)
+_HAS_OWN_UNIT = re.compile(r"range|trig|offset|level|scale|div|thresh|hyster|base|delay", re.I)
+_WORD = re.compile(r"""[^\s,=:;|"'()\[\]{}]+""")
+_FILLER = re.compile(r"ch\d+|in", re.I)  # As in "CH1:V" and "in mV".
+_PREFIXED = re.compile(r"(?<![^\W_])(?:[pnuµμmk][sVAW]|(?:milli|micro|nano)\w+)(?![^\W_])")
+
+_log = logging.getLogger(__name__)
+
+
+def apply_unit_settings(
+    path: Path, table: TextTable, headings: Sequence[str], *, has_rate: bool
+) -> tuple[list[str], list[float]]:
+    """The headings, each with a unit that is stated for it; and the scales of the channels."""
+    headings, volt_scales, unused = list(headings), [], []
+    times = [n for n, heading in enumerate(headings) if names_time(heading)]
+    if not times and len(headings) > 1 and is_ramp(table.values[:, 0]):
+        times = [0]
+    for line, owner, value in _settings(table):
+        words = (word for word in _WORD.findall(value) if not _FILLER.fullmatch(word))
+        units = list(takewhile(_is_unit, words))
+        in_volts = [scale for unit in units if (scale := unit_scale(unit, VOLTS))]
+        in_seconds = [unit for unit in units if unit_scale(unit, SECONDS)]
+        named = [n for n, heading in enumerate(headings) if owner and plain_key(heading) == owner]
+        if owner is not None and means_samples(owner) and in_volts and not named:
+            volt_scales += in_volts
+            named, units = times if in_seconds else [], in_seconds  # As in "units: ms, mV".
+        elif owner in ("time", "t", "x") and in_seconds and times:
+            named = times
+        elif not (named and units):
+            unused += [(line, unit) for unit in _PREFIXED.findall(value)[:1]]
+            continue
+        for n in named:
+            if not unit_scale(headings[n], f"{SECONDS}|{VOLTS}"):
+                headings[n] = f"{headings[n]} ({units[0]})".strip()
+    knows_time = has_rate or any(unit_scale(heading, SECONDS) for heading in headings)
+    knows_volts = volt_scales or any(unit_scale(heading, VOLTS) for heading in headings)
+    for line, unit in unused:
+        if not (knows_time if unit_scale(unit, SECONDS) else knows_volts):
+            _log.warning(
+                "%s says %.60r, which is not applied. If that unit is a column's, put it in the "
+                "heading, as in 'Time (ms),CH1 (mV)'.",
+                *(path, line),
+            )
+    return headings, volt_scales
+
+
+def _is_unit(word: str) -> bool:
+    return word.isalpha() and unit_scale(word, f"{SECONDS}|{VOLTS}") is not None
+
+
+def _settings(table: TextTable) -> Iterator[tuple[str, str | None, str]]:
+    """Each one's line, its owner's plain name, and all that follows its key.
+
+    The owner is "" for a bare ``units``, and ``None`` if a setting before it may be meant.
+    """
+    for row in table.dialect.notes:
+        line = ("," if table.dialect.separator else " ").join(filter(None, row))
+        for key in _KEY.finditer(line):
+            owner, before = plain_key(key[1] or ""), line[: key.start()]
+            phrase = re.split(r"[,;]", before)[-1] if owner else before
+            yield line, None if _HAS_OWN_UNIT.search(phrase) else owner, line[key.end() :]
