@@ -28,24 +28,6 @@ class LedLimits(Settings):
     """The most that may flow for long."""
 
 
-def check_currents(
-    limits: Sequence[LedLimits], peaks_a: Sequence[float], means_a: Sequence[float]
-) -> None:
-    """Raise ``InputError`` unless every LED has limits, and its currents are inside them."""
-    if len(limits) < len(peaks_a):
-        raise InputError(
-            f"The backend knows the limits of {len(limits)} LED(s), and frame.n_leds is "
-            f"{len(peaks_a)}. Lower that key, or give the backend the other limits."
-        )
-    for key, currents_a in ("peak_current_a", peaks_a), ("mean_current_a", means_a):
-        for number, (led, current_a) in enumerate(zip(limits, currents_a, strict=False), 1):
-            if not current_a <= (limit_a := getattr(led, key)) * (1 + 1e-9):  # Rounding of a sum.
-                raise InputError(
-                    f"LED {number} would see {format_quantity(current_a, 'A')}, above its {key} "
-                    f"of {format_quantity(limit_a, 'A')}. Lower drive.swing_a or drive.bias_a."
-                )
-
-
 @dataclass(frozen=True, kw_only=True)
 class Drive:
     """Each LED's currents.
@@ -355,7 +337,25 @@ def check_limits(
             float((bias_a + swing_a * row.astype(float)).clip(0).mean())
             for (bias_a, swing_a), row in zip(leds, waveform.samples, strict=True)
         )
-    check_currents(limits, [bias_a + swing_a for bias_a, swing_a in leds], means_a)
+    _check_currents(limits, [bias_a + swing_a for bias_a, swing_a in leds], means_a)
+
+
+def _check_currents(
+    limits: Sequence[LedLimits], peaks_a: Sequence[float], means_a: Sequence[float]
+) -> None:
+    """Raise ``InputError`` unless every LED has limits, and its currents are inside them."""
+    if len(limits) < len(peaks_a):
+        raise InputError(
+            f"The backend knows the limits of {len(limits)} LED(s), and frame.n_leds is "
+            f"{len(peaks_a)}. Lower that key, or give the backend the other limits."
+        )
+    for key, currents_a in ("peak_current_a", peaks_a), ("mean_current_a", means_a):
+        for number, (led, current_a) in enumerate(zip(limits, currents_a, strict=False), 1):
+            if not current_a <= (limit_a := getattr(led, key)) * (1 + 1e-9):  # Rounding of a sum.
+                raise InputError(
+                    f"LED {number} would see {format_quantity(current_a, 'A')}, above its {key} "
+                    f"of {format_quantity(limit_a, 'A')}. Lower drive.swing_a or drive.bias_a."
+                )
 
 
 def _check_fit(plan: Plan, waveform: Waveform) -> None:

@@ -17,14 +17,14 @@ from drivers.backend import Backend, Plan, Request, check_sample_rate
 from drivers.base.arrays import Samples
 from drivers.base.errors import BackendError, InputError
 from drivers.base.units import format_quantity
-from drivers.files.audio import WAV_MARKS
-from drivers.files.recording import Choices, deinterleaved, pcm_rails
+from drivers.files.audio import AUDIO_MARKS
+from drivers.files.recording import Choices, deinterleaved, rails_of
 from drivers.signals import MAX_CHANNELS, Capture, Waveform, check_rate
 
 _ENCODINGS = {"u8": "<u1", "s16le": "<i2", "s24le": "<i3", "s32le": "<i4", "f32le": "<f4"}
 _ALSA_NAMES = {"u8": "u8", "s16_le": "s16le", "s24_3le": "s24le", "s32_le": "s32le"}
 _ALSA_NAMES |= {"float_le": "f32le"}
-_HEADERS = (*WAV_MARKS, b"fLaC", b"OggS", b".snd")
+_HEADERS = (*AUDIO_MARKS, b"OggS", b".snd")
 _HEADER_BYTES = 4
 _READ_BYTES = 1 << 18
 _POLL_S = 0.05
@@ -160,8 +160,8 @@ class PipeBackend(Backend):
         self._file.flush()
 
     def _read(self, request: Request) -> Iterator[Capture | None]:
-        n_channels, kept, width = self._n_channels(request), self._kept(request), self._encoding[2]
-        rails = None if "f" in self._encoding else pcm_rails(8 * int(width))
+        n_channels, kept = self._n_channels(request), self._kept(request)
+        frame_bytes, rails = n_channels * int(self._encoding[2]), rails_of(self._encoding)
         data, is_checked = b"", False
         while True:
             yield from _finished(reading := _started(partial(self._file.read, _READ_BYTES)))
@@ -179,7 +179,7 @@ class PipeBackend(Backend):
                     "The input is a sound file with a header, and raw PCM has none. Give `receive` "
                     "the file's name, or ask the recorder for raw samples, as in `arecord -t raw`."
                 )
-            is_checked, size = True, len(data) - len(data) % (n_channels * int(width))
+            is_checked, size = True, len(data) - len(data) % frame_bytes
             whole, data = np.frombuffer(data, np.uint8, size), data[size:]
             samples = deinterleaved(whole, self._encoding, n_channels, kept)
             if not np.all(np.abs(samples) < _LARGEST_FLOAT):

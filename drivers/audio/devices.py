@@ -11,9 +11,9 @@ from drivers.audio.settings import DEFAULT_RATE_HZ, AudioSettings
 from drivers.backend import Request, check_sample_rate
 from drivers.base.errors import BackendError, InputError
 from drivers.base.units import format_quantity
+from drivers.signals import MAX_CHANNELS
 
 Direction: TypeAlias = Literal["input", "output"]
-_MOST_CHANNELS = 64  # As the settings allow.
 _LOWEST_WISH_HZ = 8e3
 _HIGHEST_RATE_HZ = 384_000.0  # Of a fast sound card.
 
@@ -252,7 +252,7 @@ class PortRequest:
                 f"{self._direction} channel(s). Lower it or set audio.{self._direction}_device."
             )
         any_rate = list(dict.fromkeys([DEFAULT_RATE_HZ, device.default_rate_hz]))
-        any_count = range(self._needed, max(self._needed, min(most, _MOST_CHANNELS)) + 1)
+        any_count = range(self._needed, max(self._needed, min(most, MAX_CHANNELS)) + 1)
         rates = [self._rate_hz] if self._rate_hz else [*self._wished_rates(device), *any_rate]
         counts = [self._n_channels] if self._n_channels else any_count
         port = self._first_taken(portaudio, device, rates, counts)

@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Field
 
 from drivers.base.settings import Settings
 from drivers.base.units import Count, Hertz, Number, Seconds
+from drivers.signals import MAX_CHANNELS
 
 DEFAULT_RATE_HZ = 48_000.0
 
@@ -32,9 +33,9 @@ class AudioSettings(Settings):
     """The playback rate. Unset: 48 kHz if the device takes it, or else its own rate."""
     input_rate_hz: Hertz | None = Field(default=None, ge=1e3, le=1e7)
     """The recording rate. Unset: 48 kHz if the device takes it, or else its own rate."""
-    output_channels: Count | None = Field(default=None, ge=1, le=64)
+    output_channels: Count | None = Field(default=None, ge=1, le=MAX_CHANNELS)
     """Outputs to open; spare ones are silent. Unset: one for each LED, in whole pairs."""
-    input_channels: Count | None = Field(default=None, ge=1, le=64)
+    input_channels: Count | None = Field(default=None, ge=1, le=MAX_CHANNELS)
     """Inputs to record, spare ones too. Unset: the fewest that give each photodiode one."""
     exclusive: bool = False
     """WASAPI's exclusive mode (Windows), which bypasses the system's mixer and effects."""

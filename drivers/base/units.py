@@ -54,7 +54,7 @@ def format_quantity(value: float, unit: str, digits: int = 4) -> str:
     ('12.346 kHz', '150 Hz')
     """
     value = float(f"{value:.{digits}g}")
-    exponent = 3 * math.floor(math.log10(abs(value)) / 3) if value else 0
+    exponent = 3 * math.floor(math.log10(abs(value)) / 3) if 0 < abs(value) < math.inf else 0
     exponent = min(max(exponent, -12), 9)
     prefix = next(name for name, power in _EXPONENTS.items() if power == exponent)
     return f"{value / 10.0**exponent:.{max(digits, 3)}g} {prefix}{unit}"

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from drivers.base.errors import InputError
 from drivers.base.plugins import import_extra
-from drivers.files.columns import SECONDS, VOLTS, stated_rate_hz, unit_scale
+from drivers.files.labels import SECONDS, VOLTS, stated_rate_hz, unit_scale
 from drivers.files.mat import LONGEST_TEXT, is_mat4, read_mat4, read_mat5, text_of
 from drivers.files.source import SourceFile, check_count, cut_short, read_array
 from drivers.files.spool import WINDOW_BYTES, spooled

@@ -10,10 +10,10 @@ import numpy as np
 
 from drivers.base.errors import InputError
 from drivers.files.array_readers import Arrays, array_reader, first_text, to_plain_unit
-from drivers.files.columns import (
+from drivers.files.columns import Columns, recording_from
+from drivers.files.labels import (
     SECONDS,
     VOLTS,
-    Columns,
     are_iq_parts,
     check_real,
     means_samples,
@@ -21,12 +21,11 @@ from drivers.files.columns import (
     names_iq,
     names_time,
     plain_key,
-    recording_from,
     stated_rate_hz,
     states_iq,
     unit_scale,
 )
-from drivers.files.recording import Choices, RawChannel, Recording, complex_error
+from drivers.files.recording import Choices, RawChannel, Recording, complex_error, spectrum_error
 from drivers.files.source import opened
 from drivers.files.spool import transformed
 from drivers.files.time_stamps import is_ramp
@@ -126,7 +125,7 @@ def _in_stated_units(path: Path, arrays: Arrays, choices: Choices) -> Arrays:
     scales: dict[str, tuple[str, float]] = {}
     for name, owner in _unit_texts(arrays).items():
         unit = first_text(arrays[name][:1])
-        if unit_scale(unit, VOLTS):
+        if unit.isalpha() and unit_scale(unit, VOLTS):  # Those wait for the choice of samples.
             continue
         beside = [n for n in arrays if _scope(n) == _scope(name)]
         named = [n for n in beside if plain_key(_leaf(n)) == owner]
@@ -157,7 +156,7 @@ def _check_kind(path: Path, settings: dict[str, str], names: list[str], choices:
         is_theirs = any(_describes(key, name) for name in names)
         is_axis = re.fullmatch("(x|horizontal)units?", plain_key(_leaf(key)))
         if is_theirs and is_axis and unit_scale(text, "(?i:hz|hertz)"):
-            raise InputError(f"{path} holds a spectrum. Export the samples against time.")
+            raise spectrum_error(path)
         if states_iq(_leaf(key), text):
             (stated if is_theirs else remarks).append(f"{key} = {text}")
     check_real(path, stated, [*remarks, *settings.values()], choices)

@@ -39,6 +39,8 @@ from drivers.files.spool import spooled
 from drivers.signals import MAX_CHANNELS, Capture
 
 WAV_MARKS = (b"RIFF", b"RIFX", b"RF64", b"BW64")
+FLAC_MARK = b"fLaC"
+AUDIO_MARKS = (*WAV_MARKS, FLAC_MARK)
 MAX_DATA_BYTES = 2**32 - 1 - 36  # RIFF's 32-bit size also counts 36 bytes of header.
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE  # Format tags.

@@ -15,7 +15,15 @@ from drivers.files import raw, sigmf
 from drivers.files.array_readers import array_reader
 from drivers.files.arrays import FORMAT_KEY, FORMAT_VERSION, array_recording
 from drivers.files.atomic import check_free, replacing
-from drivers.files.audio import WAV_MARKS, after_tags, read_flac, read_wav, write_wav
+from drivers.files.audio import (
+    AUDIO_MARKS,
+    FLAC_MARK,
+    WAV_MARKS,
+    after_tags,
+    read_flac,
+    read_wav,
+    write_wav,
+)
 from drivers.files.csv.capture import read_text_capture
 from drivers.files.mat import write_variables
 from drivers.files.recording import Choices, Recording
@@ -30,7 +38,7 @@ def read_recording(path: Path, choices: Choices | None = None) -> Recording:
     with opened(path) as source:
         head, start = source.head(), after_tags(source)
         untagged = source.bytes_at(start, min(source.size - start, HEAD_BYTES))
-        if untagged.startswith((*WAV_MARKS, b"fLaC")):
+        if untagged.startswith(AUDIO_MARKS):
             head = untagged
         if raw.is_raw(path, choices.part) and not (_is_marked(head) or choices.variables):
             return raw.read_raw(source, choices)
@@ -39,19 +47,19 @@ def read_recording(path: Path, choices: Choices | None = None) -> Recording:
                 f"--part is for GNU Radio's raw files, which have no header and no variables. "
                 f"Leave it out for {path}."
             )
-        if path.suffix != sigmf.DATA and (read_arrays := array_reader(head)):
-            return array_recording(path, read_arrays(source), choices)
+        if path.suffix != sigmf.DATA and (read_variables := array_reader(head)):
+            return array_recording(path, read_variables(source), choices)
         if choices.variables:
             raise InputError(
                 f"--variable is for MAT, NumPy and HDF5 files, and {path} is none. Use --channels."
             )
-        if sigmf.is_sigmf_pair(path, head):
+        if sigmf.is_pair(path, head):
             return sigmf.read_pair(path, choices)
         if head.startswith(WAV_MARKS):
             return Recording("WAV", read_wav(path, choices))
-        if head.startswith(b"fLaC"):
+        if head.startswith(FLAC_MARK):
             return read_flac(source, choices)
-        if head.startswith(b"ustar", 257):
+        if sigmf.is_archive(head):
             return sigmf.read_archive(source, choices)
         if read_scope := scope_reader(head):
             return read_scope(source, choices)
@@ -68,8 +76,8 @@ def _is_marked(head: bytes) -> bool:
     return bool(
         array_reader(head)
         or scope_reader(head)
-        or head.startswith((*WAV_MARKS, b"fLaC"))
-        or head.startswith(b"ustar", 257)
+        or head.startswith(AUDIO_MARKS)
+        or sigmf.is_archive(head)
         or (b"\n" in head and encoding_of(head))
     )
 
@@ -208,12 +216,10 @@ def _write_npy(
 def _write_mat(
     path: Path, chunks: Iterable[Samples], *, n_channels: int, n_samples: int, sample_rate_hz: float
 ) -> None:
-    from scipy.io import savemat
-
-    with replacing(path) as scratch:
-        samples = np.hstack(list(chunks)).T
-        variables = {"samples": samples, "Fs": sample_rate_hz, FORMAT_KEY: float(FORMAT_VERSION)}
-        savemat(str(scratch), variables, appendmat=False)
+    numbers = {"Fs": sample_rate_hz, FORMAT_KEY: FORMAT_VERSION}
+    variables = {name: np.array(value, float) for name, value in numbers.items()}
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        write_variables(file, {"samples": np.hstack(list(chunks)).T, **variables})
 
 
 _WRITERS: dict[str, Callable[..., None]] = {

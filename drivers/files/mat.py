@@ -32,6 +32,7 @@ _CELL, _STRUCT, _CHAR, _NUMERIC = 1, 2, 4, range(6, 16)  # Classes of arrays.
 _COMPLEX, _LOGICAL = 0x800, 0x200  # Flags beside the class.
 _CLASS_AND_TYPE = {
     "float64": (6, 9),
+    "float32": (7, 7),
     "complex64": (7 | _COMPLEX, 7),
     "int64": (14, 12),
     "bool": (9 | _LOGICAL, 2),

@@ -67,7 +67,7 @@ def read_raw(source: SourceFile, choices: Choices) -> Recording:
         )
     _check_content(source, part)
     columns = [_COLUMNS[part][index] for index in choices.pick(path, len(_COLUMNS[part]))]
-    samples = Interleaved(path, 0, "<f4", width, n_samples, columns)
+    samples = Interleaved(path.absolute(), 0, "<f4", width, n_samples, columns)
     capture = Capture(samples=samples, sample_rate_hz=choices.rate(path, None))
     if part == "float":
         return Recording("GNU Radio float", capture)

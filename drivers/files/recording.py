@@ -172,6 +172,11 @@ def pcm_rails(bits: int) -> tuple[float, float]:
     return -1.0, 1 - 2.0 ** (1 - bits)
 
 
+def rails_of(encoding: str) -> tuple[float, float] | None:
+    """For an encoding as in ``Interleaved``. Floats have none."""
+    return None if encoding[1] == "f" else pcm_rails(8 * int(encoding[2]))
+
+
 def recording_of(
     path: Path,
     format_name: str,
@@ -228,6 +233,10 @@ def complex_error(what: object, remedy: str = "Save the real signal against time
     return InputError(
         f"{what} is complex (I/Q pairs), and light carries only real samples. {remedy}"
     )
+
+
+def spectrum_error(path: Path) -> InputError:
+    return InputError(f"{path} holds a spectrum. Export the samples against time.")
 
 
 def rate_of(interval_s: float) -> float | None:

@@ -24,7 +24,7 @@ from drivers.files.recording import (
     Interleaved,
     RawChannel,
     Recording,
-    pcm_rails,
+    rails_of,
     recording_of,
 )
 from drivers.files.source import HEAD_BYTES, SourceFile, check_count, cut_short, opened, read_text
@@ -34,7 +34,6 @@ from drivers.signals import MAX_CHANNELS
 META, DATA, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf"
 _FORMAT_KEY = "vlc_testbed:format"
 _MAX_META_BYTES = 1 << 24  # Room for some 100,000 annotations.
-_HASHED_BYTES = 1 << 20  # At a time, so that memory does not grow with the recording.
 
 
 def read_pair(path: Path, choices: Choices) -> Recording:
@@ -64,7 +63,12 @@ def read_archive(source: SourceFile, choices: Choices) -> Recording:
     return _recording(source, *members[0], meta, choices)
 
 
-def is_sigmf_pair(path: Path, head: bytes) -> bool:
+def is_archive(head: bytes) -> bool:
+    """Whether a file begins as a tar archive does."""
+    return head.startswith(b"ustar", 257)
+
+
+def is_pair(path: Path, head: bytes) -> bool:
     """Bare samples have no mark, so only their name tells."""
     return path.suffix == DATA or _is_meta(head)
 
@@ -98,7 +102,7 @@ def _recording(
     step = WINDOW_BYTES // (8 * n_channels)
     parts = (dataset.read(n, min(n + step, n_samples)).T for n in range(0, n_samples, step))
     traces = [RawChannel("", row) for row in spooled(parts, np.float32).reshape(-1, n_channels).T]
-    rails = None if "f" in dataset.encoding else pcm_rails(8 * int(dataset.encoding[2]))
+    rails = rails_of(dataset.encoding)
     return recording_of(source.path, "SigMF", traces, rate_hz, choices, unit="FS", rails=rails)
 
 
@@ -157,8 +161,8 @@ def _sha512(path: Path, offset: int, size: int) -> str:
     digest = hashlib.sha512()
     with path.open("rb") as file:
         file.seek(offset)
-        for start in range(0, size, _HASHED_BYTES):
-            digest.update(file.read(min(_HASHED_BYTES, size - start)))
+        for start in range(0, size, WINDOW_BYTES):
+            digest.update(file.read(min(WINDOW_BYTES, size - start)))
     return digest.hexdigest()
 
 

@@ -147,7 +147,7 @@ class GnuRadioBackend(Backend):
             self._may_be_playing = self._is_unconfirmed = False
         except BackendError as error:
             self._is_unconfirmed = self._is_silent = True
-            if isinstance(self._hold, Takeover):  # Any other command has its own news to add.
+            if isinstance(self._hold, Takeover):  # Any other command adds this to its own message.
                 raise BackendError(f"{STILL_ON}. {error}") from error
 
     def state_when_off(self) -> tuple[str, str]:

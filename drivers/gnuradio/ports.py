@@ -80,6 +80,8 @@ def lock_keys(address: str) -> set[str]:
 
 
 class _Port:
+    """A ZMQ socket to one block, with the errors that both ports give."""
+
     def __init__(self, settings: GnuRadioSettings, key: str, block: str, kind: str) -> None:
         self._zmq = import_extra("zmq", "gnuradio")
         self._settings, self._key, self._block = settings, key, block

@@ -20,6 +20,7 @@ from drivers.audio.settings import AudioSettings
 from drivers.backend import Request
 from drivers.base.errors import BackendError, InputError
 from drivers.signals import Waveform
+from tests.processes import until
 
 
 def device(name="Card", api="ALSA", inputs=2, outputs=2, rates=(44100, 48000), fewest=1):
@@ -53,13 +54,6 @@ def card(tmp_path, monkeypatch):
 
 def started(folder):
     return [json.loads(line) for line in (folder / "started.jsonl").read_text().splitlines()]
-
-
-def wait_for(path):
-    for _ in range(3000):
-        if path.exists():
-            return
-        time.sleep(0.01)
 
 
 def stays_silent(folder):
@@ -275,7 +269,7 @@ def test_ctrl_c_stops_the_sound_and_the_backend_works_again(card):
             for size in (60 * 48000, 480)
         )
         threading.Thread(
-            target=lambda: (wait_for(folder / "played.raw"), _thread.interrupt_main())
+            target=lambda: (until((folder / "played.raw").exists), _thread.interrupt_main())
         ).start()
         with pytest.raises(KeyboardInterrupt):
             backend.exchange(plan, long, seed=0)
@@ -289,7 +283,7 @@ def test_the_sound_stops_when_the_testbed_is_killed(card):
     code = f"import sys; sys.path[:0] = {[str(folder), root]}\n"
     code += "from tests.drivers.test_audio import exchange; exchange(60)"
     with subprocess.Popen([sys.executable, "-c", code]) as testbed:
-        wait_for(folder / "played.raw")
+        until((folder / "played.raw").exists)
         testbed.kill()
     assert any(stays_silent(folder) for _ in range(15))
 

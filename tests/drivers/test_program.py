@@ -16,6 +16,7 @@ from drivers.backend import Request
 from drivers.base.errors import BackendError, InputError
 from drivers.program import ProgramBackend, ViaSettings, split_command
 from drivers.signals import Waveform
+from tests.processes import until
 
 PYTHON = f'"{sys.executable}"'
 REQUEST = Request(n_leds=1, n_photodiodes=1, bandwidth_hz=10e3, min_duration_s=0.1)
@@ -135,11 +136,8 @@ def test_a_time_out_names_its_key_and_warns_of_the_led(script):
 
 def interrupt_once_there_is(path):
     def watch():
-        for _ in range(3000):
-            if path.exists():
-                return _thread.interrupt_main()
-            time.sleep(0.01)
-        return None
+        until(path.exists)
+        _thread.interrupt_main()
 
     threading.Thread(target=watch).start()
 

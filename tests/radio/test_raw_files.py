@@ -92,6 +92,14 @@ def test_two_leds_are_the_two_parts(tmp_path):
     assert np.array_equal(read(path, "both", channels=(2, 1)), rows[::-1])
 
 
+@pytest.mark.usefixtures("in_a_new_folder")
+def test_a_file_is_still_read_after_a_change_of_folder(monkeypatch):
+    (samples := noise(0, 0.3)).tofile("a.f32")
+    capture = read_recording(Path("a.f32"), Choices(rate_hz=1e6)).capture
+    monkeypatch.chdir("..")
+    assert np.array_equal(capture.read(0, len(samples)), [samples])
+
+
 def test_floats_that_are_read_as_complex_get_a_warning(tmp_path, caplog):
     noise(0, 0.3).tofile(tmp_path / "floats")
     read(tmp_path / "floats", "real")

@@ -7,22 +7,21 @@ from pathlib import Path
 
 import numpy as np
 
-from drivers.files.columns import (
+from drivers.files.columns import Columns, recording_from
+from drivers.files.csv.cells import to_number
+from drivers.files.csv.table import read_marked_table
+from drivers.files.csv.unit_settings import apply_unit_settings
+from drivers.files.labels import (
     RATE_UNIT,
     VOLTS,
-    Columns,
     check_real,
     is_setting,
     names_index,
     plain_key,
-    recording_from,
     stated_rate_hz,
     states_iq,
     unit_scale,
 )
-from drivers.files.csv.cells import to_number
-from drivers.files.csv.table import read_marked_table
-from drivers.files.csv.unit_settings import apply_unit_settings
 from drivers.files.recording import Choices, RawChannel, Recording
 
 _PROBED_ROWS = 10_000  # Enough to tell converter codes from volts.

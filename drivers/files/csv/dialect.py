@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from drivers.base.errors import InputError
-from drivers.files.columns import names_index, names_time
 from drivers.files.csv.cells import (
     MINUS,
     filled_width,
@@ -23,6 +22,7 @@ from drivers.files.csv.cells import (
     to_number,
 )
 from drivers.files.csv.headings import find_headings
+from drivers.files.labels import names_index, names_time
 from drivers.files.recording import complex_error
 
 _WITH_UNIT = re.compile(r"[+-]?[\d.,]+(?:[eE][+-]?\d+)? ?[pnuµμmkMG]?(s|V|A|W|Hz)")

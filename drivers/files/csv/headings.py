@@ -5,8 +5,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from drivers.files.columns import without_quantities
 from drivers.files.csv.cells import filled_width, is_comment, split
+from drivers.files.labels import without_quantities
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[pnuµμmkMG]?(s|V|A|W|Hz|lm|lx|cd)|dBm?|%|-|a\.?u\.?|sequence|"

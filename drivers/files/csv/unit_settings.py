@@ -10,8 +10,8 @@ from collections.abc import Iterator, Sequence
 from itertools import takewhile
 from pathlib import Path
 
-from drivers.files.columns import SECONDS, VOLTS, means_samples, names_time, plain_key, unit_scale
 from drivers.files.csv.table import TextTable
+from drivers.files.labels import SECONDS, VOLTS, means_samples, names_time, plain_key, unit_scale
 from drivers.files.time_stamps import is_ramp
 
 # The word before "unit" is its owner, unless that word is the value of an earlier setting.

@@ -30,6 +30,11 @@ def test_what_is_unclear_is_refused(text):
         parse_quantity(text, "Hz")
 
 
+@pytest.mark.parametrize("text", ["nan", "inf", "-inf"])
+def test_a_guard_can_name_a_value_that_is_not_finite(text):
+    assert format_quantity(float(text), "A") == f"{text} A"
+
+
 @given(st.floats(1e-12, 1e12))
 def test_printed_quantities_read_back(value):
     assert parse_quantity(format_quantity(value, "s"), "s") == pytest.approx(value, rel=1e-3)

@@ -1,6 +1,5 @@
 """The files of tests/awkward, and others with the same kinds of fault, through the command line."""
 
-import io
 import json
 import re
 import tracemalloc
@@ -14,7 +13,7 @@ from scipy.io import savemat, wavfile
 
 from drivers.base.errors import InputError
 from drivers.files.arrays import read_arrays
-from tests.drivers.files.test_binary_captures import changed, isf, keysight, npy, trc, wfm
+from tests.drivers.files.test_binary_captures import changed, isf, keysight, npy, trc, wfm, written
 from tests.drivers.files.test_odd_captures import STEPS, VOLTS, rows
 
 FOLDER = Path(__file__).parents[2] / "awkward"
@@ -40,11 +39,6 @@ def assert_warns(result, warning):
     assert warning in result.stderr if warning else not result.stderr
 
 
-def saved(write):
-    write(file := io.BytesIO())
-    return file.getvalue()
-
-
 def hdf5(units=None, **datasets):
     def write(file):
         with h5py.File(file, "w") as root:
@@ -52,11 +46,11 @@ def hdf5(units=None, **datasets):
             for name, unit in (units or {}).items():
                 root[name].attrs["units"] = unit
 
-    return saved(write)
+    return written(write)
 
 
 def mat(version="5", **variables):
-    return saved(lambda file: savemat(file, {"y": VOLTS, **variables}, format=version))
+    return written(lambda file: savemat(file, {"y": VOLTS, **variables}, format=version))
 
 
 def mat73(text):
@@ -65,7 +59,7 @@ def mat73(text):
             root.update(y=VOLTS[None], dt=[[1e-6]], DataType=[[ord(letter)] for letter in text])
             root["DataType"].attrs["MATLAB_class"] = np.bytes_("char")
 
-    return b"MATLAB 7.3" + saved(write)[10:]
+    return b"MATLAB 7.3" + written(write)[10:]
 
 
 def falling(pattern):
@@ -206,12 +200,12 @@ def test_each_gives_the_same_signal(inspect, kind):
 
 
 def flac(claimed):
-    data = saved(lambda file: soundfile.write(file, CODES, 8000, format="FLAC"))
+    data = written(lambda file: soundfile.write(file, CODES, 8000, format="FLAC"))
     return changed(data, 22, ">I", claimed)
 
 
 def wav(claimed):
-    return changed(saved(lambda file: wavfile.write(file, 8000, CODES)), 40, "<I", 2 * claimed)
+    return changed(written(lambda file: wavfile.write(file, 8000, CODES)), 40, "<I", 2 * claimed)
 
 
 TAGS = b"LIST\x40\0\0\0INFO" + b"a" * 60 + b"id3 \3\0\0\0ID3\0"
@@ -252,7 +246,10 @@ REFUSED = {
     "Rigol's blocks": ((FOLDER / "rigol_blocks.bin").read_bytes(), "far longer.*CSV"),
     **{f"long {f.__name__}": (f() + b"xyz" * 999, "far longer") for f in (keysight, wfm, trc, npy)},
     "codes as floats": (keysight()[:-480] + BYTES_AS_FLOATS.tobytes(), "no measurement"),
-    "codes as a float WAV": (saved(lambda f: wavfile.write(f, 8000, BYTES_AS_FLOATS)), "no measur"),
+    "codes as float WAV": (
+        written(lambda f: wavfile.write(f, 8000, BYTES_AS_FLOATS)),
+        "no measur",
+    ),
     "tiny values": (hdf5(y=VOLTS * 1e-36, dt=1e-6), "no measurement"),
     "a rate too low": (hdf5(y=VOLTS, dt=1e300), "1e-300.*--rate"),
     "an absurd rate": (hdf5(y=VOLTS, dt=2e-19), "5e\\+18.*--rate"),
@@ -271,7 +268,7 @@ REFUSED = {
     "I/Q as MAT text": (mat(dt=1e-6, meta={"format": "I/Q, interleaved"}), "meta.format.*complex"),
     "I/Q as MAT 4 text": (mat("4", dt=1e-6, SignalType="complex"), "is complex"),
     "I/Q as MAT 7.3 text": (mat73("IQ"), "complex"),
-    "I/Q as NumPy text": (saved(lambda f: np.savez(f, y=VOLTS, datatype="cf32_le")), "complex"),
+    "I/Q as NumPy text": (written(lambda f: np.savez(f, y=VOLTS, datatype="cf32_le")), "complex"),
     "I/Q by a flag": (hdf5(y=VOLTS, dt=1e-6, is_iq=True), "complex"),
     "I/Q by a heading": ("Time,IQ waveform\n" + PLAIN, "complex.*--channels"),
     "I/Q by a bare key": ("Type,IQ\nTime,CH1\n" + PLAIN, "complex.*--channels"),
@@ -293,8 +290,8 @@ REFUSED = {
     ),
     "falling times alone": ("# fs=1e6\n" + falling("{ms:.4f}"), "only an even ramp"),
     "an index and times": ("# fs=1e6\n" + rows("{us},{s:.6e}"), "only an even ramp"),
-    "times in a nameless array": (saved(lambda f: np.savez(f, STEPS / 1e6, fs=1e6)), "even ramp"),
-    "an index in a nameless array": (saved(lambda f: np.save(f, STEPS)), "only an index"),
+    "times in a nameless array": (written(lambda f: np.savez(f, STEPS / 1e6, fs=1e6)), "even ramp"),
+    "an index in a nameless array": (written(lambda f: np.save(f, STEPS)), "only an index"),
     "an index and no rate": ("Index,CH1\n" + rows("{us},{v:.4f}"), "--rate"),
     "falling time with a gap": (
         falling("{ms:.4f}e-3,{v:.4f}").replace("\n0.0500e-3", "\n#"),
