@@ -21,7 +21,7 @@ _KEY = re.compile(
 _HAS_OWN_UNIT = re.compile(r"range|trig|offset|level|scale|div|thresh|hyster|base|delay", re.I)
 _WORD = re.compile(r"""[^\s,=:;|"'()\[\]{}]+""")
 _FILLER = re.compile(r"ch\d+|in", re.I)  # As in "CH1:V" and "in mV".
-_PREFIXED = re.compile(r"(?<![^\W_])(?:[pnuµμmk][sVAW]|(?:milli|micro|nano)\w+)(?![^\W_])")
+_PREFIXED = re.compile(r"(?<![^\W_])(?:[pnuµμmkM] ?[sVAW]|(?:milli|micro|nano)\w+)(?![^\W_])")
 
 _log = logging.getLogger(__name__)
 
@@ -46,7 +46,9 @@ def apply_unit_settings(
         elif owner in ("time", "t", "x") and in_seconds and times:
             named = times
         elif not (named and units):
-            unused += [(line, unit) for unit in _PREFIXED.findall(value)[:1]]
+            unused += [
+                (line, unit) for unit in (_PREFIXED.findall(value) or _PREFIXED.findall(line))[:1]
+            ]
             continue
         for n in named:
             if not unit_scale(headings[n], f"{SECONDS}|{VOLTS}"):

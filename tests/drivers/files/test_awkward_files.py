@@ -149,6 +149,7 @@ READ = {
         for setting in ("Level,20,Units,mV", "Units,500 mV", "Units,mV/div", "Horizontal Units,us")
         for table in ["Time,CH1\n" + PLAIN]
     },
+    "a unit before its key": ("mV,Units\nTime,CH1\n" + PLAIN, "not applied"),
     "a trigger's unit": ("# trigger units=mV\n" + PLAIN.replace(",", " "), "not applied"),
     "a range's unit as headings": ("# range=500, units: mV\n" + PLAIN, "not applied"),
     "two units for one channel": ("units=mV\nunits=V\nTime,CH1\n" + PLAIN, "none was applied"),
