@@ -1,12 +1,18 @@
 """What a release offers must stay: exports, commands, plug-ins, bench keys and JSON keys."""
 
+import json
 import runpy
 from dataclasses import fields
 from pathlib import Path
 
+import numpy as np
+
 from drivers.audio.devices import Device
+from tests.links import set_options
+from tests.panels import panel_in
 from tests.surface import json_keys
 from tests.surface.listing import PROMISED, surface
+from tests.virtual_benches import ONE_LINK, SMALL
 
 NOW = set(surface())
 BEFORE = set(PROMISED.read_text(encoding="utf-8").splitlines())
@@ -39,3 +45,19 @@ def test_the_keys_of_a_file_and_of_the_sound_devices(cli, monkeypatch):
     card = Device(**dict.fromkeys((field.name for field in fields(Device)), 0) | {"host_api": ""})
     monkeypatch.setattr("drivers.audio.devices.list_devices", lambda: [card])
     assert cli("devices", "--json").json["devices"][0]["input_channels"] == 0
+
+
+def test_the_keys_that_only_sampled_tests_would_print(cli):
+    """The fixture checks each object's keys, and those of its lists if they are not empty."""
+    small = set_options(SMALL | ONE_LINK)
+    assert cli("doctor", *small, "--set=sim.beam_blocked=true", "--json").json["findings"]
+    one_trial = ("--snr-db=10", "--estimator=lmmse", "--trials=1", "--workers=1")
+    assert cli("paper", *one_trial, "--json").json["rows"]
+    np.save("own.npy", np.random.default_rng(0).uniform(-0.5, 0.5, 1000))
+    played = ("--play=own.npy", "--rate=20MHz", "--vary=seed=1", "--workers=1", "--out=run")
+    assert cli("sweep", *set_options(ONE_LINK), *played, "--json").json["points"]
+
+
+def test_the_keys_of_the_panel(tmp_path):
+    with panel_in(tmp_path, "--json") as server:
+        json_keys.assert_promised("panel", json.loads(server.url))  # That is its first line.

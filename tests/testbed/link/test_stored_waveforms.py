@@ -8,6 +8,7 @@ import pytest
 from scipy.io import wavfile
 
 import testbed
+from tests.links import assert_clean, with_noise
 
 STORED = Path(__file__).parents[2] / "stored"
 CONTENT = hashlib.shake_256(b"a stored file").digest(500)
@@ -51,3 +52,23 @@ def test_a_stored_partial_file_is_completed(tmp_path):
     assert not testbed.receive(bench_of(name), rest, save=tmp_path / "alone").complete
     assert testbed.receive(bench_of(name), rest, save=tmp_path / "file-v1").complete
     assert (tmp_path / "file-v1").read_bytes() == CONTENT
+
+
+def test_stored_soft_bits_add_up_with_a_later_copy(tmp_path):
+    """They are those of another copy that was as noisy, and did not even give its label."""
+    shutil.copy(STORED / "soft-v1.000000000000.partial", tmp_path)
+    rate_hz, samples = wavfile.read(STORED / (name := "file-v1-otfs.wav"))
+    noisy = with_noise(samples[None] / 2**15, rms=0.105, seed=2)
+    capture = testbed.Capture(samples=noisy, sample_rate_hz=rate_hz)
+    assert not testbed.receive(bench_of(name), capture).complete
+    assert testbed.receive(bench_of(name), capture, save=tmp_path / "soft-v1").complete
+    assert (tmp_path / "soft-v1").read_bytes() == CONTENT
+
+
+def test_stored_reference_frames_keep_their_places():
+    frame = {"n_delay": 32, "n_doppler": 12, "prefix_chips": 4, "modulation": "qpsk"}
+    bench = testbed.load_bench("audio", SHORT | {"reference": True, "frame": frame})
+    result = testbed.receive(bench, STORED / "frames-v1-reference.wav")
+    assert_clean(result, 2)
+    assert result.frames()["number"].tolist() == [4, 13]
+    assert result.nmse_db < -40
