@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
-from calibration.record import Calibration
 from drivers.audio.settings import DEFAULT_RATE_HZ
 from drivers.backend import Backend, Request
 from drivers.base.errors import InputError
@@ -17,8 +16,9 @@ from drivers.program import ProgramBackend
 from drivers.safety.outputs import STILL_ON
 from sim_backend.twin import TwinBackend
 from sim_backend.virtual import VirtualBackend
-from testbed.bench.correction import correction_for
+from testbed.bench.correction import correction_for, read_calibration
 from testbed.bench.model import Bench, drive_of
+from testbed.bench.plugins import search_folders
 from testbed.phy.equalisers.contract import Equaliser
 from testbed.phy.estimation.contract import Estimator
 from testbed.phy.framing import FEWEST_IN_A_BURST
@@ -40,15 +40,9 @@ def choose_backend(bench: Bench, via: str | None = None) -> Backend:
     if via is not None:
         return ProgramBackend(via, file_rate_hz(bench), bench.via)
     if bench.sim.calibration is not None:
-        return TwinBackend(_read_calibration(bench.sim.calibration), bench.lab, bench.sim.snr_db)
+        calibration = read_calibration("sim.calibration", bench.sim.calibration)
+        return TwinBackend(calibration, bench.lab, bench.sim.snr_db)
     return _named_backend(bench)
-
-
-def _read_calibration(name: str) -> Calibration:
-    try:
-        return Calibration.load(Path(name))
-    except InputError as error:
-        raise InputError(f"sim.calibration cannot be used. {error}") from error
 
 
 def _named_backend(bench: Bench) -> Backend:
@@ -199,4 +193,4 @@ def _with_driver_folders(backend: Backend, bench: Bench) -> Backend:
 
 
 def plugin_folders(bench: Bench) -> list[Path]:
-    return [folder for folder in (bench._folder, Path.cwd()) if folder]
+    return search_folders(bench._folder)

@@ -20,6 +20,9 @@ _log = logging.getLogger(__name__)
 
 _Kind = TypeVar("_Kind", bound=Auxiliary)
 _ROUNDING = 1e-9  # Of the travel.
+_SPELT = str.maketrans(
+    {"°": "deg", "%": "percent", "²": "2", "\N{MICRO SIGN}": "u", "\N{GREEK SMALL LETTER MU}": "u"}
+)
 
 
 class _Checked(Generic[_Kind]):
@@ -75,17 +78,12 @@ class _Checked(Generic[_Kind]):
 
     @contextmanager
     def _cleaning_up(self, verb: str) -> Iterator[None]:
-        """A failure here must not hide the news of the LEDs, or keep another device open."""
+        """A failure here must not hide an error about the LEDs, or keep another device open."""
         try:
             with interrupts_held(), self._explained(verb):
                 yield
         except InstrumentError as error:
             _log.warning("%s", error)
-
-
-_SPELT = str.maketrans(
-    {"°": "deg", "%": "percent", "²": "2", "\N{MICRO SIGN}": "u", "\N{GREEK SMALL LETTER MU}": "u"}
-)
 
 
 class BenchMeter(_Checked[Meter]):

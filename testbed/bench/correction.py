@@ -48,6 +48,14 @@ def calibrated_correction(bench: Bench, *, is_linear: bool = False) -> Correctio
     return _correction(name, _stamp(name), bench.frame, bench.waveform, is_linear)
 
 
+def read_calibration(key: str, name: str) -> Calibration:
+    """The file that a bench's key names."""
+    try:
+        return Calibration.load(Path(name))
+    except InputError as error:
+        raise InputError(f"{key} cannot be used. {error}") from error
+
+
 def cached_calibration(name: str) -> Calibration:
     return _load(name, _stamp(name))
 
@@ -62,10 +70,7 @@ def _stamp(name: str) -> _Stamp:
 
 @lru_cache(maxsize=8)
 def _load(name: str, stamp: _Stamp) -> Calibration:
-    try:
-        return Calibration.load(Path(name))
-    except InputError as error:
-        raise InputError(f"waveform.calibration_file cannot be used. {error}") from error
+    return read_calibration("waveform.calibration_file", name)
 
 
 @lru_cache(maxsize=8)

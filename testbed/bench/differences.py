@@ -18,6 +18,7 @@ _SECTIONS = {
     "audio": ("audio",),
     "gnuradio": ("gnuradio", "lab"),
     "lab": ("lab",),
+    "sim": ("sim",),
     "virtual": ("lab", "virtual", "sim"),
 }
 # These change no level and no response. Identities stand in for addresses and device numbers.
@@ -65,9 +66,7 @@ def correction_warnings(bench: Bench, plan: Plan | None) -> tuple[str, ...]:
 def path_settings(bench: Bench, via: str | None = None) -> dict[str, str]:
     """The keys that shape the path and are not at their defaults. A twin counts as its bench."""
     values = bench.model_dump(mode="json", exclude_defaults=True, warnings=False)
-    sections = () if via is not None else ("drive", *_SECTIONS.get(bench.backend, ()))
-    if via is None and bench.backend not in _SECTIONS:
-        sections += ("sim" if bench.backend == "sim" else "plugins",)
+    sections = () if via is not None else ("drive", *_SECTIONS.get(bench.backend, ("plugins",)))
     shaping = {name: values[name] for name in sections if values.get(name)}
     return {
         **({"backend": bench.backend} if via is None else {"--via": via}),

@@ -103,7 +103,7 @@ def with_unit(key: str, value: Any, digits: int = 12) -> str | None:
     >>> with_unit("distance_cm", 5), with_unit("sim.snr_db", None), with_unit("frames", 5)
     ('5 cm', None, None)
     """
-    unit = unit_of(key) or _plain_unit_of(key)
+    unit = _any_unit_of(key)
     if isinstance(value, list | tuple):
         texts = [text for each in value if (text := with_unit(key, each, digits))]
         return f"[{', '.join(texts)}]" if 0 < len(texts) == len(value) else None
@@ -118,9 +118,10 @@ def is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def _plain_unit_of(key: str) -> str:
-    is_ratio = "_per_" in key
-    return next((unit for unit in _PLAIN_UNITS if key.endswith(f"_{unit}") and not is_ratio), "")
+def _any_unit_of(key: str) -> str:
+    """Also one that takes no prefix."""
+    plain = (unit for unit in _PLAIN_UNITS if key.endswith(f"_{unit}") and "_per_" not in key)
+    return unit_of(key) or next(plain, "")
 
 
 def _listed(given: Any) -> Iterable[Any]:
@@ -183,7 +184,7 @@ def _ends(key: str, text: str) -> tuple[Decimal, Decimal, Decimal, bool]:
     if len(parts) != 3:
         raise ValueError(f"it has {len(parts)} parts")
     is_factor = parts[1].startswith("x")
-    parts[1], unit = parts[1].removeprefix("x"), unit_of(key) or _plain_unit_of(key)
+    parts[1], unit = parts[1].removeprefix("x"), _any_unit_of(key)
     prefixes = unit not in ("dB", "ppm", *_PLAIN_UNITS)
     numbers = [
         Decimal(part if part.isdecimal() else repr(parse_quantity(part, unit, prefixes=prefixes)))

@@ -193,8 +193,11 @@ def unchecked_values(
     else:
         folder = Path(source).resolve().parent
         values = _anchored(_read_file(Path(source)), folder)
-    _check_one_swing(overrides or {})
-    for key, value in (overrides or {}).items():
+    overrides = overrides or {}
+    if not (isinstance(overrides, Mapping) and all(isinstance(key, str) for key in overrides)):
+        raise InputError('overrides takes values by dotted key, as in {"frame.n_leds": 1}.')
+    _check_one_swing(overrides)
+    for key, value in overrides.items():
         assign(values, key, value)
     return _anchored(values, Path()), folder
 

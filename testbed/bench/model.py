@@ -234,7 +234,9 @@ def _lacks_volts(bench: Bench, n_leds: int) -> str:
         for n in range(1, n_leds + 1)
         for key in bench.lab.wired_led(n).missing_wiring()
     ]
-    return bool(missing) * (
+    if not missing:
+        return ""
+    return (
         "drive.swing_vpp cannot be used: this bench has no volts until it says how they become a "
         f"current. Add {', '.join(missing)}, or give drive.swing_a."
     )

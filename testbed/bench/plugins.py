@@ -1,7 +1,7 @@
 """The keys of a bench that take a plug-in, and how objects in their place get names."""
 
 from collections.abc import Mapping
-from functools import reduce
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -36,15 +36,17 @@ def given_keys(**options: object) -> dict[str, object]:
 
 def plugins_of(bench: object) -> dict[str, PluginName]:
     """Those that are not built in, by their keys. Nothing is imported."""
-    names = {
-        key: reduce(lambda section, name: getattr(section, name, None), key.split("."), bench)
-        for key in PLUGIN_KINDS
-    }
+    names = {key: attrgetter(key)(bench) for key in PLUGIN_KINDS}
     return {
         key: as_plugin_name(name)
         for key, name in names.items()
         if isinstance(name, str) and not is_built_in(PLUGIN_KINDS[key], name)
     }
+
+
+def search_folders(folder: Path | None) -> list[Path]:
+    """Where a plug-in's file may lie: beside the bench file, or in the current folder."""
+    return [each for each in (folder, Path.cwd()) if each]
 
 
 def with_scheme_bound(values: Any, folder: Path | None = None) -> Any:
@@ -55,8 +57,7 @@ def with_scheme_bound(values: Any, folder: Path | None = None) -> Any:
         return values
     name, tables = as_plugin_name(given), values.get("plugins")
     table = tables.get(short_name(name)) if isinstance(tables, dict) else None
-    folders = [each for each in (folder, Path.cwd()) if each]
-    bound = SchemeName.of(name, table if isinstance(table, dict) else {}, folders)
+    bound = SchemeName.of(name, table if isinstance(table, dict) else {}, search_folders(folder))
     return values | {"frame": values["frame"] | {"scheme": bound}}
 
 

@@ -188,14 +188,10 @@ def toml_value(key: str, value: Any) -> str:
     >>> toml_value("chip_rate_hz", 15.36e6), toml_value("rolloff", 0.25)
     ('"15.36 MHz"', '0.25')
     """
-    if (
-        isinstance(value, tuple)
-        and len(value) == 1
-        and isinstance(value[0], float)
-        and unit_of(key)
-    ):
+    unit = unit_of(key)
+    if unit and isinstance(value, tuple) and len(value) == 1 and isinstance(value[0], float):
         (value,) = value
-    if (unit := unit_of(key)) in ("Hz", "s", "A", "V") and isinstance(value, float):
+    if unit in ("Hz", "s", "A", "V") and isinstance(value, float):
         text = format_quantity(value, unit)
         value = text if parse_quantity(text, unit) == value else value
     return _inline(value)

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from drivers.backend import Backend, Plan, check_sample_rate
-from drivers.base.arrays import Bits, Complex
+from drivers.base.arrays import Bits, Complex, Samples
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
 from drivers.signals import Capture, Waveform
@@ -67,6 +67,12 @@ def known_burst(
     )
 
 
+def whole_drive(burst: Burst, rate_hz: float) -> tuple[Samples, int]:
+    """``(led, sample)`` in one piece, and how many of those samples were clipped."""
+    chunks, clipped = zip(*burst.drive(rate_hz), strict=True)
+    return np.hstack(chunks), sum(clipped)
+
+
 def sent_symbols(bench: Bench, number: int) -> Complex:
     """Of one of the bench's test frames: ``(led, symbol)``."""
     payload = known_bits(bench.seed, number, bench.frame.payload_bits)
@@ -84,15 +90,15 @@ def acquire(
     """
     warnings = correction_warnings(bench, plan)
     for numbers in burst_numbers(bench, plan, growing=growing):
-        chunks, clipped = zip(*known_burst(bench, numbers).drive(plan.sample_rate_hz), strict=True)
-        waveform = Waveform(samples=np.hstack(chunks), sample_rate_hz=plan.sample_rate_hz)
+        samples, n_clipped = whole_drive(known_burst(bench, numbers), plan.sample_rate_hz)
+        waveform = Waveform(samples=samples, sample_rate_hz=plan.sample_rate_hz)
         seed = noise_seed_for(bench, numbers.start, repeat)
         yield Acquired(
             capture=backend.exchange(plan, waveform, seed=seed),
             numbers=numbers,
             noise_seed=seed,
             n_samples=waveform.samples.size,
-            n_clipped=sum(clipped),
+            n_clipped=n_clipped,
             loops=plan.loops,
             warnings=warnings,
             waveform=waveform,

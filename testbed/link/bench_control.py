@@ -11,9 +11,7 @@ from testbed.bench.differences import correction_warnings
 from testbed.bench.load import BenchSource, load_wiring
 from testbed.bench.model import Bench
 from testbed.link.acquire import burst_numbers
-from testbed.link.preparation import (
-    backend_for,
-)
+from testbed.link.preparation import backend_for
 
 _log = logging.getLogger(__name__)
 

@@ -1,6 +1,6 @@
 """A result's warnings: what went wrong with the captures, in plain words."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from statistics import fmean
 from typing import Any
 
@@ -23,15 +23,18 @@ NO_FRAME = "No frame was found. "
 OVERLOADED = "The input is overloaded"
 HEADERS_ALONE = "Headers arrived, but no two of them one frame apart."
 
+HALF_WRONG = 0.45  # A BER above this is that of guessing.
+CLEAN_SNR_DB = 10  # Noise alone would then leave BPSK under one error in 100,000.
+
 _OVERLOAD_SHARE = 1e-3  # Clipping so many Gaussian samples leaves about 39 dB.
 _FEW_CODES = 32  # Peaks of 3 sigma on so many leave 25 dB: 10 log10(12 (32 / 6)^2).
-_CLEAN_SNR_DB = 10  # Noise alone would then leave BPSK under one error in 100,000.
 _FLATTENED = 0.8  # Of the kurtosis sent. Clipping one Gaussian sample in twenty gives this.
 _SEPARATION_LOSS_DB = 15  # Inverting a crosstalk of 0.85 loses this much.
 _AGREEING_DB = 1.0  # Between snr_db and what the BER implies.
 _ENOUGH_ERRORS = 100  # Fewer count only if they are off by more than ...
 _ERROR_SPREAD = 3.0  # ... this factor, since errors come in bursts.
 
+_UNTRACKED = "To compare estimators, set receiver.track_paths = false."
 _SILENT = (
     "The recording is all zeros. The system may be withholding the input: grant this terminal the "
     "microphone permission, and check that the right input is chosen and not muted."
@@ -39,7 +42,7 @@ _SILENT = (
 
 
 class Diagnosis:
-    """Keeps the first finding of each kind, however many captures there are."""
+    """The findings about a transmission's captures: the first of each kind."""
 
     def __init__(self, bench: Bench) -> None:
         self._bench = bench
@@ -58,9 +61,9 @@ class Diagnosis:
             "Some frames appear more than once. Each counts once, as first seen."
         )
 
-    def note_stranger(self) -> None:
+    def note_other_run(self) -> None:
         message = "The recording holds frames of another run, which do not count. Is it an old one?"
-        self._findings["stranger"] = message
+        self._findings["other run"] = message
         self._no_frame_cause = max(self._no_frame_cause, (7, message))
 
     def note_capture(self, decoding: Recorded) -> None:
@@ -69,16 +72,10 @@ class Diagnosis:
         used = list(channels or range(len(levels.lowest)))
         overload = self._overload(decoding, used)
         self._no_frame_cause = max(self._no_frame_cause, self._cause(decoding, overload))
-        flat = [
-            str(channel + 1)
-            for channel in used
-            if levels.lowest[channel] == levels.highest[channel]
-        ]
+        flat = [channel for channel in used if levels.lowest[channel] == levels.highest[channel]]
         findings = {"overload": overload, "foreign": foreign_warning(decoding)}
         if channels and flat:
-            findings["flat"] = (
-                f"Channel {', '.join(flat)} of the recording never changes. Check its cable."
-            )
+            findings["flat"] = flat_warning(flat)
         coarse = [str(n + 1) for n in channels if 1 < levels.n_codes[n] < _FEW_CODES]
         if coarse and not overload:
             findings["codes"] = (
@@ -130,8 +127,7 @@ class Diagnosis:
         if figures["frames_tracked"] and self._has_own_estimator:
             found.append(
                 f"The channel moved, and the path tracker gave the symbols of "
-                f"{figures['frames_tracked']} frame(s) in place of the estimator. To compare "
-                "estimators, set receiver.track_paths = false."
+                f"{figures['frames_tracked']} frame(s) in place of the estimator. {_UNTRACKED}"
             )
         has_tracker = isinstance(bench.frame.modem, BlockScheme)
         if figures["raw_ber"] and not has_tracker and 2 * self._n_changed > self._n_frames:
@@ -140,7 +136,7 @@ class Diagnosis:
                 f"path tracker does not serve the scheme {bench.frame.scheme}. Steady the path, or "
                 f"lower {bench.frame.size_keys}."
             )
-        if (figures["ber"] or 0) > 0.45 and figures["input_snr_db"] > _CLEAN_SNR_DB:
+        if (figures["ber"] or 0) > HALF_WRONG and figures["input_snr_db"] > CLEAN_SNR_DB:
             return *found, self._why_half_is_wrong()
         reasons = self._why_leds_mix(figures), self._why_figures_differ(counts) if counts else None
         return *found, *filter(None, reasons)
@@ -258,10 +254,28 @@ class Diagnosis:
         least = sent / (5 if mapping.is_unipolar else 2)  # Filler never rests on the dark level.
         if decoding.levels.unit == "FS" and least < shares[worst] < 1.2 * sent:
             return None
-        return (
-            f"{OVERLOADED}: {shares[worst]:.1%} of the samples of channel {worst + 1} "
-            "are at its limits. Lower the input gain or the light, or widen the recorder's range."
-        )
+        return overload_warning(worst, shares[worst])
+
+
+def percent(share: float) -> str:
+    """To two digits.
+
+    >>> percent(0.00012), percent(0.123), percent(0.999)
+    ('0.012%', '12%', '100%')
+    """
+    return f"{float(f'{100 * share:.2g}'):g}%"
+
+
+def overload_warning(channel: int, share: float) -> str:
+    return (
+        f"{OVERLOADED}: {percent(share)} of the samples of channel {channel + 1} are at its "
+        "limits. Lower the input gain or the light, or widen the recorder's range."
+    )
+
+
+def flat_warning(channels: Iterable[int]) -> str:
+    numbers = ", ".join(str(channel + 1) for channel in channels)
+    return f"Channel {numbers} of the recording never changes. Check its cable."
 
 
 def foreign_warning(decoding: Recorded) -> str | None:
@@ -279,5 +293,5 @@ def tracking_note(n_points: int) -> str:
     """For a table of points, which may compare estimators."""
     return (
         f"At {n_points:,} point(s) the channel moved, and the path tracker gave symbols in place "
-        "of the estimator. To compare estimators, set receiver.track_paths = false."
+        f"of the estimator. {_UNTRACKED}"
     )

@@ -3,7 +3,7 @@
 Nothing is known of the file, so frames that pass their CRC stand in for the truth.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,7 +22,7 @@ _OTHER_FILE = (
     "The recordings hold frames of another file too. Only the first file was taken. For a later "
     "one, give its recording first, or cut off what comes before it."
 )
-_UNTOLD = (
+_UNLABELLED = (
     "The frames were too damaged to tell their file, and were taken for the one that is kept. "
     "If they are of another, save it under its own name."
 )
@@ -70,12 +70,12 @@ class Collector:
     def finish(self) -> bool:
         """Save the file or what there is of it, and say whether it is complete."""
         target = self._target
-        is_untold = self.pieces is None and bool(self._untried)
+        is_unlabelled = self.pieces is None and bool(self._untried)
         if self.pieces is None and target and len(paths := target.partial_paths()) == 1:
             self._resume(*read_partial(paths[0], self._frame))
         is_whole = self.settle()
-        if is_untold and self.pieces and self.pieces.missing:
-            self.warnings[_UNTOLD] = None
+        if is_unlabelled and self.pieces and self.pieces.missing:
+            self.warnings[_UNLABELLED] = None
         if target:
             self._save(target)
         return is_whole
@@ -167,7 +167,7 @@ class Collector:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class FileResult(Result):
-    """Of a recording that carries a file, or was meant to.
+    """The result of a recording that carries a file, or was meant to.
 
     ``bit_errors`` and ``ber`` are 0 if every frame found passed its CRC, and otherwise ``None``.
     ``snr_db``, ``raw_ber`` and ``ser`` are of the frames that passed.
@@ -192,7 +192,7 @@ class FileResult(Result):
 
 
 class FileScore:
-    """Every copy of a frame helps the file. The figures count each frame once."""
+    """A file's frames as a result. Every copy helps the file, and the figures count each once."""
 
     def __init__(self, bench: Bench, target: Target | None) -> None:
         self.reception, self._target = Reception(bench), target
@@ -213,13 +213,9 @@ class FileScore:
             )
         if self.has_frames and test_frames.frames_found:
             notes.append("The recording holds test frames too, which do not count.")
-        values = {field.name: getattr(result, field.name) for field in fields(result)}
-        values["warnings"] = (
-            *notes,
-            *(w for w in result.warnings if complete or w not in notes[0]),
-        )
+        others = [w for w in result.warnings if complete or w not in notes[0]]
         return FileResult(
-            **values,
+            **vars(replace(result, warnings=(*notes, *others))),
             bytes=pieces.label.length if pieces else None,
             sha256=pieces.label.sha256.hex() if pieces else None,
             complete=complete,

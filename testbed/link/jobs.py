@@ -20,7 +20,8 @@ Progress: TypeAlias = Callable[[float], None]
 """Is told the share of the work that is done, from 0 to 1."""
 
 
-_PLAIN = {"remove_flicker": False, "undo_highpass": False}
+# The receiver's keys with the values that switch them off. The second lot needs `refine`.
+_FRONT_END = {"remove_flicker": False, "undo_highpass": False}
 _REFINING = {
     "track_gain": False,
     "track_paths": False,
@@ -36,7 +37,7 @@ class Ablation:
     """The same captures, decoded without each of the stages that the bench has switched on."""
 
     def __init__(self, bench: Bench) -> None:
-        when_off = _PLAIN | (_REFINING if bench.receiver.refine else {})
+        when_off = _FRONT_END | (_REFINING if bench.receiver.refine else {})
         benches = {
             key: load_bench(bench, {f"receiver.{key}": off})
             for key, off in when_off.items()
@@ -69,8 +70,8 @@ def score_bursts(
     worth: Ablation | None = None,
 ) -> Result:
     """Decode and score each burst, until they end or ``stop_errors`` bits were wrong."""
+    total = frames_on_air(score.bench)
     for burst in bursts:
-        total = frames_on_air(score.bench)
         score.add_burst(
             burst, receiver, part_of(progress, burst.numbers.start, len(burst.numbers), total)
         )

@@ -14,8 +14,14 @@ KEPT_BYTES = 1 << 25
 _COUNTS = ("number", "bit_errors", "raw_bit_errors")
 
 
+def checked_slice(frames: object) -> slice:
+    if not isinstance(frames, slice):
+        raise InputError(f"Choose frames by a slice, such as slice(10), not by {frames!r:.40}.")
+    return frames
+
+
 class KeptFrames:
-    """Symbols and gains are kept until they fill ``room_bytes``, so memory stays bounded.
+    """A result's frames. Their symbols and gains are kept only until they fill ``room_bytes``.
 
     Args:
         most_frames: Nothing is kept of any later one.
@@ -55,10 +61,8 @@ class KeptFrames:
 
     def places(self, frames: slice) -> range:
         """Raises ``InputError`` unless all of these frames' arrays are there."""
-        if not isinstance(frames, slice):
-            raise InputError(f"Choose frames by a slice, such as slice(10), not by {frames!r:.40}.")
         n_found, n_kept = len(self._columns["number"]), len(self._arrays["symbols"])
-        places = range(n_found)[frames]
+        places = range(n_found)[checked_slice(frames)]
         if places and max(places[0], places[-1]) >= n_kept:
             raise InputError(
                 f"A result keeps {KEPT_BYTES >> 20} MiB of symbols and gains: here the first "

@@ -2,8 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from drivers.signals import Capture
 from testbed.bench.assemble import build_receiver, file_rate_hz
 from testbed.bench.model import Bench
 from testbed.link.decode import checked_piece
-from testbed.link.diagnosis import foreign_warning
+from testbed.link.diagnosis import CLEAN_SNR_DB, HALF_WRONG, foreign_warning
 from testbed.link.file_transfer import FileResult, FileScore
 from testbed.link.live_decoding import LiveDecoding, Losses
 from testbed.link.metrics import decibels
@@ -32,7 +31,7 @@ _SEARCH_S = 0.25  # Between two searches, since each costs a pass of the front e
 _WAIT_S = 0.05  # Between two looks at whether a long frame has ended.
 _BACKLOG_S = 5.0
 _BACKLOG_SAMPLES = 1 << 24  # For all channels together.
-_HALF_WRONG, _CLEAN_NOISE = 0.45, 0.1  # So little noise cannot spoil such a share of the bits.
+_CLEAN_NOISE = 10 ** (-CLEAN_SNR_DB / 10)
 _NOT_SAVED = "These frames carry a file. To keep it, listen with --save FILE."
 _NOTHING_TO_SAVE = "These are test frames, and --save waits for a file. Give the sender --send."
 _SPEED_UP = "Close other programs, lower frame.chip_rate_hz, or set receiver.refine = false."
@@ -90,7 +89,7 @@ class Reading:
 
 
 class Listening:
-    """``take`` each backlog, and then ``finish``.
+    """A live recording's receiver and scores: ``take`` each backlog, and then ``finish``.
 
     Attributes:
         is_done: The file to save is whole.
@@ -150,7 +149,7 @@ class Listening:
             frames_lost=self._losses.count(),
             frames_failed=self._n_failed,
             has_file=self._file.has_frames,
-            bits=self._score.reception.n_found * self.bench.frame.payload_bits,
+            bits=self._n_bits,
             bit_errors=self._score.bit_errors,
             bytes_held=sum(stop - start for start, stop in pieces.held) if pieces else None,
             bytes=pieces.label.length if pieces else None,
@@ -168,10 +167,13 @@ class Listening:
         result = self._score.result(n_found + self._test_losses.count(decoding.duration_s))
         if is_file := self._target or self._file.has_frames:
             result = self._file.finish(result)
-        values: dict[str, Any] = {each.name: getattr(result, each.name) for each in fields(result)}
-        values["warnings"] += tuple(self._notes(decoding))
+        result = replace(result, warnings=(*result.warnings, *self._notes(decoding)))
         kind = _LiveFileResult if is_file else LiveResult
-        return kind(**values, duration_s=decoding.duration_s, dropped_s=decoding.dropped_s)
+        return kind(**vars(result), duration_s=decoding.duration_s, dropped_s=decoding.dropped_s)
+
+    @property
+    def _n_bits(self) -> int:
+        return self._score.reception.n_found * self.bench.frame.payload_bits
 
     def _frames(self, backlog: Backlog) -> Iterator[tuple[DecodedFrame, float]]:
         if backlog.n_dropped:
@@ -188,8 +190,10 @@ class Listening:
         scored = self._score.count(decoded)
         if self._target:
             self._say_once(_NOTHING_TO_SAVE)
-        n_bits = self._score.reception.n_found * self.bench.frame.payload_bits
-        if self._score.bit_errors > _HALF_WRONG * n_bits and _own_noise(decoded) < _CLEAN_NOISE:
+        if (
+            self._score.bit_errors > HALF_WRONG * self._n_bits
+            and _own_noise(decoded) < _CLEAN_NOISE
+        ):
             self._say_once(f"These are not the frames of seed {self.bench.seed}. Check --seed.")
         return scored
 

@@ -22,11 +22,11 @@ from testbed.phy.transmitter import burst_chips
 _LEVEL_SAMPLES = 1 << 16  # In fewer, the flat tops of an overload may not show.
 _MOST_SPLICES = 64  # Each follows a piece of samples or more, so none older is still held.
 _LOOP_CHIPS = 8  # How far a round of a loop may be from its nominal length, by rounding.
-_CLOCK_DOUBT = 50e-6
+_CLOCK_TOLERANCE = 50e-6
 
 
 class LiveDecoding:
-    """Its methods yield frames, each with the time of its end since the recording began.
+    """A stream's decoder. It yields frames, each with the time of its end since the stream began.
 
     Attributes:
         duration_s: So far, with ``dropped_s``.
@@ -82,7 +82,7 @@ class LiveDecoding:
 
 
 @dataclass(frozen=True)
-class _Heard:
+class _Arrival:
     header: Header
     end_s: float
 
@@ -102,15 +102,15 @@ class Losses:
         # That of ``--repeat``, and that of a waveform file which some player loops.
         least = bench.waveform.model_copy(update={"lead_in_s": 0.0, "tail_s": 0.0})
         self._seams_s = [burst_chips(frame, w, 0) * self._chip_s for w in (least, bench.waveform)]
-        self._last: _Heard | None = None
+        self._last: _Arrival | None = None
 
     def note(self, header: Header, end_s: float, clock_ppm: float) -> None:
-        heard = _Heard(header, end_s)
+        arrival = _Arrival(header, end_s)
         if self._last is None:
             self._n_lost += self._due(header.number, end_s - self._frame_s - self._sync_s)
         else:
-            self._n_lost += self._between(self._last, heard, 1 + clock_ppm * 1e-6)
-        self._last = heard
+            self._n_lost += self._between(self._last, arrival, 1 + clock_ppm * 1e-6)
+        self._last = arrival
 
     def count(self, now_s: float = 0.0) -> int:
         """With those that were due by ``now_s``. A sender that was stopped looks like a shadow."""
@@ -119,15 +119,15 @@ class Losses:
         spare_s = now_s - self._last.end_s - self._sync_s
         return self._n_lost + self._due(_frames_after(self._last.header), spare_s)
 
-    def _between(self, first: _Heard, second: _Heard, clock_ratio: float) -> int:
+    def _between(self, first: _Arrival, second: _Arrival, clock_ratio: float) -> int:
         passed_s, total = (second.end_s - first.end_s) / clock_ratio, second.header.total
         step = second.header.number - first.header.number
         if total == first.header.total:
             beyond_s = passed_s - step * self._frame_s
             for round_s in (total * self._frame_s + seam_s for seam_s in self._seams_s):
                 n_rounds = round(beyond_s / round_s)
-                doubt_s = n_rounds * _LOOP_CHIPS * self._chip_s + _CLOCK_DOUBT * passed_s
-                if n_rounds > 0 and abs(beyond_s - n_rounds * round_s) <= doubt_s:
+                tolerance_s = n_rounds * _LOOP_CHIPS * self._chip_s + _CLOCK_TOLERANCE * passed_s
+                if n_rounds > 0 and abs(beyond_s - n_rounds * round_s) <= tolerance_s:
                     return n_rounds * total + step - 1
             if step > 0:
                 return step - 1

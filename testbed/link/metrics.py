@@ -261,9 +261,9 @@ def _information_loss(soft: Samples, bits: Bits) -> float:
     These are the very soft bits that the decoder gets, so a wrong variance raises it too.
     """
     towards = soft * (1 - 2 * bits.view(np.int8))
-    doubted = towards[towards < SUREST]  # In a clean frame, few are.
-    loss = np.sum(np.log1p(np.exp(-doubted)), dtype=float)
-    return float(loss + (len(soft) - len(doubted)) * math.exp(-SUREST)) / math.log(2)
+    uncertain = towards[towards < SUREST]  # In a clean frame, few are.
+    loss = np.sum(np.log1p(np.exp(-uncertain)), dtype=float)
+    return float(loss + (len(soft) - len(uncertain)) * math.exp(-SUREST)) / math.log(2)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from drivers.base.errors import InputError
 from testbed.bench.assemble import file_rate_hz
 from testbed.bench.load import BenchSource, resolve
 from testbed.bench.model import frames_on_air
-from testbed.link.acquire import known_burst
+from testbed.link.acquire import known_burst, whole_drive
 from testbed.link.jobs import one_thread
 from testbed.phy.framing import coding_for
 from testbed.phy.sequences import known_bits
@@ -78,14 +78,14 @@ def modulate(
         coding, modem = coding_for(frame), frame.modem
         symbols = np.array([modem.symbols_of(coding.encode(own[n], n)) for n in numbers])
         chips = np.array([modem.modulate(each) for each in symbols])
-        chunks, clipped = zip(*burst.drive(rate_hz), strict=True)
+        samples, n_clipped = whole_drive(burst, rate_hz)
     return Modulated(
         bits=own,
         symbols=symbols,
         chips=chips,
-        samples=np.hstack(chunks),
+        samples=samples,
         sample_rate_hz=rate_hz,
-        clipped_share=sum(clipped) / size,
+        clipped_share=n_clipped / size,
     )
 
 

@@ -15,7 +15,7 @@ from drivers.base.arrays import Real
 from drivers.base.errors import LinkError
 from drivers.lab.skew import skew_warnings, skews_in
 from drivers.signals import Capture
-from testbed.link.diagnosis import OVERLOADED
+from testbed.link.diagnosis import flat_warning, overload_warning, percent
 
 SCORES = "scores"  # In a swept point's result: what the user's scorer gave.
 
@@ -98,15 +98,9 @@ def pair_of(
     share = float(levels.overloaded_share[worst])
     if found and capture.unit == "FS" and found.sndr > _DIGITAL_SNDR:
         share = 0.0
-    warnings = [
-        f"Channel {channel + 1} of the recording never changes. Check its cable."
-        for channel in np.flatnonzero(levels.lowest == levels.highest)
-    ]
+    warnings = [flat_warning([int(n)]) for n in np.flatnonzero(levels.lowest == levels.highest)]
     if share * capture.shape[1] >= _FEWEST_CLIPPED:
-        warnings.append(
-            f"{OVERLOADED}: {100 * share:.2g}% of the samples of channel {worst + 1} are at its "
-            "limits. Lower the input gain or the light, or widen the recorder's range."
-        )
+        warnings.append(overload_warning(worst, share))
     if found is None:
         advice = "Check the light path and the rates, or raise the modulation amplitude."
         raise LinkError(
@@ -146,7 +140,7 @@ def _timing_warnings(found: Alignment) -> list[str]:
     )
     ppm = 1e6 * found.clock_offset
     error = f"{found.error:,.2f} samples" if found.error < math.inf else "an unknown amount"
-    is_doubtful = found.error > TOLERANCE and not found.is_ambiguous
+    is_inexact = found.error > TOLERANCE and not found.is_ambiguous
     warnings = {
         "The alignment is ambiguous: the waveform fits the recording as well at another delay, and "
         "no marker tells them apart. Leave room for the markers.": found.is_ambiguous,
@@ -155,12 +149,12 @@ def _timing_warnings(found: Alignment) -> list[str]:
         f"The clocks' offset changed meanwhile, by up to {found.wander:.2g} samples in all. That "
         "was followed.": found.wander > TOLERANCE,
         f"The alignment is doubtful: it may be off by {error}. The signal is weak, or the timing "
-        "changed in a way that could not be followed.": is_doubtful,
+        "changed in a way that could not be followed.": is_inexact,
         f"The clocks seem to differ by {ppm:+.0f} ppm, which no crystal does. Samples were lost, "
         "or a rate is not what it claims to be.": abs(found.clock_offset) > MAX_CLOCK_OFFSET / 2,
         f"The recording lacks {found.n_missing:,} of the waveform's samples, which hold its mean "
         "instead. Record longer, or set waveform.lead_in_s and waveform.tail_s.": found.n_missing,
-        f"In {100 * found.faded_share:.2g}% of the waveform, the signal fades by 6 dB or more. "
+        f"In {percent(found.faded_share)} of the waveform, the signal fades by 6 dB or more. "
         "The beam was blocked, or samples were lost.": found.faded_share,
     }
     return [text for text, applies in warnings.items() if applies]

@@ -21,6 +21,7 @@ from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
 from drivers.signals import Capture, Waveform
 from testbed.bench.model import Bench
+from testbed.link.diagnosis import percent
 from testbed.link.own_waveform import OwnWaveform, check_leds, ringing_warnings
 from testbed.link.pair import AlignedPair, pair_of
 from testbed.phy.sequences import fixed_chips
@@ -173,7 +174,7 @@ def _band_warnings(own: OwnWaveform, rate_hz: float, device: str) -> list[str]:
         return []
     text = (
         f"The {device} runs at {format_quantity(rate_hz, 'Sa/s')}, which cuts off the "
-        f"{100 * lost:.2g}% of the waveform's power above {format_quantity(rate_hz / 2, 'Hz')}. "
+        f"{percent(lost)} of the waveform's power above {format_quantity(rate_hz / 2, 'Hz')}. "
         f"Give the waveform a lower rate, or the {device} a higher."
     )
     if device == "generator" and lost > _LOSS_TO_REFUSE:

@@ -62,14 +62,14 @@ def doubtful_limits(benches: Iterable[Bench]) -> list[str]:
 def already_warned() -> Iterator[None]:
     """For a job's further runs on one bench, which would repeat the warnings of its first."""
 
-    def is_news(record: logging.LogRecord) -> bool:
+    def is_no_warning(record: logging.LogRecord) -> bool:
         return record.levelno < logging.WARNING
 
-    _log.addFilter(is_news)
+    _log.addFilter(is_no_warning)
     try:
         yield
     finally:
-        _log.removeFilter(is_news)
+        _log.removeFilter(is_no_warning)
 
 
 def say_highest_currents(search: str, peaks_a: Sequence[float]) -> None:

@@ -97,14 +97,14 @@ class Pump:
         return bool(self._n_dropped) or self._n_held >= self._room > 0
 
     def _run(self) -> None:
-        patience_s, heard_s = max(self._duration_s, _LEAST_PATIENCE_S), time.monotonic()
+        patience_s, last_block_s = max(self._duration_s, _LEAST_PATIENCE_S), time.monotonic()
         try:
             with closing(self._blocks):
                 for block in self._blocks:
                     if block and block.shape[1]:
                         self._put(block)
-                        heard_s = time.monotonic()
-                    if self._is_stopped or time.monotonic() - heard_s > patience_s:
+                        last_block_s = time.monotonic()
+                    if self._is_stopped or time.monotonic() - last_block_s > patience_s:
                         break
         except BaseException as error:  # noqa: BLE001
             self._error = error

@@ -12,6 +12,7 @@ from testbed.bench.assemble import build_receiver
 from testbed.bench.load import BenchSource, resolve
 from testbed.link.file_transfer import FileScore
 from testbed.link.jobs import Progress, one_thread, part_of
+from testbed.link.own_waveform import rate_in_hz
 from testbed.link.partial_file import Target
 from testbed.link.result import Result
 from testbed.link.score import Score
@@ -52,12 +53,17 @@ def receive(
             each core. With a plug-in or reference frames there is one.
     """
     names = (variables,) if isinstance(variables, str) else tuple(variables)
-    choices = Choices(rate_hz=rate_hz, channels=tuple(channels), variables=names, part=part)
+    choices = Choices(
+        rate_hz=rate_in_hz(rate_hz), channels=tuple(channels), variables=names, part=part
+    )
     bench = resolve(bench, seed=seed, scheme=scheme, estimator=estimator, equaliser=equaliser)
-    paths = [Path(capture) for capture in captures if not isinstance(capture, Capture)]
-    if not captures or 0 < len(paths) < len(captures):
-        raise InputError("Give at least one recording: all as files, or all as Capture objects.")
+    paths = [Path(capture) for capture in captures if isinstance(capture, str | os.PathLike)]
     opened = [capture for capture in captures if isinstance(capture, Capture)]
+    if not captures or len(captures) not in (len(paths), len(opened)):
+        raise InputError(
+            "Give at least one recording, each as an argument of its own: all as files, or all as "
+            "Capture objects, as in Capture(samples=array, sample_rate_hz=48e3)."
+        )
     if opened and choices != Choices():
         raise InputError("rate_hz, channels, variables and part are for files, not for Captures.")
     target = None if save is None else Target(Path(save), force=force, recordings=paths)

@@ -159,7 +159,7 @@ class Result:
                 f"The BER is {self.ber:.3g} ({self.bit_errors} of {self.bits} bits), "
                 f"above the limit of {max_ber:g}."
             )
-        if max_lost_frames is not None and (self.frames_lost or 0) > max_lost_frames:
+        if max_lost_frames is not None and not (self.frames_lost or 0) <= max_lost_frames:
             raise LinkError(
                 f"{self.frames_lost} of {self.frames_sent} frames were lost, "
                 f"above the limit of {max_lost_frames}."
@@ -199,7 +199,7 @@ class Traces:
             overloaded = self.levels.overloaded_share.tolist()
             curves["spectrum"] = {
                 "frequencies_hz": _rounded(_thinned(self.levels.frequencies_hz)),
-                "density_db": _decibels(_thinned(self.levels.density)),
+                "density_db": _rounded_db(_thinned(self.levels.density)),
                 "unit": self.levels.unit,
             }
             curves["overloaded_share"] = overloaded
@@ -214,7 +214,7 @@ class Traces:
             spacing_hz = frame.chip_rate_hz / frame.n_delay
             curves["subcarriers"] = {
                 "frequencies_hz": _rounded(_thinned(subcarriers * spacing_hz)),
-                "snr_db": np.where(is_sent > 0, _decibels(snrs), np.array(None)).tolist(),
+                "snr_db": np.where(is_sent > 0, _rounded_db(snrs), np.array(None)).tolist(),
             }
         if self.symbols is not None:
             curves["convergence"] = _rounded(np.nan_to_num(self.convergence[:_MOST_POINTS]))
@@ -241,7 +241,7 @@ def _thinned(curve: Real) -> Real:
     return means
 
 
-def _decibels(power: Real) -> Any:
+def _rounded_db(power: Real) -> Any:
     return np.round(10 * np.log10(np.clip(power, 1e-30, 1e30)), 2).tolist()
 
 

@@ -40,6 +40,8 @@ _COMPARED = ("ser", "snr_db", "evm_percent", "ngmi")
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ScoredFrame:
+    """One test frame's errors, with the symbols and the channel estimate that gave them."""
+
     number: int
     bit_errors: int
     raw_bit_errors: int
@@ -55,7 +57,7 @@ class Reception:
 
     Attributes:
         announced: The frames that the headers say were sent.
-        numbers: Of the frames found, noted by a caller to whom a repeat is no news.
+        numbers: Of the frames found, noted by a caller that counts each only once.
     """
 
     def __init__(
@@ -169,7 +171,7 @@ class Reception:
 class Score:
     """Test frames against those of the bench's seed. Of one that repeats, the first counts.
 
-    Unless they come with their burst, the headers are believed, and repeats are no news.
+    Unless they come with their burst, the headers are believed, and repeats get no warning.
     """
 
     def __init__(
@@ -226,7 +228,7 @@ class Score:
                 reception.diagnosis.note_repeat()
             return
         if header.kind != PayloadKind.KNOWN_BITS or (self._frames_sent and not is_sent):
-            reception.diagnosis.note_stranger()
+            reception.diagnosis.note_other_run()
             return
         reception.numbers.add(header.number)
         self._on_frame(self.count(decoded))

@@ -84,15 +84,15 @@ def delay_doppler_map(sent: Real, received: Real, n_taps: int) -> tuple[Real, Re
     windows = np.lib.stride_tricks.sliding_window_view(sent[:, :n_chips], n_taps, axis=1)
     delayed = windows[..., ::-1].transpose(0, 2, 1).reshape(len(sent) * n_taps, -1)
     delayed = delayed - delayed.mean(axis=1, keepdims=True)
-    heard = received[:, n_taps - 1 : n_chips]
-    heard = heard - heard.mean(axis=1, keepdims=True)
-    still = np.linalg.lstsq(delayed @ delayed.T, delayed @ heard.T, rcond=None)[0].T
-    shifts, window = _DOPPLER_CYCLES / heard.shape[1], np.hanning(heard.shape[1])
+    observed = received[:, n_taps - 1 : n_chips]
+    observed = observed - observed.mean(axis=1, keepdims=True)
+    still = np.linalg.lstsq(delayed @ delayed.T, delayed @ observed.T, rcond=None)[0].T
+    shifts, window = _DOPPLER_CYCLES / observed.shape[1], np.hanning(observed.shape[1])
     phasors = np.exp(-2j * np.pi * np.outer(np.arange(len(window)), shifts))
     phasors *= (window / window.sum())[:, None]
     weights = delayed / np.maximum(np.mean(delayed**2, axis=1, keepdims=True), 1e-30)
     power = np.zeros((len(delayed), len(shifts)))
-    for taps, rest in zip(still, heard - still @ delayed, strict=True):
+    for taps, rest in zip(still, observed - still @ delayed, strict=True):
         moving = ((weights * rest) @ phasors.view(float)).view(complex)
         power += np.abs(moving + np.outer(taps, phasors.sum(axis=0))) ** 2
     return shifts, power.reshape(len(sent), n_taps, -1).sum(axis=0).T

@@ -37,9 +37,9 @@ _receiver: Receiver  # A worker's own.
 
 
 def checked_count(count: int | None) -> int | None:
-    if count is not None and not 1 <= count <= MAX_WORKERS:
-        raise InputError(f"--workers {count} is out of range. Give 1 to {MAX_WORKERS}.")
-    return count
+    if count is not None and count not in range(1, MAX_WORKERS + 1):
+        raise InputError(f"--workers {count!r} is out of range. Give 1 to {MAX_WORKERS}.")
+    return None if count is None else int(count)
 
 
 def default_count() -> int:

@@ -5,7 +5,7 @@ import os
 import re
 import reprlib
 import sqlite3
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
@@ -20,6 +20,7 @@ from testbed.bench.load import assign
 from testbed.bench.model import Bench, plays_own_waveform
 from testbed.link.acquire import sent_symbols
 from testbed.link.jobs import one_thread
+from testbed.link.kept_frames import checked_slice
 from testbed.link.pair import NO_PAIR, SCORES, AlignedPair
 from testbed.link.result import Result
 from testbed.store.columns import Columns, columns_of
@@ -32,6 +33,7 @@ from testbed.store.schema import (
     FrameRow,
     connect,
     damaged,
+    description_in,
     explained,
     format_of,
     nothing_stored,
@@ -50,7 +52,7 @@ READINGS = "readings"
 
 FlatRow: TypeAlias = dict[str, Any]
 
-NO_RESULT = dict.fromkeys(field.name for field in fields(Result) if field.repr)
+_NO_RESULT = dict.fromkeys(field.name for field in fields(Result) if field.repr)
 INTERVAL_COLUMNS = ("ber_low", "ber_high")  # An export adds them, so no varied key may take them.
 
 
@@ -122,8 +124,8 @@ class StoredPoint:
 
     def sent_symbols(self, frames: slice = _ALL) -> NDArray[np.complex64]:
         """Of the same shape as ``symbols``."""
-        bench = self.bench()
-        sent = [sent_symbols(bench, number) for number in self.frames()["number"][frames].tolist()]
+        bench, numbers = self.bench(), self.frames()["number"][checked_slice(frames)]
+        sent = [sent_symbols(bench, number) for number in numbers.tolist()]
         return np.array(sent, np.complex64) if sent else np.zeros((0, 0, 0), np.complex64)
 
     def gains(self, frames: slice = _ALL) -> NDArray[np.complex64]:
@@ -151,7 +153,8 @@ class StoredPoint:
         n_frames = (self.result or {}).get("frames_found", 0)
         if not n_frames:
             return np.zeros((0,) * n_axes, np.complex64)
-        return read_frame_array(array_path(self._place, name, self.replay), n_frames, frames)
+        path = array_path(self._place, name, self.replay)
+        return read_frame_array(path, n_frames, checked_slice(frames))
 
     def _query(self, query: str) -> list[sqlite3.Row]:
         with closing(connect(self._folder)) as database, explained(self._folder):
@@ -177,7 +180,7 @@ def is_played(run: "StoredRun") -> bool:
 
 def blank_result(run: "StoredRun") -> dict[str, Any]:
     """The keys of its points' results."""
-    return NO_PAIR if is_played(run) else NO_RESULT
+    return NO_PAIR if is_played(run) else _NO_RESULT
 
 
 def counts_of(point: StoredPoint) -> dict[str, NDArray[Any]]:
@@ -257,7 +260,7 @@ class StoredRun:
 
     def rows(self) -> list[dict[str, Any]]:
         """One flat row for each of ``points``, ready for ``pandas.DataFrame``."""
-        return flat_rows(self.points, self.bench.labels, self.replays, blank_result(self))
+        return _flat_rows(self)
 
 
 def open_run(folder: str | os.PathLike[str]) -> StoredRun:
@@ -265,7 +268,7 @@ def open_run(folder: str | os.PathLike[str]) -> StoredRun:
     folder = Path(folder)
     with closing(connect(folder)) as database, explained(folder), _in_shape(folder):
         database.execute("BEGIN")  # All that follows sees one moment.
-        run = {key: json.loads(value) for key, value in database.execute("SELECT * FROM run")}
+        run = description_in(database)
         if not run:
             raise nothing_stored(folder)
         replays = {n: json.loads(text) for n, text in database.execute("SELECT * FROM decodings")}
@@ -346,13 +349,9 @@ def _in_shape(folder: Path) -> Iterator[None]:
         raise damaged(folder, "a row lacks a value, or holds the wrong kind") from error
 
 
-def flat_rows(
-    points: Sequence[StoredPoint],
-    labels: Mapping[str, Any],
-    replays: Mapping[int, Mapping[str, Any]],
-    blank: Mapping[str, Any] = NO_RESULT,
-) -> list[FlatRow]:
+def _flat_rows(run: StoredRun) -> list[FlatRow]:
     """Every row has every column, and each cell is a number, a truth value, text or ``None``."""
+    points, replays, blank = run.points, run.replays, blank_result(run)
     ours = {
         "repeat": [point.repeat for point in points],
         "replay": [point.replay for point in points],
@@ -364,7 +363,7 @@ def flat_rows(
         "started_utc": [point.started_utc for point in points],
     }
     theirs = columns_of([point.settings for point in points], bare_singles=True)
-    for name, value in labels.items():
+    for name, value in run.bench.labels.items():
         varied = theirs.get(f"labels.{name}", [None] * len(points))
         theirs[f"labels.{name}"] = [value if cell is None else cell for cell in varied]
     taken = {*ours, *INTERVAL_COLUMNS}

@@ -181,6 +181,11 @@ def format_of(database: sqlite3.Connection) -> int:
     return int(database.execute("PRAGMA user_version").fetchone()[0])
 
 
+def description_in(database: sqlite3.Connection) -> dict[str, Any]:
+    """What the points share. Empty for a new folder."""
+    return {key: json.loads(value) for key, value in database.execute("SELECT * FROM run")}
+
+
 def upgrade(database: sqlite3.Connection) -> None:
     """Before a point is added. Reading and replaying leave an older format as it is."""
     if format_of(database) == 1:

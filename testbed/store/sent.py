@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-
 from calibration.record import Calibration
 from drivers.base.errors import InputError
 from drivers.files import sigmf
@@ -17,7 +15,7 @@ from testbed.bench.assemble import file_rate_hz
 from testbed.bench.correction import correction_for
 from testbed.bench.model import Bench
 from testbed.bench.plugins import plugins_of
-from testbed.link.acquire import known_burst
+from testbed.link.acquire import known_burst, whole_drive
 from testbed.link.own_waveform import OwnWaveform, waveform_of_bench
 from testbed.link.pair import AlignedPair
 from testbed.link.playback import aligned_pair
@@ -106,9 +104,9 @@ def _rebuilt(bench: Bench, folder: Path, entry: CaptureEntry) -> Waveform:
     burst = known_burst(bench, numbers, correction=correction_for(bench, is_linear=True))
     for rate_hz in _possible_rates_hz(bench, folder, entry):
         if bench.frame.n_leds * burst.n_samples(rate_hz) == entry.n_samples_sent:
-            chunks, clipped = zip(*burst.drive(rate_hz), strict=True)
-            if math.isclose(sum(clipped), entry.n_clipped, rel_tol=_CLIP_SLACK, abs_tol=1):
-                return Waveform(samples=np.hstack(chunks), sample_rate_hz=rate_hz)
+            samples, n_clipped = whole_drive(burst, rate_hz)
+            if math.isclose(n_clipped, entry.n_clipped, rel_tol=_CLIP_SLACK, abs_tol=1):
+                return Waveform(samples=samples, sample_rate_hz=rate_hz)
     raise InputError(
         f"The waveform of point {folder.name} cannot be rebuilt: the folder does not tell the rate "
         "at which it was played, or this vlc-testbed shapes it otherwise. The captures and "

@@ -25,6 +25,7 @@ from testbed.store.schema import (
     Measured,
     Point,
     connect,
+    description_in,
     explained,
     now_utc,
     upgrade,
@@ -77,7 +78,7 @@ class RunWriter:
     def description(self) -> dict[str, Any]:
         """What ``describe`` stored. Empty for a new folder."""
         with self._transaction() as database:
-            return {key: json.loads(value) for key, value in database.execute("SELECT * FROM run")}
+            return description_in(database)
 
     def holds_results(self) -> bool:
         with self._transaction() as database:

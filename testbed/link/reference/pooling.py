@@ -25,12 +25,12 @@ _TAILS_CHIPS = 4  # Beyond any window that the receiver may choose.
 _MOST_VALUES = 1 << 25
 
 _ALIGNING_STEPS = 4
-_FALSE_ALARMS = 0.01
+_FALSE_ALARM_PROBABILITY = 0.01
 _TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class ReferenceFit:
     """One reference frame's least-squares response, and how far its noise may have moved it.
 
     Attributes:
@@ -74,33 +74,33 @@ def check_fit(bench: Bench) -> None:
         )
 
 
-def fit_response(sent: Real, heard: Real, lags: Integers, block_chips: int) -> Fit:
+def fit_reference(sent: Real, received: Real, lags: Integers, block_chips: int) -> ReferenceFit:
     """Each block's offset is left free, since slow wander gathers there.
 
     Args:
         sent: ``(led, chip)`` of a payload, with its prefixes.
-        heard: ``(2, photodiode, chip)``: at those chips, and half a chip later.
+        received: ``(2, photodiode, chip)``: at those chips, and half a chip later.
     """
     rows = np.arange(lags[-1], sent.shape[1] + lags[0])  # No sync field reaches these.
     blocks = rows // block_chips - rows[0] // block_chips
     starts = np.flatnonzero(np.diff(blocks, prepend=-1))
     delayed = sliding_window_view(sent, len(rows), axis=1)[:, ::-1].reshape(-1, len(rows))
     design = _without_offsets(delayed, starts)
-    wanted = _without_offsets(heard[..., rows].reshape(-1, len(rows)), starts)
+    wanted = _without_offsets(received[..., rows].reshape(-1, len(rows)), starts)
     gram = design @ design.T
     taps = solve_normal(gram, design @ wanted.T).T
 
-    shape = (heard.shape[1], len(sent), len(lags))
+    shape = (received.shape[1], len(sent), len(lags))
     left = wanted[: shape[0]] - taps[: shape[0]] @ design
     n_groups = min(N_REPLICAS, len(starts))
-    pulls = np.zeros((N_REPLICAS, shape[0], len(gram)))
+    gradients = np.zeros((N_REPLICAS, shape[0], len(gram)))
     for block, (start, stop) in enumerate(zip(starts, [*starts[1:], len(rows)], strict=True)):
-        pulls[block % n_groups] += left[:, start:stop] @ design[:, start:stop].T
+        gradients[block % n_groups] += left[:, start:stop] @ design[:, start:stop].T
     n_free = len(rows) - len(starts)
     unbiased = np.sqrt(n_free / max(n_free - len(gram), 1) * n_groups / (n_groups - 1))
-    replicas = unbiased * solve_normal(gram, pulls.reshape(-1, len(gram)).T).T
+    replicas = unbiased * solve_normal(gram, gradients.reshape(-1, len(gram)).T).T
     response = np.moveaxis(taps.reshape(2, *shape), 0, -1).reshape(*shape[:2], -1)
-    return Fit(response, replicas.reshape(N_REPLICAS, *shape))
+    return ReferenceFit(response, replicas.reshape(N_REPLICAS, *shape))
 
 
 def _without_offsets(values: Real, starts: Integers) -> Real:
@@ -114,7 +114,7 @@ class References:
     """One photodiode's references in one segment.
 
     Attributes:
-        responses, replicas: Those of ``Fit``, behind a first axis for the reference.
+        responses, replicas: Those of ``ReferenceFit``, behind a first axis for the reference.
         places: Each one's index in the segment.
         times: Where the receiver took each frame of the segment to be, in chips.
         is_new: False for a frame that is pooled already. It then only times its segment.
@@ -129,7 +129,7 @@ class References:
     window: Real
 
 
-class Pool:
+class PooledResponse:
     """One photodiode's references of several segments, as one response.
 
     Args:
@@ -227,7 +227,7 @@ class Pool:
         n_all, n_new = sum(map(len, outside)), sum(s.is_new.sum() for s in self._segments)
         counts = np.array([*(n_all - len(outside) * np.array([1, 2, 1])), n_new - 1])
         freedom = np.maximum(counts, 1) * [1, 1, 1, self._dimensions(np.concatenate(rests))]
-        chance = fdtri(freedom, (N_REPLICAS - 1) * freedom, 1 - _FALSE_ALARMS)
+        chance = fdtri(freedom, (N_REPLICAS - 1) * freedom, 1 - _FALSE_ALARM_PROBABILITY)
         scatters = np.where(counts > 0, scatters / np.maximum(counts, 1), 0)
         self._drifts = np.where(scatters > chance * self._noises, scatters - self._noises, 0)
 

@@ -11,7 +11,14 @@ from drivers.signals import Capture
 from testbed.bench.model import Bench, frames_on_air
 from testbed.link.acquire import sent_symbols
 from testbed.link.metrics import decibels
-from testbed.link.reference.pooling import Fit, Pool, References, check_fit, fit_response, lags_for
+from testbed.link.reference.pooling import (
+    PooledResponse,
+    ReferenceFit,
+    References,
+    check_fit,
+    fit_reference,
+    lags_for,
+)
 from testbed.phy.drive import pulse_reach_chips
 from testbed.phy.emulator import emulator_for
 from testbed.phy.framing import FEWEST_REFERENCES, is_reference_frame
@@ -41,22 +48,22 @@ class _Segment:
     Attributes:
         photodiodes: What each saw of the references.
         estimates: By the frame's index in the segment: its number and its gains.
-        steadying: ``(photodiode, frame, row, block)``, where the references were read without it.
+        inverse_gain: ``(photodiode, frame, row, block)``, if the references were read without it.
     """
 
     photodiodes: list[References]
     estimates: dict[int, tuple[int, Complex]]
     first_tap: int
-    steadying: Real | None
+    inverse_gain: Real | None
 
 
 class ReferenceScore:
-    """Segmentes wait until there are enough references to pool, so memory stays flat."""
+    """A run's NMSE. Segments wait only until enough references can be pooled, so memory is flat."""
 
     def __init__(self, bench: Bench) -> None:
         check_fit(bench)
         self._bench, self._lags = bench, lags_for(bench)
-        self._matrices = Matrices(bench, self._lags)
+        self._matrices = _ChannelMatrices(bench, self._lags)
         self._emulator = emulator_for(bench.emulator, bench.frame)
         self._total = 0
         self._seen: set[int] = set()
@@ -89,12 +96,12 @@ class ReferenceScore:
         if not is_new.any() and not _count(self._waiting):
             is_new[:] = 1
 
-        chips, steadying = as_stored(capture, frame, cleaned, origin), None
+        chips, inverse_gain = _as_stored(capture, frame, cleaned, origin), None
         if self._emulator is None:
             chips *= cleaned.inverse_gain
         elif np.any(cleaned.inverse_gain != 1):  # It followed the emulator, and not the bench.
             payloads = payloads_of(cleaned.inverse_gain, frame, cleaned.first_tap)
-            steadying = drop_prefixes(payloads, frame)
+            inverse_gain = drop_prefixes(payloads, frame)
         fits = [self._fit(chips, place, headers[place].number) for place in places]
         taps = self._lags - cleaned.first_tap
         n_taps = self._bench.receiver.taps_for(self._bench.frame)
@@ -116,7 +123,7 @@ class ReferenceScore:
                 photodiodes=photodiodes,
                 estimates=estimates,
                 first_tap=cleaned.first_tap,
-                steadying=steadying,
+                inverse_gain=inverse_gain,
             )
         )
 
@@ -129,14 +136,14 @@ class ReferenceScore:
         nmse_db, floor_db = decibels(max(errors, floors) / count), decibels(floors / count)
         return nmse_db, floor_db, (_NEAR_THE_FLOOR,) * (nmse_db < floor_db + _CLEAR_DB)
 
-    def _fit(self, chips: Real, place: int, number: int) -> Fit:
+    def _fit(self, chips: Real, place: int, number: int) -> ReferenceFit:
         frame = self._bench.frame
         sent = frame.modem.modulate(sent_symbols(self._bench, number))
         sent *= math.sqrt(frame.modem.chip_power)
         if self._emulator:
             sent = self._emulator.apply(sent, number * frame.frame_chips + frame.sync_chips)
         payload = chips[..., place * frame.frame_chips + frame.sync_chips :][..., : sent.shape[1]]
-        return fit_response(sent, payload, self._lags, frame.prefix_chips + frame.n_delay)
+        return fit_reference(sent, payload, self._lags, frame.prefix_chips + frame.n_delay)
 
     def _scored(self, segments: list[_Segment], helpers: list[_Segment]) -> Real:
         numbers = [number for each in segments for number, _ in each.estimates.values()]
@@ -145,19 +152,19 @@ class ReferenceScore:
             return sums
         metric = np.mean([self._matrices.metric(number) for number in numbers], axis=0)
         views = [each.photodiodes for each in [*segments, *helpers]]
-        pools = [Pool(view, metric) for view in zip(*views, strict=True)]
+        pools = [PooledResponse(view, metric) for view in zip(*views, strict=True)]
         for index, segment in enumerate(segments):
             for place, (number, gains) in segment.estimates.items():
                 paths, parts = self._matrices.paths(number), np.zeros(4)
                 for photodiode, pool in enumerate(pools):
                     taps, inside, outside = pool.at(index, place)
-                    steadying = segment.steadying
+                    inverse_gain = segment.inverse_gain
                     error, energy = self._matrices.compare(
                         gains[photodiode],
                         taps,
                         paths,
                         segment.first_tap,
-                        None if steadying is None else steadying[photodiode, place],
+                        None if inverse_gain is None else inverse_gain[photodiode, place],
                     )
                     usual = np.einsum("lj,ljk,lk", taps, metric, taps)
                     parts += [error, energy, *np.multiply([inside, outside], energy / (usual or 1))]
@@ -171,7 +178,7 @@ def _count(segments: list[_Segment]) -> float:
     return float(sum(each.photodiodes[0].is_new.sum() for each in segments))
 
 
-def as_stored(capture: Capture, frame: FrameSettings, cleaned: Cleaned, origin: float) -> Real:
+def _as_stored(capture: Capture, frame: FrameSettings, cleaned: Cleaned, origin: float) -> Real:
     """``(2, photodiode, chip)``: the chips without added noise, and the same half a chip later.
 
     They are read at the receiver's times, and get what its stages added but the gain. That is
@@ -191,7 +198,7 @@ def as_stored(capture: Capture, frame: FrameSettings, cleaned: Cleaned, origin: 
     return stored
 
 
-class Matrices:
+class _ChannelMatrices:
     """The channel's matrix H in each block of a frame: as it was, and as the estimator has it.
 
     A matrix is held as its diagonals, ``(led, lag, block, row)``. A still axis has length 1.
@@ -218,19 +225,19 @@ class Matrices:
         return np.array([toeplitz([np.trace(each, step) for step in steps]) for each in products])
 
     def compare(
-        self, gains: Complex, taps: Real, paths: Real, first_tap: int, steadying: Real | None
+        self, gains: Complex, taps: Real, paths: Real, first_tap: int, inverse_gain: Real | None
     ) -> tuple[float, float]:
         """One photodiode's squared error, and the true matrix's energy, for each chip.
 
         Args:
             gains: The estimate, ``(led, tap, Doppler point)``.
             taps: The bench's own response, ``(led, lag)``. It comes after the emulator's paths.
-            steadying: What the receiver multiplied the blocks ``(row, block)`` by, if anything.
+            inverse_gain: What the receiver multiplied the blocks ``(row, block)`` by, if anything.
         """
         frame = self._frame
         truth = self._truth(taps, paths, first_tap)
-        if steadying is not None:
-            truth = truth * steadying.T
+        if inverse_gain is not None:
+            truth = truth * inverse_gain.T
         delays = self._lags[0] - first_tap + np.arange(truth.shape[1])
         sent_rows = np.arange(frame.n_delay) - delays[:, None]
         weights = window_weights(frame.tx_window, frame.n_delay)[sent_rows % frame.n_delay] ** 2
@@ -249,10 +256,10 @@ class Matrices:
             return taps[..., None, None]
         frame, n_paths = self._frame, paths.shape[1]
         starts = np.arange(frame.n_doppler) * (frame.prefix_chips + frame.n_delay)
-        heard_at = starts[:, None] + np.arange(frame.n_delay)
-        heard_at += frame.sync_chips + frame.prefix_chips + first_tap
-        truth = np.zeros((len(taps), len(self._lags) + n_paths - 1, *heard_at.shape))
+        received_at = starts[:, None] + np.arange(frame.n_delay)
+        received_at += frame.sync_chips + frame.prefix_chips + first_tap
+        truth = np.zeros((len(taps), len(self._lags) + n_paths - 1, *received_at.shape))
         for index, lag in enumerate(self._lags):
-            arriving = paths.take(heard_at - lag, axis=2, mode="clip")
+            arriving = paths.take(received_at - lag, axis=2, mode="clip")
             truth[:, index : index + n_paths] += taps[:, index, None, None, None] * arriving
         return truth

@@ -77,6 +77,8 @@ def test_an_unknown_key_is_refused_with_the_nearest(key, nearest):
         ({"frame.n_leds": True}, "not true or false"),
         ({"frame.n_leds": 1.5}, "n_leds = 1.5"),
         ({"frame.chip_rate_hz": float("nan")}, "chip_rate_hz = nan"),
+        (["frame.n_leds=1"], "by dotted key"),
+        ({1: 2}, "by dotted key"),
         ({"frame": 3}, "it is a section"),
         ({"seed": 1, "seed.x": 3}, "not a section"),
         ({"receiver.n_taps": 65}, "exceeds the block"),

@@ -15,10 +15,10 @@ from testbed.phy.constellations import Constellation, soft_bits
 from testbed.phy.estimation.contract import SoftSymbols
 from testbed.phy.estimation.dd_dbl import dd_dbl
 from tests.links import LINEAR, LONG_COMMANDS, assert_clean, set_options
+from tests.virtual_benches import ONE_LINK
 
-ONE = {"frame.n_leds": 1, "frame.n_photodiodes": 1}
 QAM = {"frames": 2, "frame.modulation": "16qam"}
-MOVING = QAM | ONE | {"emulator.channel": "moving", "waveform.bias_db": 13}
+MOVING = QAM | ONE_LINK | {"emulator.channel": "moving", "waveform.bias_db": 13}
 DISAGREE = "the BER before decoding is that of"
 
 
@@ -87,7 +87,7 @@ def test_tracking_is_told_and_a_comparison_of_estimators_warns(cli, tmp_path):
         ({"sim.crosstalk": 0.8, "sim.snr_db": 14, "frames": 8}, "long tails"),
         (
             QAM
-            | ONE
+            | ONE_LINK
             | {
                 "frame.scheme": "ofdm",
                 "sim.led_bandwidth_hz": 1e6,
@@ -119,7 +119,7 @@ def test_on_white_noise_all_the_figures_are_the_textbooks():
 
 
 def test_otfs_sees_the_same_snr_on_each_subcarrier_as_ofdm():
-    keys = LINEAR | ONE | {"frames": 6, "sim.led_bandwidth_hz": 2e6, "sim.snr_db": 25}
+    keys = LINEAR | ONE_LINK | {"frames": 6, "sim.led_bandwidth_hz": 2e6, "sim.snr_db": 25}
     otfs, ofdm = (
         np.array(run(keys | {"frame.scheme": scheme})._traces.curves()["subcarriers"]["snr_db"][0])
         for scheme in ("otfs", "ofdm")
@@ -162,7 +162,8 @@ class Repetition(testbed.Scheme):
 
 def test_a_scheme_without_blocks_gets_sync_coding_and_figures():
     result = run(
-        ONE | {"frames": 2, "frame.scheme": Repetition, "frame.code": "crc", "receiver.n_taps": 1}
+        ONE_LINK
+        | {"frames": 2, "frame.scheme": Repetition, "frame.code": "crc", "receiver.n_taps": 1}
     )
     assert_clean(result, 2)
     assert (result.bits, result.frames_failed) == (2 * (256 - 32), 0)

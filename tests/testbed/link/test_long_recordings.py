@@ -124,6 +124,7 @@ def test_a_plug_in_sees_every_frame_in_this_process():
     assert seen == [(1, 128, 13)] * result.frames_found == [(1, 128, 13)] * 45
 
 
-def test_a_count_of_workers_is_checked():
-    with pytest.raises(testbed.InputError, match="--workers 0 is out of range"):
-        testbed.receive(BENCH, captured(np.zeros((1, 9000))), workers=0)
+@pytest.mark.parametrize("count", [0, 1.5, "2"])
+def test_a_count_of_workers_is_checked(count):
+    with pytest.raises(testbed.InputError, match=f"--workers {count!r} is out of range"):
+        testbed.receive(BENCH, captured(np.zeros((1, 9000))), workers=count)

@@ -6,7 +6,7 @@ import pytest
 import testbed
 from benchmarks.receiver_benches import faults_of
 from sim_backend.paper import PaperChannel
-from testbed.link.acquire import known_burst
+from testbed.link.acquire import known_burst, whole_drive
 from testbed.phy.emulator import Emulator
 from testbed.phy.estimation.bem import slow_shapes
 from testbed.phy.receiver.removers import payloads_of
@@ -62,8 +62,7 @@ def test_a_seed_gives_the_same_paths_for_ever():
 def test_a_frame_is_the_same_in_any_burst(channel):
     bench = testbed.load_bench("sim", {"frames": 3, "emulator.channel": channel})
     whole, last = (
-        np.hstack([drive for drive, _ in known_burst(bench, numbers).drive(61.44e6)])
-        for numbers in (range(3), range(2, 3))
+        whole_drive(known_burst(bench, numbers), 61.44e6)[0] for numbers in (range(3), range(2, 3))
     )
     assert np.abs(whole[:, -20_000:-1000] - last[:, -20_000:-1000]).max() < 1e-3
 

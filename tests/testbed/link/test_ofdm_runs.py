@@ -1,7 +1,5 @@
 """DCO-OFDM through the whole link, beside DCO-OTFS."""
 
-import json
-
 import numpy as np
 import pytest
 
@@ -57,7 +55,7 @@ def test_moving_paths_are_tracked():
 
 def test_loading_gains_at_the_same_rate_and_its_file_carries_a_file(cli, tmp_path):
     words = set_options(STEEP)
-    found = json.loads(cli("loading", "audio", *words, "--out=loaded.toml", "--json").stdout)
+    found = cli("loading", "audio", *words, "--out=loaded.toml", "--json").json
     plain, loaded = found["plain"], found["loaded"]
     assert 1 <= loaded["net_bit_rate"] / plain["net_bit_rate"] < 1.005
     assert loaded["snr_db"] > plain["snr_db"] + 1

@@ -13,6 +13,7 @@ from testbed.link.decode import Decoding
 from testbed.phy.estimation.dd_pbl import dd_pbl
 from testbed.phy.receiver import stream
 from tests.links import LINEAR, RATE_HZ, assert_clean, played, received, sample_of_frame, with_noise
+from tests.virtual_benches import ONE_LINK
 
 AUDIO = testbed.load_bench("audio", {"frames": 4, "waveform.lead_in_s": 0.05, "waveform.tail_s": 0})
 NOISE_ALONE_DB = 48.6  # 0.22 RMS against 1e-3, of which two thirds are in the band.
@@ -218,7 +219,8 @@ def test_the_command_shows_each_stages_worth(cli):
     plain = cli(*words, "--set", "receiver.refine=false", "--json").json
     assert full["stage_worth_db"]["refine"] == pytest.approx(full["snr_db"] - plain["snr_db"])
     assert full["stage_worth_db"]["cancel_clipping"] > 6
-    assert "track_gain" not in full["stage_worth_db"]
+    switches = {key for key, value in AUDIO.receiver if value is True}
+    assert set(full["stage_worth_db"]) == switches - {"track_gain"} | {"detector"}
     assert plain["stage_worth_db"] is None
 
 
@@ -231,15 +233,12 @@ def test_the_variances_are_the_symbols_true_errors(rms):
     assert claimed_db == pytest.approx(received(AUDIO, samples).snr_db, abs=0.4)
 
 
-ONE = {"frame.n_leds": 1, "frame.n_photodiodes": 1}
-
-
 def errors_of(keys, **receiver):
     return testbed.run(testbed.load_bench("sim", keys | {"receiver": receiver})).bit_errors
 
 
 def test_ep_does_not_swing_on_a_steep_channel():
-    keys = ONE | {"frames": 6, "frame.modulation": "16qam", "frame.chip_rate_hz": 48e6}
+    keys = ONE_LINK | {"frames": 6, "frame.modulation": "16qam", "frame.chip_rate_hz": 48e6}
     keys |= {"waveform.bias_db": 10, "sim.led_bandwidth_hz": 3e6, "sim.echo_share": 0}
     keys |= {"sim.coupling_hz": 0, "sim.noise_v_per_rthz": 3.6e-7}
     assert errors_of(keys) < errors_of(keys, detector="lmmse")
@@ -253,13 +252,13 @@ def test_ep_does_not_lock_onto_what_clipping_spoilt():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_couplings_cut_leaves_ofdms_lowest_subcarrier(seed):
-    keys = ONE | {"frame.scheme": "ofdm", "frame.modulation": "256qam", "waveform.bias_db": 13}
+    keys = ONE_LINK | {"frame.scheme": "ofdm", "frame.modulation": "256qam", "waveform.bias_db": 13}
     result = testbed.run(testbed.load_bench("sim", keys | {"sim.snr_db": 28}), frames=4, seed=seed)
     assert result.snr_db == pytest.approx(28, abs=0.3)
 
 
 def test_the_best_round_is_kept_where_ep_misjudges_coloured_noise():
-    keys = ONE | {"frames": 2, "frame.modulation": "128qam", "sim.led_bandwidth_hz": 1.7e6}
+    keys = ONE_LINK | {"frames": 2, "frame.modulation": "128qam", "sim.led_bandwidth_hz": 1.7e6}
     ours, theirs = (
         testbed.run(testbed.load_bench("sim", keys | {"sim.snr_db": 58, "receiver.detector": name}))
         for name in ("ep", "lmmse")
@@ -280,7 +279,7 @@ def test_the_channel_is_estimated_again_once_the_clipping_is_gone():
 
 def test_a_frame_with_few_pilots_is_given_no_false_gain():
     keys = {"scheme": "ofdm", "modulation": "16qam", "n_delay": 16, "n_doppler": 512}
-    keys = ONE | {"frames": 3, "seed": 77, "frame": keys | {"prefix_chips": 8}}
+    keys = ONE_LINK | {"frames": 3, "seed": 77, "frame": keys | {"prefix_chips": 8}}
     result = testbed.run(testbed.load_bench("sim", keys))
     assert (result.snr_db > 34, result.frames_tracked) == (True, 0)
 

@@ -132,7 +132,7 @@ def test_samples_overwritten_with_zeros_are_one_dropout(recording, place, lost):
     assert (result.frames_lost, result.dropouts, result.bit_errors) == (lost, 1, 0)
 
 
-def test_a_slip_inside_a_mark_is_one_dropout(recording):
+def test_a_slip_inside_a_sync_field_is_one_dropout(recording):
     result = received(BENCH, np.delete(recording, sample_of_frame(BENCH, 3) + 190, axis=1))
     assert (result.frames_lost, result.dropouts, result.bit_errors) == (2, 1, 0)
 
@@ -162,6 +162,8 @@ def test_a_late_start_and_an_early_end_are_lost_frames(recording):
         BENCH, recording[:, sample_of_frame(BENCH, 1.5) : sample_of_frame(BENCH, 6.5)]
     )
     assert (result.frames_sent, result.frames_found, result.frames_lost) == (FRAMES, 4, 4)
+    with pytest.raises(testbed.LinkError, match="4 of 8 frames were lost"):
+        result.check(max_lost_frames=np.nan)
     assert (result.bit_errors, result.dropouts) == (0, 0)
 
 
@@ -172,7 +174,7 @@ def test_a_blocked_beam_loses_frames_and_adds_no_errors(sent):
     assert (result.frames_lost, result.bit_errors, result.dropouts) == (3, 0, 0)
 
 
-def test_unreadable_headers_take_their_numbers_from_the_beat(sent):
+def test_unreadable_headers_take_their_numbers_from_the_frame_period(sent):
     spoilt = sent.copy()
     for number in (0, 3, 4, FRAMES):
         at = sample_of_frame(BENCH, number) + 420
@@ -216,7 +218,7 @@ NOTHING = {
     "one sample": (lambda x: x[:, 900:901], "Record for longer"),
     "no sample": (lambda x: x[:, :0], "Record for longer"),
     "pinned": (lambda x: np.clip(with_noise(0 * x, 9), -1, 1), "overloaded"),
-    "one mark": (lambda x: x[:, : sample_of_frame(BENCH, 0.9)], "no two of them"),
+    "one sync field": (lambda x: x[:, : sample_of_frame(BENCH, 0.9)], "no two of them"),
 }
 
 
@@ -277,6 +279,11 @@ def test_frames_of_a_newer_version_are_named(monkeypatch, newer):
 
 
 def test_unusable_captures_are_refused(recording):
+    for unusable in (recording, ["a.wav", "b.wav"]):
+        with pytest.raises(testbed.InputError, match="all as Capture objects"):
+            testbed.receive(BENCH, unusable)
+    with pytest.raises(testbed.InputError, match="no frequency"):
+        testbed.receive(BENCH, "a.wav", rate_hz="fast")
     spoilt = recording.copy()
     spoilt[0, 77] = np.nan
     with pytest.raises(testbed.InputError, match="Sample 77 of channel 1 is nan"):

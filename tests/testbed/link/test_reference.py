@@ -14,7 +14,7 @@ import testbed
 from testbed.bench.assemble import request_for
 from testbed.bench.load import parse_assignment
 from testbed.link.acquire import burst_numbers
-from testbed.link.decode import AddedNoise
+from testbed.link.added_noise import AddedNoise
 from testbed.phy.emulator import emulator_for
 from testbed.phy.estimation.dd_dbl import dd_dbl
 from testbed.phy.framing import frames_with_references, is_reference, scored_of

@@ -15,11 +15,11 @@ from testbed.phy.estimation.dd_dbl import dd_dbl
 from testbed.phy.settings import FrameSettings, ReceiverSettings, WaveformSettings
 from tests.links import ON_OUTSIDE_PATHS, assert_clean, played, python_via, received, with_noise
 from tests.loopback import loopback_command
+from tests.virtual_benches import ONE_LINK
 from tests.white_noise import loss_db
 
 RIVALS = ["dft-s-ofdm", "aco-ofdm", "pam"]
 SCHEMES = ["otfs", "ofdm", *RIVALS]
-ONE = {"frame.n_leds": 1, "frame.n_photodiodes": 1}
 ACO = {"frame.scheme": "aco-ofdm"}
 
 
@@ -37,7 +37,7 @@ def test_each_is_error_free(tools, path, scheme):
     tool, _, preset = path.partition(" ")
     via = python_via(tools / tool, preset, "{tx} {rx}") if preset else None
     name = {"lab-path": "sim", "light-path": "audio", "virtual": "virtual"}[tool]
-    keys = ONE | {"waveform.sample_rate_hz": 500e6} if tool == "lab-path" else {}
+    keys = ONE_LINK | {"waveform.sample_rate_hz": 500e6} if tool == "lab-path" else {}
     keys = keys | {"frame.modulation": "qpsk"} if name != "audio" else keys
     bench = testbed.load_bench(name, keys | {"frame.scheme": scheme})
     result = testbed.run(bench, frames=3, via=via)
@@ -101,7 +101,7 @@ def test_any_grid_has_unit_power_and_comes_back_through_echoes(
 
 def test_spreading_lowers_the_peaks():
     plain, spread = (
-        testbed.run(testbed.load_bench("sim", ONE | {"frame.scheme": s}), frames=1).papr_db
+        testbed.run(testbed.load_bench("sim", ONE_LINK | {"frame.scheme": s}), frames=1).papr_db
         for s in ("ofdm", "dft-s-ofdm")
     )
     assert spread < plain - 3
@@ -110,7 +110,7 @@ def test_spreading_lowers_the_peaks():
 @pytest.mark.parametrize("scheme", ["dft-s-ofdm", "aco-ofdm"])
 @pytest.mark.sampled(every=2)
 def test_clipping_is_cancelled(scheme):
-    keys = ONE | {
+    keys = ONE_LINK | {
         "frame.scheme": scheme,
         "frame.modulation": "16qam",
         "waveform.bias_db": 6,
@@ -151,7 +151,7 @@ def test_aco_ofdms_cut_stays_off_its_own_subcarriers(rate_hz):
 
 def test_added_noise_is_set_against_a_unipolar_payload_and_not_its_weaker_preamble():
     quiet = {"waveform.bias_db": 16, "sim.noise_v_per_rthz": 1e-9}  # Or the path's noise adds.
-    keys = ACO | ONE | quiet | {"frames": 10, "receiver.added_noise_snr_db": 12}
+    keys = ACO | ONE_LINK | quiet | {"frames": 10, "receiver.added_noise_snr_db": 12}
     assert testbed.run(testbed.load_bench("sim", keys)).input_snr_db == pytest.approx(12, abs=0.6)
 
 

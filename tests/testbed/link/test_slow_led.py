@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy.signal import welch
 
 import testbed
-from testbed.link.acquire import known_burst
 from testbed.phy.constellations import Constellation, soft_symbols
+from tests.links import played
 
 RATE_HZ = 500e6
 FAST = {
@@ -33,10 +33,6 @@ def fast(keys):
     return testbed.load_bench("sim", FAST | keys)
 
 
-def drive_of(bench):
-    return np.hstack([part for part, _ in known_burst(bench, range(bench.frames)).drive(RATE_HZ)])
-
-
 @cache
 def lab_path():
     return runpy.run_path(str(Path(__file__).parents[2] / "tools" / "lab-path"))
@@ -44,7 +40,7 @@ def lab_path():
 
 def through(preset, bench, **changes):
     path = lab_path()["replace"](lab_path()["PRESETS"][preset], **changes)
-    samples = lab_path()["travel"](drive_of(bench)[0].astype(float), RATE_HZ, path)
+    samples = lab_path()["travel"](played(bench, RATE_HZ)[0], RATE_HZ, path)
     return testbed.Capture(samples=samples[None], sample_rate_hz=RATE_HZ)
 
 
@@ -55,7 +51,7 @@ def snr_db(bench, capture, **receiver):
 def test_each_led_has_the_spectrum_that_is_asked_for_and_keeps_its_rms():
     keys = {"frame.n_leds": 2, "frame.n_photodiodes": 2, "waveform.bias_db": 20}
     plain, shaped = (
-        drive_of(fast(keys | {"waveform.spectrum_db": table}))
+        played(fast(keys | {"waveform.spectrum_db": table}), RATE_HZ)
         for table in (None, [[0, 12], [3, 3, 3]])
     )
     (hz, before), (_, after) = (welch(x, RATE_HZ, nperseg=128) for x in (plain, shaped))

@@ -1,4 +1,3 @@
-import json
 from types import SimpleNamespace
 
 import numpy as np
@@ -6,11 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.io import wavfile
-from typer.testing import CliRunner
 
 import testbed
-from testbed.cli.app import app
 from testbed.link import transmit as sending
+from testbed.link.acquire import whole_drive
 from testbed.link.file_transfer import Collector
 from testbed.link.partial_file import Pieces, Target
 from testbed.phy.fec.packets import Label, PacketLayout
@@ -25,7 +23,7 @@ OTHER = np.random.default_rng(1).bytes(len(CONTENT))
 
 
 def aired(content, bench=BENCH):
-    return np.hstack([drive for drive, _ in sending.file_burst(bench, content).drive(RATE_HZ)])
+    return whole_drive(sending.file_burst(bench, content), RATE_HZ)[0]
 
 
 def recorded(samples, first=None, last=None, *, rms=1e-3, seed=0):
@@ -191,10 +189,10 @@ def test_what_cannot_be_sent_is_refused(tmp_path, monkeypatch):
     assert (list(tmp_path.iterdir()), source.read_bytes()) == ([source], b"light")
 
 
-def test_the_commands(tmp_path, out):
+def test_the_commands(cli, tmp_path, out):
     def command(*words):
-        done = CliRunner().invoke(app, [*map(str, words), "--json"])
-        return done.exit_code, json.loads(done.stdout)
+        done = cli(*words, "--json")
+        return done.exit_code, done.json
 
     source, wav, cut = (tmp_path / name for name in ("in.bin", "tx.wav", "cut.wav"))
     source.write_bytes(CONTENT)

@@ -14,7 +14,7 @@ import testbed
 from testbed.bench.model import MAX_FRAMES
 from testbed.cli.live_commands import reading_line
 from testbed.cli.summaries import result_summary
-from testbed.link.acquire import known_burst
+from testbed.link.acquire import known_burst, whole_drive
 from testbed.link.listening import Listening
 from testbed.link.live_decoding import Losses
 from testbed.link.partial_file import Target
@@ -62,7 +62,7 @@ def test_a_beam_that_is_blocked_for_several_rounds_costs_exactly_their_frames():
 def test_the_count_wraps_from_the_headers_highest_number():
     bench = testbed.load_bench(GAPLESS, {"frames": MAX_FRAMES})
     bursts = (known_burst(bench, n) for n in (range(MAX_FRAMES - 4, MAX_FRAMES), range(4)))
-    samples = np.hstack([chunk[0] for burst in bursts for chunk, _ in burst.drive(RATE_HZ)])
+    samples = np.hstack([whole_drive(burst, RATE_HZ)[0][0] for burst in bursts])
     samples[round(2.5 * FRAME_S * RATE_HZ) : round(5.8 * FRAME_S * RATE_HZ)] = 0
     result = hear(noisy(samples))[0].finish()
     assert result.frames()["number"].tolist() == [MAX_FRAMES - 4, MAX_FRAMES - 3, 2, 3]

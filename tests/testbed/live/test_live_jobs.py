@@ -90,6 +90,7 @@ def test_a_listener_that_falls_behind_counts_what_it_drops_unless_the_source_wai
 @pytest.mark.parametrize(
     ("number", "ending"), [(signals.SIGINT, KeyboardInterrupt), (signals.SIGTERM, Terminated)]
 )
+@pytest.mark.usefixtures("ctrl_c")
 def test_an_ending_closes_the_stream_and_loses_nothing_that_was_recorded(tmp_path, number, ending):
     content = bytes(range(140)) * 4
     samples, cut = noisy(signal(content)), round((0.3 + 6.5 * FRAME_S) * RATE_HZ)
@@ -99,13 +100,10 @@ def test_an_ending_closes_the_stream_and_loses_nothing_that_was_recorded(tmp_pat
         signals.raise_signal(number)
         yield from quiet()
 
-    backend, before = Source(blocks), signals.signal(signals.SIGINT, signals.default_int_handler)
+    backend = Source(blocks)
     listener = Listener(testbed.load_bench(BENCH, {"backend": backend}), save=tmp_path / "got")
-    try:
-        with pytest.raises(ending):
-            listener.run()
-    finally:
-        signals.signal(signals.SIGINT, before)
+    with pytest.raises(ending):
+        listener.run()
     assert (listener.heard.frames_found, backend.events) == (6, ["closed", "off"])
     rest = block(samples[cut - round(0.6 * FRAME_S * RATE_HZ) :])
     assert testbed.receive(BENCH, rest, save=tmp_path / "got").frames_found == 6

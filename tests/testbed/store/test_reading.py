@@ -183,6 +183,12 @@ def test_rows_take_new_result_keys_and_no_axis_clobbers_one(folder):
     assert [row["labels.on"] for row in rows] == [False, True, True, True, False]
 
 
+@pytest.mark.parametrize("name", ["symbols", "sent_symbols", "gains"])
+def test_a_number_in_place_of_a_slice_is_not_taken_for_damage(folder, name):
+    with pytest.raises(testbed.InputError, match="by a slice"):
+        getattr(testbed.open_run(folder).points[NOISY], name)(0)
+
+
 def test_points_without_frames_give_empty_arrays(folder):
     run = testbed.open_run(folder)
     for point in (run.points[DARK], run.points[FAILED]):
