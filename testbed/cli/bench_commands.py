@@ -1,6 +1,5 @@
 """The bench itself: ``init``, ``devices``, ``verify``, ``off`` and what stands in for one."""
 
-import textwrap
 import time
 from dataclasses import asdict
 from pathlib import Path
@@ -11,14 +10,13 @@ import typer
 from drivers.base.errors import BackendError, InputError
 from drivers.terminal import ask_at_terminal
 from testbed.cli import options
-from testbed.cli.console import ON_A_BENCH, WITH_DEVICES, Call, command
+from testbed.cli.console import ON_A_BENCH, WITH_DEVICES, Call, command, paragraph
 from testbed.cli.options import option
 
 if TYPE_CHECKING:
     from testbed.jobs.verify.checks import Check
 
 
-_WIDTH = 100
 _VERDICTS = {True: "holds", False: "FAILS", None: "unknown"}
 
 
@@ -112,12 +110,9 @@ def _described(check: "Check") -> str:
     if check.holds is False:
         texts = [f"Found: {check.found}.", f"Expected: {check.expected}.", check.advice]
     heading = f"{check.name:<15}{_VERDICTS[check.holds]:<9}"
-    lines = [
-        line
-        for text in texts
-        for line in textwrap.wrap(text, _WIDTH - len(heading), break_on_hyphens=False)
-    ]
-    return heading + f"\n{' ' * len(heading)}".join(lines)
+    first, *others = texts
+    rest = (paragraph(text, " " * len(heading)) for text in others if text)
+    return "\n".join([paragraph(first, heading) or heading, *rest])
 
 
 @command(*WITH_DEVICES)

@@ -5,8 +5,9 @@ import json
 import logging
 import os
 import sys
+import textwrap
 import traceback
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
 from functools import wraps
@@ -28,12 +29,11 @@ if TYPE_CHECKING:
     from testbed.bench.model import Bench
     from testbed.report.look import Look
 
-_log = logging.getLogger(__name__)
-
 ON_A_BENCH = ("assignments", "seed", "via", "as_json")
 WITH_DEVICES = (*ON_A_BENCH, "trace")
 DRAWING = ("styles", "labels")
 _LOGGERS = ("testbed", "sim_backend", "calibration", "drivers")
+_WIDTH = 100
 
 
 @dataclass(kw_only=True)
@@ -86,6 +86,14 @@ class Call:
         return typer.Exit(status)
 
 
+def paragraph(text: str, heading: str = "") -> str:
+    """Wrapped, with its further lines as far in as the ``heading`` is long."""
+    indent = " " * len(heading)
+    return textwrap.fill(
+        text, _WIDTH, initial_indent=heading, subsequent_indent=indent, break_on_hyphens=False
+    )
+
+
 def print_line(text: str, stream: TextIO) -> bool:
     """False if the reader, such as `head`, has all that it wants and has gone."""
     try:
@@ -111,6 +119,8 @@ def unwritten(error: OSError) -> VlcError:
 
 
 class _ToStandardError(logging.Handler):
+    """Prints to ``sys.stderr`` as it is at that moment, since a progress bar replaces it."""
+
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
         with suppress(OSError):  # A terminal that has gone must not stop the shutdown.
@@ -152,11 +162,6 @@ def _reporting(call: Call) -> Iterator[None]:
         if call.debug:
             traceback.print_exc()
         raise call.fail(*_outcome(error)) from None
-
-
-def warn(warnings: Iterable[str]) -> None:
-    for warning in warnings:
-        _log.warning("%s", warning)
 
 
 @contextmanager

@@ -7,8 +7,9 @@ import typer
 
 from drivers.base.errors import InputError
 from testbed.cli import options
-from testbed.cli.console import Call, command, progress_bar, warn
+from testbed.cli.console import Call, command, progress_bar
 from testbed.cli.options import option
+from testbed.jobs.events import warn
 
 if TYPE_CHECKING:
     from testbed.jobs.equalise.job import Equalisation
@@ -96,18 +97,16 @@ def _keys(overrides: dict[str, Any], equaliser: str) -> dict[str, Any]:
 
 
 def _summary(result: "Equalisation") -> str:
-    from testbed.cli.summaries import labelled_lines
+    from testbed.cli.summaries import ber_text, labelled_lines
 
     sizes = [
         f"{result.taps} tap(s) at {result.samples_per_symbol} a symbol" * bool(result.taps),
         f"{result.feedback_taps} feedback tap(s)" * bool(result.feedback_taps),
         f"Volterra memory {result.volterra_memory}" * bool(result.volterra_memory),
     ]
-    ber = (
-        f"{result.ber:.2e} ({result.ber_low:.2e} to {result.ber_high:.2e} with 95% confidence)"
-        if result.bit_errors
-        else f"0 (below {result.ber_bound:.1e} with 95% confidence)"
-    )
+    ber = ber_text(result)
+    if result.bit_errors:
+        ber += f" ({result.ber_low:.2e} to {result.ber_high:.2e} with 95% confidence)"
     bound = [("BOUND", "the feedback had the true symbols, which no receiver has")]
     counts = f"{result.symbols_trained:,} trained on, {result.symbols_scored:,} scored"
     return labelled_lines(
@@ -116,7 +115,7 @@ def _summary(result: "Equalisation") -> str:
             *bound * result.ideal_feedback,
             ("Symbols", f"{result.level_count}-PAM, {counts}"),
             ("Found", f"{result.delay_samples:,} samples late, clock {result.clock_ppm:+.1f} ppm"),
-            ("Errors", f"{result.bit_errors:,} in {result.bits:,} bits, BER {ber}"),
+            ("Errors", f"{result.bit_errors:,} in {result.bits:,} bits, {ber}"),
             ("SER", f"{result.ser:.2e}"),
             ("SNR", f"{result.snr_db:.2f} dB after equalising"),
         ]

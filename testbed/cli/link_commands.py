@@ -9,9 +9,9 @@ import typer
 
 from drivers.base.errors import InputError
 from testbed.cli import options
-from testbed.cli.console import DRAWING, ON_A_BENCH, WITH_DEVICES, Call, command, progress_bar, warn
+from testbed.cli.console import DRAWING, ON_A_BENCH, WITH_DEVICES, Call, command, progress_bar
 from testbed.cli.options import option
-from testbed.jobs.events import report_progress
+from testbed.jobs.events import report_progress, warn
 
 if TYPE_CHECKING:
     from drivers.files.recording import Recording
@@ -128,14 +128,14 @@ def transmit(
     if pipe:
         call.stdout = sys.stderr  # The samples have taken the summary's place.
     loaded = call.bench(bench)
-    layout = options.pcm_from(pcm, options.choices_from(rate, None, None).rate_hz, channel_count)
+    layout = options.pcm_from(pcm, options.choices_from(rate).rate_hz, channel_count)
     if pipe or (play and out is None):
         from testbed.cli import live_commands
         from testbed.jobs.live import Broadcaster
 
         if part:
             raise InputError("--part is for GNU Radio's raw files. Leave it out to play or pipe.")
-        options.note_idle(call.via if pipe else None, "A pipe")
+        options.warn_of_idle_via(call.via if pipe else None, "A pipe")
         loaded, content = resolve(loaded, frames=frames, seed=call.seed), read_to_send(send, frames)
         sender = Broadcaster(loaded, content, repeat=repeat, via=call.via, pipe=pipe, pcm=layout)
         live_commands.play(call, loaded, sender)
@@ -147,7 +147,7 @@ def transmit(
             "--repeat, --pcm, --rate and --channel-count are for --play or `--out -`. A file is "
             "written once, at the rate of waveform.sample_rate_hz."
         )
-    options.note_idle(call.via, "transmit")
+    options.warn_of_idle_via(call.via, "transmit")
     with progress_bar("Writing"):
         sent = transmit(
             loaded,
@@ -211,7 +211,7 @@ def receive(
             raise InputError(
                 "--variable, --part and --workers are for files. Leave them out to listen."
             )
-        options.note_idle(call.via if captures else None, "A pipe")
+        options.warn_of_idle_via(call.via if captures else None, "A pipe")
         listener = Listener(
             resolve(loaded, seed=call.seed),
             duration_s=duration_s,
@@ -230,7 +230,7 @@ def receive(
         raise InputError(
             "--duration, --pcm and --channel-count are for --listen or `-`, not files."
         )
-    options.note_idle(call.via, "receive")
+    options.warn_of_idle_via(call.via, "receive")
     with progress_bar("Decoding"):
         result = receive(
             loaded,

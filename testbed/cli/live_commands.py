@@ -8,9 +8,9 @@ from drivers.base.errors import BackendError
 from drivers.base.units import format_quantity
 from drivers.interrupts import Terminated
 from testbed.bench.model import Bench
-from testbed.cli.console import Call, print_line, progress_bar, warn
+from testbed.cli.console import Call, print_line, progress_bar
 from testbed.cli.summaries import broadcast_summary, result_summary
-from testbed.jobs.events import Event, Job
+from testbed.jobs.events import Event, Job, warn
 from testbed.jobs.live import Broadcaster, Listened, Listener
 from testbed.link.listening import Reading
 from testbed.link.result import Result
@@ -45,6 +45,8 @@ def listen(call: Call, listener: Listener, *, saves: bool) -> Result:
 
 
 class _Lines:
+    """Prints a listener's readings: each that has new frames, and a few of the others."""
+
     def __init__(self, stream: TextIO) -> None:
         self._stream, self._shown_s, self.is_unread = stream, 0.0, False
 
@@ -65,11 +67,11 @@ def reading_line(reading: Reading) -> str:
         which = f"frames {first}-{last}" if last > first else f"frame {last}"
         if len(numbers) != last - first + 1:
             which = f"{len(numbers)} frames"
-        news = f"{which}, SNR {reading.snr_db:.1f} dB"
+        latest = f"{which}, SNR {reading.snr_db:.1f} dB"
     elif level_db is None or level_db < _SILENT_DB:
-        news = "no frame, input silent"
+        latest = "no frame, input silent"
     else:
-        news = f"no frame, input at {level_db:.0f} dB"
+        latest = f"no frame, input at {level_db:.0f} dB"
     totals = [f"{reading.frames_found:,} found", f"{reading.frames_lost:,} lost"]
     if reading.frames_failed:
         totals.append(f"{reading.frames_failed:,} failed")
@@ -84,4 +86,4 @@ def reading_line(reading: Reading) -> str:
     time = (
         f"{reading.time_s:.1f} s" if reading.time_s >= 1 else format_quantity(reading.time_s, "s")
     )
-    return f"{time:>9}  {news:<27}  {', '.join(totals)}"
+    return f"{time:>9}  {latest:<27}  {', '.join(totals)}"

@@ -2,7 +2,6 @@
 
 import logging
 import sys
-import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,8 +11,17 @@ from drivers.base.errors import InputError
 from drivers.files.atomic import check_free
 from drivers.interrupts import Terminated
 from testbed.cli import options
-from testbed.cli.console import DRAWING, ON_A_BENCH, WITH_DEVICES, Call, command, progress_bar, warn
+from testbed.cli.console import (
+    DRAWING,
+    ON_A_BENCH,
+    WITH_DEVICES,
+    Call,
+    command,
+    paragraph,
+    progress_bar,
+)
 from testbed.cli.options import option
+from testbed.jobs.events import warn
 
 if TYPE_CHECKING:
     from testbed.jobs.doctor.job import Checkup
@@ -21,7 +29,6 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 
 _SCRIPT_COUNT = 10  # A script that reads the JSON cannot press Ctrl-C.
-_WIDTH = 100
 
 
 @command(*WITH_DEVICES)
@@ -33,7 +40,7 @@ def monitor(
         option(
             "--count",
             "N",
-            f"Stop after N readings. With --json into a pipe or a file and no limit: "
+            "Stop after N readings. With --json into a pipe or a file and no limit: "
             f"{_SCRIPT_COUNT}.",
         ),
     ] = None,
@@ -85,8 +92,7 @@ def calibrate(
     ] = None,
 ) -> None:
     """Measure a bench's gains, responses, nonlinearity, noise, flicker and clock."""
-    from testbed.jobs.calibrate import calibrate as measure
-    from testbed.jobs.calibrate import tables_of
+    from testbed.jobs.calibrate import calibrate, tables_of
     from testbed.report.calibration import (
         calibration_summary,
         calibration_values,
@@ -102,7 +108,7 @@ def calibrate(
         picture, numbers = plot_paths(out)
         for path in (picture, numbers):
             check_free(path, force=force)
-    found = measure(
+    found = calibrate(
         loaded,
         seed=call.seed,
         via=call.via,
@@ -144,7 +150,7 @@ def channel(
     look = call.look_if(plot, "Add --plot FILE.")
     if plot:
         check_plot_path(plot)
-    options.note_idle(call.via, "channel")
+    options.warn_of_idle_via(call.via, "channel")
     if loaded.sim.calibration:
         _log.warning("This is the model in [sim], not the calibrated one. `calibrate` plots that.")
     elif loaded.backend not in ("sim", "virtual"):
@@ -172,11 +178,11 @@ def tune(
     force: options.Force = False,
 ) -> None:
     """Find the scheme's highest rate, free of errors or under a BER, and write that bench."""
-    from testbed.jobs.tune.job import tune as measure
+    from testbed.jobs.tune.job import tune
 
     loaded = call.bench(bench)
     with progress_bar("Tuning"):
-        tuning = measure(
+        tuning = tune(
             loaded,
             seed=call.seed,
             via=call.via,
@@ -240,12 +246,6 @@ def _checkup_summary(checkup: "Checkup", block_beam: bool) -> str:
     from testbed.report.checkup import checkup_paragraphs
 
     return "\n\n".join(
-        "\n".join([_wrapped(opening), *(_wrapped(text, "   ") for text in details)])
+        "\n".join([paragraph(opening), *(paragraph(text, "   ") for text in details)])
         for opening, *details in checkup_paragraphs(checkup, block_beam)
-    )
-
-
-def _wrapped(text: str, indent: str = "") -> str:
-    return textwrap.fill(
-        text, _WIDTH, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False
     )

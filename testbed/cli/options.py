@@ -93,7 +93,10 @@ Variable = Annotated[
 
 
 def choices_from(
-    rate: str | None, channels: str | None, variables: list[str] | None, part: str | None = None
+    rate: str | None,
+    channels: str | None = None,
+    variables: list[str] | None = None,
+    part: str | None = None,
 ) -> "Choices":
     from drivers.base.units import parse_quantity
     from drivers.files.recording import Choices
@@ -130,6 +133,6 @@ def overrides(assignments: list[str] | None) -> dict[str, Any]:
     return dict(map(parse_assignment, assignments or ()))
 
 
-def note_idle(via: str | None, name: str) -> None:
+def warn_of_idle_via(via: str | None, name: str) -> None:
     if via is not None:
         _log.warning("%s uses no backend, so the --via program is not run.", name)

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from drivers.base.errors import InputError
-from testbed.cli.console import DRAWING, Call, command, progress_bar, warn
+from testbed.cli import options
+from testbed.cli.console import DRAWING, Call, command, progress_bar
 from testbed.cli.options import option
+from testbed.jobs.events import warn
 
 if TYPE_CHECKING:
     from testbed.jobs.paper.job import Comparison, Row
@@ -54,7 +56,7 @@ def paper(
         float | None, option("--bias-db", "X", "Clip at this DC bias ratio. The paper's is 7.")
     ] = None,
     trials: Annotated[int, option("--trials", "N", "Frames for each point.")] = 30,
-    workers: Annotated[int | None, option("--workers", "N", "Default: one a core.")] = None,
+    workers: options.Workers = None,
     seed: Annotated[int, option("--seed", "N", "Chooses channels, data and noise.")] = 0,
 ) -> None:
     """Reproduce the paper's figures, or measure single points."""

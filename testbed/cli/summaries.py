@@ -1,10 +1,9 @@
-"""Results as a few lines of text, and a sweep's points as a table or for ``--json``."""
+"""Results as a few lines of text."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,45 +11,34 @@ from drivers.audio.devices import Device
 from drivers.base.arrays import Integers
 from drivers.base.units import format_quantity
 from drivers.safety.led import output_name
-from testbed.bench.keys import flattened, with_unit
-from testbed.jobs.points import figure_texts, label_of, played_figures, shown
+from testbed.bench.keys import with_unit
 from testbed.link.bench_control import DryRun
-from testbed.link.diagnosis import tracking_note
 from testbed.link.file_transfer import FileResult
 from testbed.link.listening import LiveResult
-from testbed.link.metrics import independent_bits, no_error_bound
-from testbed.link.pair import SCORES
 from testbed.link.result import Result
 from testbed.link.transmit import Transmission
 from testbed.phy.settings import FrameSettings
-from testbed.report.formatting import aligned, without_numbers
 from testbed.report.names import link_name
-from testbed.store.reader import READINGS, StoredRun, blank_result
 
-_MOST_STRETCHES = 12  # Of a loading table, on one line.
-_DRIVE = "{wiring}: {bias_a} bias ({bias_from}), {swing_a} peak modulation"
+if TYPE_CHECKING:
+    from testbed.jobs.equalise.job import Equalisation
+
+_MOST_RUNS = 12  # Of equal counts in a loading table, on one line.
+_DRIVE = "{wiring}: {bias_a} bias current ({bias_from}), {swing_a} peak modulation"
 _GENERATOR = (
     "{output}: {generator_offset_v} offset and {generator_amplitude_vpp}, into an open circuit"
 )
 _SUPPLY = "supply in {supply_mode} mode: {supply_voltage_v}, {supply_current_a}"
 _WORST = "at worst {worst_peak_a} peak, {worst_mean_a} mean, {worst_reverse_v} in reverse"
-_MOST_ROWS = 100
-_MOST_WARNINGS = 3
-_EXTRAS = {
-    "NMSE": "nmse_db",
-    "floor": "nmse_floor_db",
-    "channel": "emulated",
-    "tracked": "frames_tracked",
-}
 
 
 def result_summary(result: Result, frame: FrameSettings) -> str:
     rows, bench = [("Link", _link(frame))], result._traces.bench
     if isinstance(result, LiveResult):
-        dropped = f", {format_quantity(result.dropped_s, 's')} of it dropped" * bool(
-            result.dropped_s
-        )
-        rows.append(("Listened", format_quantity(result.duration_s, "s") + dropped))
+        listened = format_quantity(result.duration_s, "s")
+        if result.dropped_s:
+            listened += f", {format_quantity(result.dropped_s, 's')} of it dropped"
+        rows.append(("Listened", listened))
     if result.emulated:
         rows.append(("Emulated", bench.emulator.description))
     if (added_db := bench.receiver.added_noise_snr_db) is not None:
@@ -90,11 +78,11 @@ def result_summary(result: Result, frame: FrameSettings) -> str:
         steps = f"{result.clock_steps} step(s) of its rate followed, " * bool(result.clock_steps)
         rows.append(("Clock", f"{result.clock_ppm:+.1f} ppm, {steps}{result.dropouts} dropout(s)"))
     if result.swing_vpp and bench.drive:
-        swings = ", ".join(format_quantity(vpp, "Vpp") for vpp in result.swing_vpp)
+        drives = ", ".join(format_quantity(vpp, "Vpp") for vpp in result.swing_vpp)
         load = "50 ohms" if bench.drive.vpp_into == "50-ohm" else "an open circuit"
-        rows.append(("Drive", f"{swings} at the generator, into {load}"))
+        rows.append(("Drive", f"{drives} at the generator, into {load}"))
     if result.generator_skew_s:
-        rows.append(("Skew", skew_text(result.generator_skew_s)))
+        rows.append(("Skew", _skew_text(result.generator_skew_s)))
     if result.clipped_share is not None:
         rows.append(_clipped(result.clipped_share, result.papr_db))
     for place, (key, worth_db) in enumerate((result.stage_worth_db or {}).items()):
@@ -102,20 +90,22 @@ def result_summary(result: Result, frame: FrameSettings) -> str:
     return labelled_lines(rows)
 
 
-def skew_text(skews_s: Iterable[float | None]) -> str:
+def _skew_text(skews_s: Iterable[float | None]) -> str:
     each = ("unknown" if s is None else format_quantity(s, "s", 3) for s in skews_s)
     return f"{', '.join(each)} behind the first generator"
+
+
+def ber_text(result: "Result | Equalisation") -> str:
+    if result.bit_errors:
+        return f"BER {result.ber:.2e}"
+    return f"BER 0 (below {result.ber_bound:.1e} with 95% confidence)"
 
 
 def _error_rows(result: Result) -> list[tuple[str, str]]:
     rows = []
     if result.ber is not None:
-        ber = (
-            f"BER {result.ber:.2e}"
-            if result.bit_errors
-            else f"BER 0 (below {result.ber_bound:.1e} with 95% confidence)"
-        )
-        rows.append(("Errors", f"{result.bit_errors:,} in {result.bits:,} bits, {ber}"))
+        counts = f"{result.bit_errors:,} in {result.bits:,} bits"
+        rows.append(("Errors", f"{counts}, {ber_text(result)}"))
     if result.frames_failed is not None:
         raw = "" if result.raw_ber is None else f", pre-FEC BER {result.raw_ber:.3g}"
         rows.append(("Decoding", f"{result.frames_failed} frame(s) failed the CRC{raw}"))
@@ -126,7 +116,7 @@ def transmission_summary(sent: Transmission, frame: FrameSettings, path: Path) -
     rows = [("Wrote", f"{path}: {_extent(sent)}"), *_sent_rows(sent, frame)]
     if sent.bytes is not None:
         goodput = format_quantity(8 * sent.bytes / sent.duration_s, "bit/s")
-        rows.append(("File", f"{sent.bytes:,} bytes, {goodput} over the whole waveform"))
+        rows.append(("File", f"{sent.bytes:,} bytes, a goodput of {goodput}"))
     return labelled_lines(
         [*rows, _clipped(sent.clipped_share, sent.papr_db), *_generator_rows(sent)]
     )
@@ -196,7 +186,7 @@ def loading_summary(plain: Result, loaded: Result, frame: FrameSettings) -> str:
     runs = [
         (
             label,
-            f"SNR {result.snr_db:.1f} dB, BER {result.ber:.2e}, "
+            f"SNR {result.snr_db:.1f} dB, {ber_text(result)}, "
             f"{format_quantity(result.net_bit_rate, 'bit/s')} net",
         )
         for label, result in (("Plain", plain), ("Loaded", loaded))
@@ -210,9 +200,9 @@ def loading_summary(plain: Result, loaded: Result, frame: FrameSettings) -> str:
 
 
 def _bits_of(table: Integers) -> str:
-    stretches = [f"{len(list(same))} x {count}" for count, same in groupby(table)]
-    if len(stretches) <= _MOST_STRETCHES:
-        return f"from the lowest subcarrier up: {', '.join(stretches)}"
+    runs = [f"{len(list(same))} x {count}" for count, same in groupby(table)]
+    if len(runs) <= _MOST_RUNS:
+        return f"from the lowest subcarrier up: {', '.join(runs)}"
     means = ", ".join(f"{part.mean():.1f}" for part in np.array_split(table, 8))
     return f"mean bits in each eighth of the band: {means}"
 
@@ -250,95 +240,3 @@ def _clipped(share: float, papr_db: float | None) -> tuple[str, str]:
 
 def labelled_lines(rows: Iterable[tuple[str, str]]) -> str:
     return "\n".join(f"{label:10}{text}" for label, text in rows)
-
-
-def points_values(run: StoredRun, varied: Sequence[str]) -> dict[str, Any]:
-    """The keys that a replay ``varied`` join each point's settings."""
-
-    def settings(number: int) -> dict[str, Any]:
-        changes = flattened(run.replays[number])
-        return {k: v for k, v in changes if any(f"{k}.".startswith(f"{axis}.") for axis in varied)}
-
-    numbers = {point.replay: settings(point.replay) for point in run.points}
-    points = [
-        {
-            "settings": {**point.settings, **numbers[point.replay]},
-            "repeat": point.repeat,
-            "replay": point.replay,
-            "error": point.error,
-            READINGS: dict(point.readings),
-            **blank_result(run),
-            **(point.result or {}),
-        }
-        for point in run.points
-    ]
-    replays = {str(number): dict(run.replays[number]) for number in numbers if number}
-    return {"folder": str(run.folder), "points": points, "replays": replays}
-
-
-def points_summary(values: Mapping[str, Any], notes: Sequence[str] = ()) -> str:
-    points = values["points"]
-    keys = list(dict.fromkeys(key for point in points for key in point["settings"]))
-    repeats = ["repeat"] * any(point["repeat"] for point in points)
-    heads, *cells = (_played_table if SCORES in points[0] else _frames_table)(points[:_MOST_ROWS])
-    meters = list(dict.fromkeys(name for point in points for name in point[READINGS]))
-    rows = [[*keys, *repeats, *map(shown, meters), *heads]]
-    for point, figures in zip(points, cells, strict=False):
-        settings = [shown(point["settings"].get(key), key) for key in keys]
-        settings += [str(point["repeat"] + 1) for _ in repeats]
-        readings = figure_texts(point[READINGS])
-        rows.append([*settings, *(readings.get(shown(name), "") for name in meters), *figures])
-    lines = [line.rstrip() for line in aligned(rows)]
-    if points[_MOST_ROWS:]:
-        lines.append(f"... and {len(points) - _MOST_ROWS:,} more, which --json and `export` give.")
-    warned: Counter[str] = Counter()
-    firsts: dict[str, str] = {}
-    for point in points:
-        warned.update(firsts.setdefault(without_numbers(w), w) for w in point["warnings"] or ())
-    lines += [f"At {n} point(s): {text}" for text, n in warned.most_common(_MOST_WARNINGS)]
-    n_tracked = sum(bool(point.get("frames_tracked")) for point in points)
-    lines += [tracking_note(n_tracked)] * (n_tracked and "receiver.estimator" in keys)
-    lines += [
-        f"Replay {number}: {label_of(changes) if changes else 'nothing changed'}"
-        for number, changes in values["replays"].items()
-    ]
-    return "\n".join([*lines, *notes, f"Stored in {values['folder']}. `report` draws it."])
-
-
-def dry_sweep_summary(values: Mapping[str, Any]) -> str:
-    rows = [("Points", "{point_count:,}, of which {stored_count:,} are stored".format(**values))]
-    for key, each in values["axes"].items():
-        texts = [shown(value, key) for value in each]
-        texts = [*texts[:3], "...", texts[-1]] if texts[8:] else texts
-        rows.append(("Axis", f"{key}: {', '.join(texts)}"))
-    rows += [("Meter", name) for name in values["meters"]]
-    return f"{labelled_lines(rows)}\nEvery point is within the limits. Nothing was changed."
-
-
-def _frames_table(points: Sequence[Mapping[str, Any]]) -> list[list[str]]:
-    extras = [head for head, key in _EXTRAS.items() if any(point[key] for point in points)]
-    cells = [[*_figures(p), *(_extra(p[_EXTRAS[head]]) for head in extras)] for p in points]
-    return [["frames", "bit errors", "BER", "SNR", *extras], *cells]
-
-
-def _played_table(points: Sequence[Mapping[str, Any]]) -> list[list[str]]:
-    figures = [{"SNDR": "failed"} if p["error"] else played_figures(p) for p in points]
-    heads = list(dict.fromkeys(head for each in figures for head in each))
-    return [heads, *([each.get(head, "") for head in heads] for each in figures)]
-
-
-def _extra(value: float | bool | None) -> str:
-    if isinstance(value, bool) or value is None:
-        return "emulated" * bool(value)
-    return f"{value:.1f} dB" if isinstance(value, float) else str(value)
-
-
-def _figures(point: Mapping[str, Any]) -> list[str]:
-    if point["error"] is not None:
-        return ["failed", "", "", ""]
-    frames = f"{point['frames_found']}/{point['frames_sent']}"
-    if point["ber"] is None:
-        return [frames, "", "", ""]
-    bound = no_error_bound(independent_bits(point)).high
-    ber = f"{point['ber']:.2e}" if point["bit_errors"] else f"< {bound:.1e}"
-    return [frames, f"{point['bit_errors']:,}", ber, f"{point['snr_db']:.1f} dB"]

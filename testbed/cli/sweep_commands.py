@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,8 +10,9 @@ import typer
 
 from drivers.base.errors import InputError, VlcError
 from testbed.cli import options
-from testbed.cli.console import DRAWING, WITH_DEVICES, Call, command, progress_bar, warn
+from testbed.cli.console import DRAWING, WITH_DEVICES, Call, command, progress_bar
 from testbed.cli.options import option
+from testbed.jobs.events import warn
 
 if TYPE_CHECKING:
     from testbed.store.reader import StoredRun
@@ -75,7 +76,7 @@ def sweep(
 ) -> None:
     """Measure a grid of settings into a folder, and resume it."""
     from testbed.bench.load import load_sweep
-    from testbed.cli.summaries import dry_sweep_summary
+    from testbed.cli.sweep_summaries import dry_sweep_summary
     from testbed.jobs.sweep.job import dry_sweep, run_sweep
 
     choices = options.choices_from(rate, channels, variable)
@@ -131,14 +132,14 @@ def replay(
     _deliver(run, list(axes), call)
 
 
-def _axes(option: str, texts: list[str] | None) -> dict[str, str]:
+def _axes(flag: str, texts: list[str] | None) -> dict[str, str]:
     axes: dict[str, str] = {}
     for text in texts or ():
         key, _, values = (part.strip() for part in text.partition("="))
         if not (key and values):
-            raise InputError(f"{option} {text!r} is not KEY=V1,V2,... Give a key and its values.")
+            raise InputError(f"{flag} {text!r} is not KEY=V1,V2,... Give a key and its values.")
         if key in axes:
-            raise InputError(f"{option} names {key} twice. Give all its values in one list.")
+            raise InputError(f"{flag} names {key} twice. Give all its values in one list.")
         axes[key] = values
     return axes
 
@@ -148,12 +149,12 @@ def _note_overruled(overrides: Iterable[str], axes: Iterable[str]) -> None:
         _log.warning("%s is varied, so the single value given for it is not used.", key)
 
 
-def _deliver(run: "StoredRun", varied: Iterable[str], call: Call) -> None:
-    from testbed.cli.summaries import points_summary, points_values
+def _deliver(run: "StoredRun", varied: Sequence[str], call: Call) -> None:
+    from testbed.cli.sweep_summaries import points_summary, points_values
     from testbed.report.comparison import SchemeComparison
     from testbed.report.table import build_table
 
-    values = points_values(run, list(varied))
+    values = points_values(run, varied)
     rivals = (
         SchemeComparison(build_table({"": run})).summary() if "frame.scheme" in run.axes else []
     )
@@ -229,9 +230,9 @@ def export(
     ] = False,
 ) -> None:
     """Write a run's results as CSV, or with symbols and channel estimates as MAT or HDF5."""
-    from testbed.jobs.export import export as export_run
+    from testbed.jobs.export import export
+    from testbed.report.formatting import counted
 
     with progress_bar("Exporting"):
-        done = export_run(folder, out, force=force, waveforms=waveforms)
-    count = done["row_count"]
-    call.show(done, f"Wrote {count} {'row' if count == 1 else 'rows'} to {out}.")
+        done = export(folder, out, force=force, waveforms=waveforms)
+    call.show(done, f"Wrote {counted(done['row_count'], 'row')} to {out}.")

@@ -1,4 +1,4 @@
-"""Measuring a bench, for its user to read and for its twin to run."""
+"""Measuring a bench, for its user to read and for the simulator to run as its calibrated model."""
 
 import logging
 import math
@@ -24,10 +24,7 @@ from testbed.bench.load import BenchSource, resolve
 from testbed.bench.model import Bench
 from testbed.jobs.events import current_job, report_progress, step
 from testbed.jobs.session import Session
-from testbed.link.preparation import (
-    peak_drives_a,
-    say_highest_currents,
-)
+from testbed.link.preparation import peak_drives_a, say_highest_currents
 
 _log = logging.getLogger(__name__)
 
@@ -53,12 +50,12 @@ def calibrate(
     Args:
         via: An outside program, as for ``--via``, in place of the bench's backend.
         backend: An object to use in place of the bench's backend.
-        search: Also try other biases and swings, if the backend can set them, and measure each
-            LED's light, current and voltage curves, if a supply biases it.
+        search: Also try other bias and modulation currents, if the backend can set them, and
+            measure each LED's light, current and voltage curves, if a supply biases it.
         out: A file to write, which ``sim.calibration`` can then name. Beside it goes each
             LED's table of those curves, for ``curve_file``.
         force: Replace those files if they exist.
-        search_factor: How many times the bench's own bias plus swing the search may reach.
+        search_factor: How many times the bench's own peak current the search may reach.
             ``None``: 1.5, or 1 if the backend knows no limits.
         meter: The name of one in ``[meters]``, which then reads the curves' light.
 
@@ -77,9 +74,10 @@ def calibrate(
     request = request_with_drive(bench, backend, via)
     ceilings_a = _ceilings_a(bench, backend, request, search_factor) if search else ()
     light_meter = _meter(bench, meter, has_curves=search and isinstance(backend, LabBackend))
-    for led in backend.operating_points(request) if out is not None and search else ():
-        if led.get("bias_from") == "supply":
-            check_free(table_path(Path(out or ""), int(led["led"])), force=force)
+    if out is not None and search:
+        for led in backend.operating_points(request):
+            if led.get("bias_from") == "supply":
+                check_free(table_path(Path(out), int(led["led"])), force=force)
     say_highest_currents("The search for the best drive", ceilings_a)
     with light_meter or nullcontext(), session.open():
         if light_meter and light_meter.read() is None:
@@ -103,7 +101,7 @@ def calibrate(
                     progress=report_progress,
                 )
         calibration = _with_curves(calibration, backend, request, ceilings_a, light_meter)
-    _warn(measurement)
+    _warn_of_recording(measurement)
     _say_if_held_back(bench, backend, calibration, ceilings_a)
     if out is not None:
         calibration.save(Path(out), force=force)
@@ -168,7 +166,7 @@ def _with_curves(
     if not isinstance(backend, LabBackend):
         found = [SteadyReadings(note="this backend has no supply that reads back")]
     elif not ceilings_a:
-        found = [SteadyReadings(note="--keep-drive allows no other bias")]
+        found = [SteadyReadings(note="--keep-drive allows no other bias current")]
     else:
         lights = [read_meter] * len(brightest) if meter else brightest
         found = backend.steady_readings(request, ceilings_a, lights, current_job().check_cancelled)
@@ -217,7 +215,7 @@ def _check_factor(factor: float | None, search: bool) -> None:
 def _ceilings_a(
     bench: Bench, backend: Backend, request: Request, factor: float | None
 ) -> tuple[float, ...]:
-    """Each LED's highest bias plus swing in the search. Empty if there is no drive to search."""
+    """Each LED's highest peak current in the search. Empty if there is no drive to search."""
     if factor is None:
         factor = SEARCH_FACTOR if backend.operating_points(request) or backend.led_limits() else 1.0
     return tuple(
@@ -258,7 +256,7 @@ def _guard_the_original(source: Path, out: str | os.PathLike[str] | None) -> Non
     _log.warning("%s", cause)
 
 
-def _warn(measurement: Measurement) -> None:
+def _warn_of_recording(measurement: Measurement) -> None:
     evidence = measurement.evidence
     if evidence.dropouts_s:
         _log.warning(

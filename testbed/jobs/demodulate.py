@@ -43,10 +43,10 @@ class Demodulated:
         soft_bits: ``log(P(0) / P(1))`` of each bit on the air, before any code.
         symbols: As equalised, against a constellation of unit power: ``(frame, led, symbol)``.
         gains: The channel estimates: ``(frame, photodiode, led, tap, Doppler point)``.
-        after_sync: ``(frame, photodiode, chip)`` in the capture's unit, without its mean: behind
-            the matched filter, on the sender's clock, and cut so that the first tap has delay 0.
-        after_front_end: The same without steady lines, AC coupling and a changing gain, as far as
-            ``[receiver]`` asks for that and the scheme allows it.
+        after_sync: ``(frame, photodiode, symbol period)`` in the capture's unit, without its mean:
+            behind the matched filter, on the sender's clock, and with the first tap at delay 0.
+        after_front_end: The same without interfering tones, AC coupling and a changing gain, as
+            far as ``[receiver]`` asks for that and the scheme allows it.
         warnings: As a ``Result``'s.
     """
 

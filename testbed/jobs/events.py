@@ -4,9 +4,10 @@ A job calls ``emit`` and ``ask_user``, and logs its notes and warnings. The fron
 ``with Job(on_event, ask)``. Outside any, events go nowhere and questions go to the terminal.
 """
 
+import logging
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from drivers.backend import Plan
     from testbed.bench.model import Bench
     from testbed.link.score import ScoredFrame
+
+_log = logging.getLogger(__name__)
 
 Ask: TypeAlias = Callable[[str], object]
 """Is given a request, and returns once it is met. Raises ``EOFError`` if nobody can answer."""
@@ -136,6 +139,11 @@ def report_progress(share: float) -> None:
     emit(Progressed(share))
 
 
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        _log.warning("%s", warning)
+
+
 def ask_user(question: str) -> None:
     """Wait until the user has done something by hand. Switch the outputs off first."""
     job = current_job()
@@ -151,7 +159,7 @@ def callbacks(progress: OnProgress | None = None, ask: Ask = ask_user) -> Iterat
 
     def on_event(event: Event) -> None:
         outer.on_event(event)
-        if progress and progress is not report_progress and isinstance(event, Progressed):
+        if progress and isinstance(event, Progressed):
             progress(event.share)
 
     with replace(outer, on_event=on_event, ask=outer.ask if ask is ask_user else ask):

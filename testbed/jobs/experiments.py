@@ -14,8 +14,8 @@ from drivers.base.plugins import load_function
 from drivers.signals import Waveform
 from testbed.bench.assemble import build_receiver, plugin_folders, request_for
 from testbed.bench.model import Bench, plays_own_waveform
+from testbed.jobs.events import OnProgress
 from testbed.link.acquire import Acquired, frames_per_burst, known_burst, noise_seed_for
-from testbed.link.jobs import Progress
 from testbed.link.own_waveform import waveform_of_bench
 from testbed.link.pair import SCORES, AlignedPair
 from testbed.link.playback import Playback, request_with_markers
@@ -58,7 +58,7 @@ class Experiment(ABC):
         backend: Backend,
         plan: Plan,
         stop_errors: int | None,
-        progress: Progress | None,
+        progress: OnProgress | None,
     ) -> Measured: ...
 
 
@@ -89,7 +89,7 @@ class _Frames(Experiment):
         backend: Backend,
         plan: Plan,
         stop_errors: int | None,
-        progress: Progress | None,
+        progress: OnProgress | None,
     ) -> Measured:
         receiver = build_receiver(self.bench)
         return attempt.take(backend, plan, receiver, stop_errors=stop_errors, progress=progress)[0]
@@ -118,7 +118,7 @@ class _OwnWaveform(Experiment):
         backend: Backend,
         plan: Plan,
         stop_errors: int | None,
-        progress: Progress | None,
+        progress: OnProgress | None,
     ) -> Measured:
         playback = self._playback(backend, plan)
         seed = noise_seed_for(self.bench, 0, attempt.point.repeat)

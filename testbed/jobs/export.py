@@ -4,7 +4,6 @@ Damage to the folder costs only the part that it touches.
 """
 
 import json
-import logging
 import os
 import re
 import unicodedata
@@ -20,11 +19,11 @@ from numpy.typing import NDArray
 
 from drivers.base.errors import InputError, LinkError
 from drivers.base.plugins import import_extra
-from drivers.files.atomic import check_free, replacing
+from drivers.files.atomic import check_free, check_writable, replacing
 from drivers.files.csv.table import write_csv
 from drivers.files.mat import Structs, write_variables
 from testbed.bench.model import Bench
-from testbed.jobs.events import OnProgress, callbacks, report_progress
+from testbed.jobs.events import OnProgress, callbacks, report_progress, warn
 from testbed.link.acquire import sent_symbols
 from testbed.link.metrics import error_rate, independent_bits, no_error_bound
 from testbed.store.files import FILES
@@ -58,8 +57,6 @@ _BLOCK_BYTES = 4 << 20  # Copied to HDF5 at a time, so that memory does not grow
 
 MAX_MAT_BYTES = 2**31  # Of one variable that MATLAB loads from this format.
 _TAG_BYTES = 2048  # More than the names and tags of one point take.
-
-_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -200,19 +197,15 @@ def export(
     contents = RunContents(run, waveforms)
     with callbacks(progress):
         _WRITERS[path.suffix.lower()](path, contents)
-    for warning in contents.warnings:
-        _log.warning("%s", warning)
+    warn(contents.warnings)
     return {"row_count": len(run.points), "warnings": contents.warnings}
 
 
 def _check_place(path: Path, folder: Path, force: bool) -> None:
-    try:
-        if _belongs_to_run(path.resolve(), folder):
-            raise InputError(f"{path} is among the run's own files. Choose another place.")
-        check_free(path, force=force)
-    except (OSError, RuntimeError) as error:  # A name that is too long, or a loop of links.
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"Cannot write {path}: {cause}. Choose another name.") from error
+    check_writable(path)  # First, since a loop of links cannot be resolved.
+    if _belongs_to_run(path.resolve(), folder):
+        raise InputError(f"{path} is among the run's own files. Choose another place.")
+    check_free(path, force=force)
 
 
 def _belongs_to_run(target: Path, folder: Path) -> bool:
@@ -251,7 +244,7 @@ def field_names(columns: Iterable[str]) -> dict[str, str]:
     return names
 
 
-def printable(text: str) -> str:
+def _storable(text: str) -> str:
     """HDF5 ends a text at a NUL, and half a surrogate pair has no encoding."""
     return text.replace("\0", r"\x00").encode(errors="backslashreplace").decode()
 
@@ -273,10 +266,10 @@ def _typed(cells: list[Any], *, is_text: bool) -> NDArray[Any]:
     if not (is_text or str in kinds or largest > EXACT_IN_A_FLOAT):
         return np.array(cells, float)
     texts = (c if isinstance(c, str) else "" if c is None else json.dumps(c) for c in cells)
-    return np.array([printable(text) for text in texts], object)
+    return np.array(_storable_texts(texts), object)
 
 
-def write_hdf5(path: Path, contents: RunContents) -> None:
+def _write_hdf5(path: Path, contents: RunContents) -> None:
     h5py = import_extra("h5py", "files")
     text = h5py.string_dtype()
     points = contents.run.points
@@ -284,14 +277,14 @@ def write_hdf5(path: Path, contents: RunContents) -> None:
     with replacing(path) as scratch, scratch.open("w+b") as file, h5py.File(file, "w") as root:
         root.attrs[FORMAT_KEY] = EXPORT_FORMAT
         root.update(contents.texts())
-        root.create_dataset("columns", data=list(map(printable, contents.rows[0])), dtype=text)
+        root.create_dataset("columns", data=_storable_texts(contents.rows[0]), dtype=text)
         table = root.create_group("rows", track_order=True)
         for name, cells in typed_columns(contents.rows).items():
             table.create_dataset(name, data=cells, dtype=text if cells.dtype == object else None)
         groups = root.create_group("points", track_order=True)
         for place, point in enumerate(points):
             found, group = contents.of_point(point), groups.create_group(str(place))
-            group.update(bench=found.bench, devices=printable(point.devices))
+            group.update(bench=found.bench, devices=_storable(point.devices))
             group.create_group("frames").update(found.counts)
             for name, frames in found.arrays.items():
                 with contents.skipping_damage(point, f"the {name}"):
@@ -301,7 +294,7 @@ def write_hdf5(path: Path, contents: RunContents) -> None:
             for number, pair in enumerate(contents.pairs_of(point)):
                 group.create_group(f"pairs/{number}").update(pair)
             report_progress((place + 1) / len(points))
-        warnings = np.array(list(map(printable, contents.warnings)), object)
+        warnings = np.array(_storable_texts(contents.warnings), object)
         root.create_dataset("warnings", data=warnings, dtype=text)
 
 
@@ -313,21 +306,23 @@ def _copy(frames: LazyFrames, dataset: Any) -> None:
         dataset[chosen] = frames.read(chosen)
 
 
-def write_mat(path: Path, contents: RunContents) -> None:
+def _write_mat(path: Path, contents: RunContents) -> None:
     found = _within_limit(contents)
     fields = ("bench", "devices", "frames", *ARRAYS, *["pairs"] * contents.has_pairs)
     warnings: list[str] = []
 
     def points() -> Iterator[dict[str, Any]]:
         yield from _points(contents, found)
-        warnings.extend(_cells(contents.warnings))  # Reading adds some, and they are written last.
+        warnings.extend(
+            _storable_texts(contents.warnings)
+        )  # Reading adds some, and they are written last.
 
     variables = {
         FORMAT_KEY: np.array(EXPORT_FORMAT, float),
         **contents.texts(),
-        "columns": _cells(contents.rows[0]),
+        "columns": _storable_texts(contents.rows[0]),
         "rows": {
-            name: _cells(cells) if cells.dtype == object else _numbers(cells)
+            name: _storable_texts(cells) if cells.dtype == object else _numbers(cells)
             for name, cells in typed_columns(contents.rows).items()
         },
         "points": Structs(fields, len(found), points()),
@@ -346,7 +341,7 @@ def _points(contents: RunContents, found: list[PointContents]) -> Iterator[dict[
         yield {
             "pairs": Structs(PAIR, len(pairs), pairs),
             "bench": parts.bench,
-            "devices": printable(point.devices),
+            "devices": _storable(point.devices),
             "frames": {name: _numbers(cells) for name, cells in parts.counts.items()},
             **dict.fromkeys(ARRAYS, np.zeros((0, 0))),
             **arrays,
@@ -381,13 +376,13 @@ def _numbers(cells: NDArray[Any]) -> NDArray[Any]:
     return cells.astype(float) if is_count else cells
 
 
-def _cells(texts: Iterable[str]) -> list[str]:
-    return [printable(text) for text in texts]
+def _storable_texts(texts: Iterable[str]) -> list[str]:
+    return [_storable(text) for text in texts]
 
 
 _WRITERS: dict[str, Callable[[Path, RunContents], None]] = {
     ".csv": lambda path, contents: write_csv(path, contents.rows),
-    ".mat": write_mat,
-    ".h5": write_hdf5,
-    ".hdf5": write_hdf5,
+    ".mat": _write_mat,
+    ".h5": _write_hdf5,
+    ".hdf5": _write_hdf5,
 }

@@ -22,7 +22,7 @@ from drivers.base.errors import BackendError, InputError
 from drivers.base.units import format_quantity
 from drivers.signals import Capture, Waveform
 from testbed.bench.assemble import request_for
-from testbed.bench.load import resolve
+from testbed.bench.load import load_bench
 from testbed.bench.model import Bench
 from testbed.jobs.events import Event, emit
 from testbed.jobs.session import Session
@@ -33,6 +33,7 @@ KEPT_READINGS = 1000
 _SHORTEST_INTERVAL_S = 0.1  # No eye follows more.
 _LISTEN_S = 0.17  # Eight cycles of the slowest mains, and still several readings a second.
 _LISTEN_CHIPS = (1280, 11_000)  # Enough for a fit, and few enough to keep up on one core.
+_FEWEST_CHIPS_PER_LED = 320
 _FEWEST_FILLER_CHIPS = 192  # On each side, for the echoes of the probe's ends to die.
 _UNCLIPPED_PEAK = 8.0  # In deviations. The bench's own clipping comes after, and counts as noise.
 _QUICK_FILLER_S = 0.02
@@ -207,7 +208,7 @@ def _hurried(bench: Bench) -> Bench:
         "waveform.tail_s": min(bench.waveform.tail_s, _QUICK_FILLER_S),
         "audio.record_after_s": min(bench.audio.record_after_s, _QUICK_RECORD_AFTER_S),
     }
-    return resolve(bench, **waits_s)
+    return load_bench(bench, waits_s)
 
 
 def _sections_s(bench: Bench, longest_s: float = math.inf) -> tuple[float, float, float]:
@@ -216,7 +217,8 @@ def _sections_s(bench: Bench, longest_s: float = math.inf) -> tuple[float, float
     waits_s = bench.waveform.lead_in_s, bench.waveform.tail_s
     lead_s, tail_s = (max(wait_s, _FEWEST_FILLER_CHIPS * chip_s) for wait_s in waits_s)
     listen_s = min(_LISTEN_S, _LISTEN_CHIPS[1] * chip_s, longest_s - lead_s - tail_s - chip_s)
-    return max(listen_s, max(_LISTEN_CHIPS[0], 320 * bench.frame.n_leds) * chip_s), lead_s, tail_s
+    fewest_chips = max(_LISTEN_CHIPS[0], _FEWEST_CHIPS_PER_LED * bench.frame.n_leds)
+    return max(listen_s, fewest_chips * chip_s), lead_s, tail_s
 
 
 def _light(by_led: list[float], noise: float, clipped_share: float) -> Light:

@@ -1,6 +1,5 @@
 """A lab's own waveform through a bench, and back beside what was sent."""
 
-import logging
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,6 +9,7 @@ from drivers.base.arrays import Real
 from drivers.files.formats import check_arrays_path, write_arrays
 from drivers.files.recording import Choices
 from testbed.bench.load import BenchSource, resolve
+from testbed.jobs.events import warn
 from testbed.jobs.session import Session
 from testbed.link.jobs import one_thread
 from testbed.link.own_waveform import WaveformSource, own_waveform, rate_in_hz
@@ -19,8 +19,6 @@ from testbed.link.preparation import backend_for
 
 PAIR_FORMAT = 1
 FORMAT_KEY = "vlc_testbed_pair_format"
-
-_log = logging.getLogger(__name__)
 
 
 def play(
@@ -69,20 +67,15 @@ def play(
     session.backend.check(request)
     with session.open():
         playback = Playback.of(own, bench, session.backend, session.plan(request), markers=markers)
-        _warn(playback.warnings)
+        warn(playback.warnings)
         capture = session.backend.exchange(playback.plan, playback.waveform, seed=bench.seed)
     with one_thread():
         pair = playback.aligned(capture)
-    _warn(pair.warnings[len(playback.warnings) :])
+    warn(pair.warnings[len(playback.warnings) :])
     pair = pair if raw else replace(pair, raw=None)
     if out is not None:
         write_arrays(Path(out), {FORMAT_KEY: PAIR_FORMAT, **_contents(pair)})
     return pair
-
-
-def _warn(warnings: Sequence[str]) -> None:
-    for warning in warnings:
-        _log.warning("%s", warning)
 
 
 def _contents(pair: AlignedPair) -> dict[str, Real | float | str]:

@@ -30,7 +30,8 @@ from testbed.bench.plugins import PLUGIN_KINDS, given_keys, plugins_of
 from testbed.jobs.events import OnProgress, callbacks
 from testbed.jobs.executor import WorkerLostError, WorkerPool, open_pool
 from testbed.jobs.named_schemes import SCHEME, NamedSchemes
-from testbed.jobs.points import PointProgress, Redecoding, label_of
+from testbed.jobs.points import Redecoding
+from testbed.jobs.progress import PointProgress, label_of
 from testbed.jobs.sweep.grid import check_size, combinations, distinct, refusing
 from testbed.link.jobs import one_thread
 from testbed.store.files import digest_of, versions

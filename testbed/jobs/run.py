@@ -49,12 +49,12 @@ def run(
     bench = bench.model_copy(update={"play": PlaySettings()})  # The folder holds frames.
     receiver = checked_receiver(bench)
     session = Session.checked(bench, via)
-    worth = Ablation(bench) if stages else None
+    ablation = Ablation(bench) if stages else None
     if out is None:
         with callbacks(progress), session.open():
             bursts = acquire(bench, session.backend, session.plan())
             score = Score(bench, lambda frame: emit(FrameScored(frame)))
-            return score_bursts(bursts, receiver, score, report_progress, worth=worth)
+            return score_bursts(bursts, receiver, score, report_progress, worth=ablation)
 
     point = Point(settings={}, repeat=0, bench=bench)
     with callbacks(progress), writing(Path(out)) as writer:
@@ -62,7 +62,11 @@ def run(
         try:
             with session.open():
                 measured, result = attempt.take(
-                    session.backend, session.plan(), receiver, progress=report_progress, worth=worth
+                    session.backend,
+                    session.plan(),
+                    receiver,
+                    progress=report_progress,
+                    ablation=ablation,
                 )
                 writer.commit_point(point, measured)
         except VlcError as error:

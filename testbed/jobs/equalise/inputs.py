@@ -22,7 +22,7 @@ from testbed.phy.equalisers.pairing import Pairing, find_pairing
 MAX_SYMBOLS, MAX_SAMPLES = 1 << 23, 1 << 26  # Over all channels.
 FEWEST_SYMBOLS = 64
 _MOST_LEVELS, _MOST_CHANNELS = 64, 8
-_SAME_LEVEL = 1e-4  # Of the whole swing: what rounding may have left between two values.
+_SAME_LEVEL = 1e-4  # Of the whole range: what rounding may have left between two values.
 
 
 def read_pair(path: Path, sent: str, received: str) -> tuple[NDArray[Any], NDArray[Any]]:

@@ -114,7 +114,7 @@ class TrialErrors(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class Realisation:
     """What was sent, as ``(led, symbol)``, the channel, and the blocks that arrived."""
 
     symbols: Complex
@@ -122,7 +122,7 @@ class Trial:
     blocks: Complex
 
 
-def draw_trial(point: OperatingPoint, seed: int, number: int) -> Trial:
+def draw_trial(point: OperatingPoint, seed: int, number: int) -> Realisation:
     """The same seed and number give the same channel and noise at every SNR: smoother curves."""
     frame, grid = point.frame, demodulator_of(point).grid
     rng = np.random.default_rng([seed, number])
@@ -140,11 +140,13 @@ def draw_trial(point: OperatingPoint, seed: int, number: int) -> Trial:
     if point.bias_db is not None:
         sent = _as_light(sent, math.sqrt(frame.modem.chip_power), point.bias_db)
     blocks = channel.apply(sent)
-    return Trial(symbols, channel, blocks + complex_noise(rng, blocks.shape, point.noise_variance))
+    return Realisation(
+        symbols, channel, blocks + complex_noise(rng, blocks.shape, point.noise_variance)
+    )
 
 
 def score_trial(
-    point: OperatingPoint, trial: Trial, estimators: Mapping[str, Estimator]
+    point: OperatingPoint, trial: Realisation, estimators: Mapping[str, Estimator]
 ) -> dict[str, TrialErrors]:
     demodulator, receiver = demodulator_of(point), point.receiver
     grid, channel, constellation = demodulator.grid, trial.channel, point.frame.constellation

@@ -8,8 +8,9 @@ from drivers.base.errors import InputError
 from drivers.base.plugins import short_name
 from testbed.bench.assemble import backend_identity, choose_backend
 from testbed.bench.model import plays_own_waveform
+from testbed.jobs.events import warn
 from testbed.jobs.experiments import experiment_for
-from testbed.jobs.points import label_of
+from testbed.jobs.progress import label_of
 from testbed.jobs.sweep.grid import Grid, GridPoint, refusing
 from testbed.jobs.sweep.rig import decodes_later
 from testbed.link.preparation import warn_of_doubtful_limits, warn_of_idle_drive
@@ -17,6 +18,8 @@ from testbed.store.schema import point_name
 
 _log = logging.getLogger(__name__)
 
+_BACKEND_SECTIONS = ("sim", "lab", "virtual", "audio", "gnuradio")
+_FILE_RATES = ("audio.output_rate_hz", "gnuradio.sample_rate_hz")  # These reach a --via program.
 _ONLY_FOR_FRAMES = ("frames", "reference", "frame", "waveform", "emulator", "receiver")
 _ALSO_PLAYED = (
     "frame.n_photodiodes",
@@ -47,7 +50,7 @@ def _check_via(grid: Grid) -> None:
                 f"{key} cannot be varied with --via, since the program sets the currents. "
                 "Make it a --manual axis, or leave out --via."
             )
-        if section in ("sim", "lab", "virtual"):
+        if section in _BACKEND_SECTIONS and key not in _FILE_RATES:
             _log.warning("Varying %s changes nothing: the --via program never sees it.", key)
     warn_of_idle_drive(grid.base)
 
@@ -62,7 +65,7 @@ def _check_backend_objects(grid: Grid) -> None:
                     f"Varying {key} cannot change {name}, which is built already. Give its class "
                     "as the backend."
                 )
-            if key.partition(".")[0] in ("sim", "lab", "virtual", "audio", "gnuradio"):
+            if key.partition(".")[0] in _BACKEND_SECTIONS:
                 _log.warning("Varying %s does not change %s, which is built already.", key, name)
 
 
@@ -95,8 +98,8 @@ def _check_offline(grid: Grid, via: str | None) -> set[bool]:
             loses_bias |= request.drive is not None and not backend.holds_bias
     if loses_bias and grid.meters:
         _log.warning(
-            "This backend gives a bias only while it plays, so an LED that it biases is dark while "
-            "the meters are read. To measure light, bias the LED by hand."
+            "This backend gives a bias current only while it plays, so an LED that it biases is "
+            "dark while the meters are read. To measure light, bias the LED by hand."
         )
     return are_simulated
 
@@ -113,8 +116,7 @@ def check_devices(grid: Grid, points: Iterable[GridPoint], via: str | None) -> N
             if asked not in plans:
                 plans[asked] = backend.preview(experiment.request)
             warnings += experiment.check_plan(backend, plans[asked])
-    for warning in dict.fromkeys(warnings):
-        _log.warning("%s", warning)
+    warn(dict.fromkeys(warnings))
 
 
 def _check_played(grid: Grid) -> None:

@@ -18,7 +18,7 @@ from testbed.bench.keys import MAX_POINTS, flattened, look_up, unit_of
 from testbed.bench.load import is_bench_key, load_bench
 from testbed.bench.model import Bench, SweepSettings
 from testbed.bench.plugins import PLUGIN_KINDS, plugins_of
-from testbed.jobs.points import label_of
+from testbed.jobs.progress import label_of
 from testbed.store.files import FileCopies
 from testbed.store.schema import point_name
 
@@ -152,7 +152,7 @@ class Grid:
         snapshot = self.files.snapshot(bench)
         positions = {name: _whole(axis.position(given[name])) for name, axis in self.driven.items()}
         return {
-            key: resolved(snapshot, key, value) if is_bench_key(key) else _by_hand(key, value)
+            key: _spelling(snapshot, key, value) if is_bench_key(key) else _by_hand(key, value)
             for key, value in given.items()
         } | positions
 
@@ -172,10 +172,10 @@ def distinct(values: list[Any]) -> list[Any]:
     return list({json.dumps(value, sort_keys=True): value for value in values}.values())
 
 
-def resolved(snapshot: Mapping[str, Any], key: str, given: Any) -> Any:
+def _spelling(snapshot: Mapping[str, Any], key: str, given: Any) -> Any:
     """One spelling for each value. Of a table, only the keys that were given."""
     if isinstance(given, Mapping):
-        return {name: resolved(snapshot, f"{key}.{name}", given[name]) for name in sorted(given)}
+        return {name: _spelling(snapshot, f"{key}.{name}", given[name]) for name in sorted(given)}
     value = look_up(snapshot, key)
     if key.partition(".")[0] in _UNTYPED:
         return _whole(value)

@@ -22,13 +22,14 @@ from testbed.bench.model import Bench
 from testbed.bench.plugins import given_keys
 from testbed.jobs.events import Ask, OnProgress, ask_user, callbacks, current_job
 from testbed.jobs.executor import Finished, WorkerLostError, WorkerPool, open_pool
-from testbed.jobs.points import Attempt, PointProgress, Redecoding, Simulation, label_of
+from testbed.jobs.points import Attempt, Redecoding, Simulation
+from testbed.jobs.progress import PointProgress, label_of
 from testbed.jobs.sweep.auxiliaries import Auxiliaries
 from testbed.jobs.sweep.checks import check_devices, check_grid, check_workers
 from testbed.jobs.sweep.grid import Grid, GridPoint
 from testbed.jobs.sweep.resume import describe, finished_points, plugin_stamps
 from testbed.jobs.sweep.rig import NOT_KNOWN_OFF, Rig
-from testbed.link.jobs import Progress, one_thread, part_of
+from testbed.link.jobs import one_thread, part_of
 from testbed.link.own_waveform import WaveformSource, own_waveform, rate_in_hz
 from testbed.store.reader import StoredRun, blank_result, open_run
 from testbed.store.schema import DATABASE, ORIGINAL, Decoded, Measured, Point
@@ -168,7 +169,7 @@ def run_sweep(
 
 @one_hold()
 def dry_sweep(bench: Bench, folder: Path, via: str | None) -> dict[str, Any]:
-    """Make every check of ``run_sweep``. No axis or meter is opened, and no folder is made."""
+    """Check every point as ``run_sweep`` does, but open no axis or meter, and make no folder."""
     grid = Grid(bench)
     all_simulated, to_do = all(check_grid(grid, via)), grid.points()
     n_points = len(to_do)
@@ -240,7 +241,7 @@ class _OpenSweep:
             Point(settings=point.settings, repeat=point.repeat, bench=bench),
             self.writer.clear(point.name, keep_captures=not is_simulated),
         )
-        within: Progress = self.progress.within_point
+        within: OnProgress = self.progress.within_point
         rest: Simulation | Redecoding | Measured
         if is_simulated:
             rest = self.rig.simulate(attempt, is_last=point is last)

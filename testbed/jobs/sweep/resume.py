@@ -55,10 +55,10 @@ def finished_points(
         return set()
     stored = writer.description()
     before, now = _stored_bench(stored["bench"], writer.folder), grid.files.snapshot(grid.base)
-    plan, varied = stored.get("sweep") or {}, grid.always_set() & _keys_set_by(stored["axes"])
+    sweep, varied = stored.get("sweep") or {}, grid.always_set() & _keys_set_by(stored["axes"])
     lines = differences(
-        _decisive(before, varied, stored["axes"], plan),
-        _decisive(now, varied, grid.axes(), _plan_of(grid)),
+        _decisive(before, varied, stored["axes"], sweep),
+        _decisive(now, varied, grid.axes(), _sweep_keys(grid)),
     )
     if _without_folders(stored["via"]) != _without_folders(via):
         lines += differences({"--via": stored["via"]}, {"--via": via})
@@ -95,11 +95,11 @@ def describe(writer: RunWriter, grid: Grid, via: str | None, stamps: Mapping[str
             axes[key] = values if len(merged) == len(values) else merged
     writer.files = grid.files
     noted = {"plugins": {name: each._asdict() for name, each in stamps.items()}} if stamps else {}
-    writer.describe(grid.base, axes=axes, via=first_via, sweep=_plan_of(grid) | noted)
-    writer.launch({"command": "sweep", "via": via, "sweep": _plan_of(grid)})
+    writer.describe(grid.base, axes=axes, via=first_via, sweep=_sweep_keys(grid) | noted)
+    writer.launch({"command": "sweep", "via": via, "sweep": _sweep_keys(grid)})
 
 
-def _plan_of(grid: Grid) -> dict[str, Any]:
+def _sweep_keys(grid: Grid) -> dict[str, Any]:
     return grid.sweep.model_dump(exclude={"vary"}) | {"manual": list(grid.sweep.manual)}
 
 
@@ -114,14 +114,14 @@ def _keys_set_by(axes: Mapping[str, list[Any]]) -> set[str]:
 
 
 def _decisive(
-    bench: Mapping[str, Any], varied: set[str], axes: Mapping[str, Any], plan: Mapping[str, Any]
+    bench: Mapping[str, Any], varied: set[str], axes: Mapping[str, Any], sweep: Mapping[str, Any]
 ) -> dict[str, Any]:
     keys = {key: value for key, value in bench.items() if key in Bench.model_fields}
     varied = varied | {f"axes.{name}.settle_s" for name in bench["axes"]}  # A wait, like the rest.
     return {key: value for key, value in flattened(keys) if key not in varied} | {
         "the axes": sorted(axes),
-        "the manual axes": sorted(plan.get("manual", ())),
-        "sweep.stop_errors": plan.get("stop_errors"),
+        "the manual axes": sorted(sweep.get("manual", ())),
+        "sweep.stop_errors": sweep.get("stop_errors"),
     }
 
 

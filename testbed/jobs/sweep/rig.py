@@ -1,6 +1,7 @@
 """The devices during a sweep. They stay open from point to point, unless one fails."""
 
 import logging
+import re
 import time
 from contextlib import ExitStack
 from functools import cache, partial
@@ -10,22 +11,23 @@ from drivers.backend import Backend, Plan, Request
 from drivers.base.errors import BackendError, InstrumentError, VlcError
 from testbed.bench.assemble import backend_identity, choose_backend
 from testbed.bench.model import Bench, SweepSettings, plays_own_waveform
-from testbed.jobs.events import Planned, current_job, emit
+from testbed.jobs.events import OnProgress, Planned, current_job, emit
 from testbed.jobs.experiments import Experiment, experiment_for
-from testbed.jobs.points import Attempt, PointProgress, Redecoding, Simulation, cause_of, duration
-from testbed.jobs.session import Session
+from testbed.jobs.points import Attempt, Redecoding, Simulation, cause_of
+from testbed.jobs.progress import PointProgress, duration_text
+from testbed.jobs.session import Session, announced
 from testbed.jobs.sweep.auxiliaries import Auxiliaries
-from testbed.link.jobs import Progress
 from testbed.store.schema import Measured, StoreError
 
 _log = logging.getLogger(__name__)
 
 NOT_KNOWN_OFF = "may still be on"
+_SAMPLE_RATE = re.compile(r"\S+ \w?Sa/s")
 
 
-def decodes_later(bench: Bench, plan: SweepSettings) -> bool:
+def decodes_later(bench: Bench, sweep: SweepSettings) -> bool:
     """Whether a point's frames can be decoded from its folder, once all of them are captured."""
-    return bench.store.captures and plan.stop_errors is None and not plays_own_waveform(bench)
+    return bench.store.captures and sweep.stop_errors is None and not plays_own_waveform(bench)
 
 
 class Rig:
@@ -37,12 +39,12 @@ class Rig:
 
     def __init__(
         self,
-        plan: SweepSettings,
+        sweep: SweepSettings,
         via: str | None,
         auxiliaries: Auxiliaries,
         progress: PointProgress,
     ) -> None:
-        self._sweep, self._via, self._progress = plan, via, progress
+        self._sweep, self._via, self._progress = sweep, via, progress
         self._auxiliaries = auxiliaries
         self._stack = ExitStack()
         self._open: tuple[str, Backend] | None = None
@@ -59,10 +61,13 @@ class Rig:
         self._open, self._is_cold = None, True
         self._stack.__exit__(*error)
 
+    def _close(self) -> None:
+        self.__exit__(None, None, None)
+
     def switch_off(self, bench: Bench) -> str:
         """Before hands and eyes come near. Returns what is known of the LEDs."""
         backend = self._latest or self._backend_for(bench)
-        self.__exit__(None, None, None)
+        self._close()
         warning, note = backend.state_when_off()
         return warning or note or "Nothing is playing. A bias from the LED's own driver stays on."
 
@@ -81,7 +86,7 @@ class Rig:
         )
 
     def capture(
-        self, attempt: Attempt, progress: Progress, *, is_last: bool
+        self, attempt: Attempt, progress: OnProgress, *, is_last: bool
     ) -> Redecoding | Measured:
         """Do all that needs the devices. Returns the decoding that is left, or the whole point.
 
@@ -118,7 +123,7 @@ class Rig:
 
     def _release(self) -> None:
         try:
-            self.__exit__(None, None, None)
+            self._close()
         except VlcError as not_off:
             self.failure = not_off
 
@@ -148,23 +153,24 @@ class Rig:
     def _backend_for(self, bench: Bench) -> Backend:
         identity = backend_identity(bench, self._via)
         if self._open is None or self._open[0] != identity:
-            self.__exit__(None, None, None)
+            self._close()
             session = Session(bench, choose_backend(bench, self._via), self._via)
             self._stack.enter_context(session.open())
             self._open, self._latest = (identity, session.backend), session.backend
         return self._open[1]
 
     def _plan(self, backend: Backend, request: Request) -> Plan:
+        """The devices are named when they change. Their rates are stored with each point."""
         plan = backend.plan(request)
-        if plan.description != self._devices:
-            self._devices = plan.description
-            _log.info("%s", plan.description)
+        if (devices := _SAMPLE_RATE.sub("", plan.description)) != self._devices:
+            self._devices = devices
+            return announced(plan)
         emit(Planned(plan))
         return plan
 
     def _let_settle(self, backend: Backend, plan: Plan, experiment: Experiment) -> None:
         if self._is_cold and self._sweep.warm_up_s:
-            _log.info("Warming up for %s.", duration(self._sweep.warm_up_s))
+            _log.info("Warming up for %s.", duration_text(self._sweep.warm_up_s))
             with self._progress.paused():
                 self._shine(backend, plan, experiment, self._sweep.warm_up_s)
         self._is_cold = False

@@ -27,6 +27,7 @@ from testbed.phy.schemes.ofdm import Ofdm
 from testbed.phy.settings import FrameSettings
 
 LINEAR_BEST = 0.5  # Power that rises with the noise's root leaves a linear equaliser the least.
+LOWEST_RATE_HZ, HIGHEST_RATE_HZ = 100, 1e11  # What ``frame.chip_rate_hz`` allows.
 _SPECTRUM_POINTS = 33
 _WIDEST_DB = 30.0  # Of a spectrum, or of a table's powers.
 _FLAT_DB = 1.0
@@ -49,8 +50,8 @@ def takes_loading(bench: Bench) -> bool:
     return isinstance(modem := bench.frame.modem, Ofdm) and modem.is_adjustable
 
 
-def rounded(chip_rate_hz: float) -> float:
-    """Down to three figures."""
+def rounded_down(chip_rate_hz: float) -> float:
+    """To three figures."""
     step = 10.0 ** (math.floor(math.log10(chip_rate_hz)) - 2)
     return math.floor(chip_rate_hz / step + 1e-9) * step
 
@@ -60,7 +61,7 @@ class Designer:
 
     Attributes:
         emphasis: The power of the noise's density that a spectrum follows.
-        widest_hz: The highest chip rate that it may choose.
+        widest_hz: The highest symbol rate that it may choose.
     """
 
     def __init__(self, goal: Goal, widest_hz: float) -> None:
@@ -126,7 +127,7 @@ class Designer:
         return profile.scaled(10 ** (-result.snr_db / 10) / predicted)
 
     def used_band_hz(self, probe: Bench, profile: NoiseProfile) -> float:
-        """The chip rate whose band ends where loading a probe's subcarriers would."""
+        """The symbol rate whose band ends where loading a probe's subcarriers would."""
         bits = np.array(self._table(probe, profile)["frame.subcarrier_bits"])
         highest = np.flatnonzero(bits.any(axis=0))[-1] + 2
         return float(2 * highest / probe.frame.n_delay * probe.frame.chip_rate_hz)
@@ -156,16 +157,16 @@ class Designer:
         n_empty = int(wander_top(frame) * frame.n_delay)  # Their soft bits are too sure.
         n_empty *= n_empty < _SPARE * noises.shape[1]
         noises[:, :n_empty] = noises.max() * _EMPTY
-        cells, courses = modem.cell_counts, []
+        cells, curves = modem.cell_counts, []
         most_bits = len(MODULATIONS) * cells[n_empty:].sum()
         for noise in noises:
             capacity = min(np.log2(1 + 1 / noise) @ cells, most_bits / 1.3)
             totals = np.unique(np.ceil(_LOADINGS * capacity).clip(1, most_bits))
             tables = (best_loading(noise, cells, int(total)) for total in totals)
             own = [self._mixed_loss(bits, powers / noise) for bits, powers in tables]
-            courses.append((np.log(np.maximum.accumulate(own)), totals))
-        losses, shares = self.goal.options(int(sum(np.median(own) for _, own in courses)))
-        carried = np.array([np.interp(np.log(losses), *course) for course in courses])
+            curves.append((np.log(np.maximum.accumulate(own)), totals))
+        losses, shares = self.goal.options(int(sum(np.median(own) for _, own in curves)))
+        carried = np.array([np.interp(np.log(losses), *curve) for curve in curves])
         best = int(np.argmax(carried.sum(axis=0) * _worth(shares)))
         each_led = zip(noises, carried[:, best], strict=True)
         loadings = [best_loading(noise, cells, int(total)) for noise, total in each_led]
@@ -179,9 +180,9 @@ class Designer:
         }
 
     def _spread(self, bench: Bench, profile: NoiseProfile, any_modulation: bool) -> dict[str, Any]:
-        """The best chip rate, and if they may change, each LED's best modulation."""
+        """The best symbol rate, and if they may change, each LED's best modulation."""
         widest_hz = min(_LAST_SUBCARRIER * 2 * profile.top_hz, self.widest_hz)
-        rates_hz = np.array([rounded(max(hz, 100)) for hz in _BANDS * widest_hz])
+        rates_hz = np.array([rounded_down(max(hz, LOWEST_RATE_HZ)) for hz in _BANDS * widest_hz])
         shares = (np.arange(256) + 0.5) / 256
         noises = profile.at(np.outer(rates_hz / 2, shares)) * rates_hz[:, None] / 2
         powers = noises**self.emphasis

@@ -99,8 +99,8 @@ class Coded(Goal):
         )
         sent, variances = real + 1j * imaginary, np.full(_CURVE_SYMBOLS, 1 / snr)
         noise = ndtri((np.arange(_CURVE_SYMBOLS) + 0.5) / _CURVE_SYMBOLS) * (1 + 1j)
-        heard = sent + noise * math.sqrt(constellation.axis_share / snr)
-        rate = information_rate(constellation, heard, variances, sent)
+        received = sent + noise * math.sqrt(constellation.axis_share / snr)
+        rate = information_rate(constellation, received, variances, sent)
         return 1 - rate / constellation.bits_per_symbol
 
     def measured(self, frame: FrameSettings, scored: ScoredFrame) -> float:

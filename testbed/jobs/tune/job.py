@@ -22,8 +22,8 @@ from testbed.jobs.session import Session
 from testbed.jobs.tune.confirm import Confirmation, Proof
 from testbed.jobs.tune.design import Designer
 from testbed.jobs.tune.goals import Coded, Goal, Uncoded
-from testbed.jobs.tune.search import Search
-from testbed.jobs.tune.sounding import Sounding
+from testbed.jobs.tune.search import FrameSearch
+from testbed.jobs.tune.sounding import BandSearch
 from testbed.jobs.tune.trials import TrialRunner
 from testbed.link.preparation import checked_receiver, peak_drives_a, say_highest_currents
 from testbed.phy.settings import ReceiverSettings
@@ -92,12 +92,12 @@ class Tuning:
         gross, net = (
             format_quantity(rate, "bit/s", 4) for rate in (self.gross_bit_rate, self.net_bit_rate)
         )
-        rates, errors = f"{net} net of framing and code, from {gross} gross.", "No error"
+        rates, errors = f"Net rate {net}, from a gross rate of {gross}.", "No error"
         if self.post_fec_bit_rate is not None:
-            rates = (
-                f"{gross} gross, {net} net of framing, and "
-                f"{format_quantity(self.post_fec_bit_rate, 'bit/s', 4)} after a FEC overhead of "
-                f"{self.fec_overhead_percent:g}%. No code is sent."
+            rates += (
+                " No code is sent.\nPost-FEC rate "
+                f"{format_quantity(self.post_fec_bit_rate, 'bit/s', 4)}, after a FEC overhead of "
+                f"{self.fec_overhead_percent:g}%."
             )
             errors = f"BER {self.ber:.2e}, against a limit of {self.max_ber:g},"
         if len(self.net_bit_rate_per_led) > 1:
@@ -149,9 +149,9 @@ def tune(
     played = played if via is None else played.model_copy(update={"drive": None})
     trials = TrialRunner(session.backend, goal)
     with callbacks(progress), session.open():
-        sounding = Sounding(played, trials, goal)
-        probe, designer = sounding.best(), Designer(goal, sounding.widest_hz)
-        best = Search(played, probe, trials, designer).best()
+        bands = BandSearch(played, trials, goal)
+        probe, designer = bands.best(), Designer(goal, bands.widest_hz)
+        best = FrameSearch(played, probe, trials, designer).best()
         proof = Confirmation(best, trials, designer).prove()
     tuning = _outcome(bench, proof, trials, goal, probe.dark_leds)
     if out is not None:
@@ -178,7 +178,7 @@ def _starting_bench(bench: Bench, via: str | None) -> Bench:
     if bench.waveform.calibration_file:  # The spectrum that is measured here takes its place.
         keys["waveform.pre_emphasis"] = 0
     if via is not None and not named_rate_hz(bench):
-        # Otherwise the program's rate would follow the chip rate, and differ from the one measured.
+        # Otherwise the program's rate would follow the symbol rate, and not be the one measured.
         keys["waveform.sample_rate_hz"] = file_rate_hz(bench)
     return load_bench(bench, keys)
 

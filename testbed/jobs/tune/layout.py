@@ -133,14 +133,14 @@ def best_prefix(bench: Bench, taps: Real, profile: NoiseProfile) -> tuple[int, f
     frame, noise = bench.frame, noise_of(bench, profile)
     used = slice(1, noise.shape[1] + 1)
     is_sent = spectrum_of(bench)[1] > 0
-    heard = np.sum(np.abs(fft.rfft(taps, frame.n_delay)[..., used]) ** 2, axis=0) + 1e-300
+    passed = np.sum(np.abs(fft.rfft(taps, frame.n_delay)[..., used]) ** 2, axis=0) + 1e-300
     energies = np.sum(taps**2, axis=(0, 1))
 
     def bits(first: int, prefix_chips: int) -> float:
         outside = taps.copy()
         outside[..., max(first, 0) : first + prefix_chips] = 0
         missed = np.sum(np.abs(fft.rfft(outside, frame.n_delay)[..., used]) ** 2, axis=(0, 1))
-        return float(np.sum(np.log2(1 + 1 / (noise + missed / heard)) * is_sent))
+        return float(np.sum(np.log2(1 + 1 / (noise + missed / passed)) * is_sent))
 
     def rate(prefix_chips: int) -> float:
         """The receiver places its window by a noisy preamble, so it may lie a quarter off."""

@@ -13,10 +13,10 @@ from itertools import product
 from drivers.base.errors import LinkError
 from testbed.bench.load import load_bench
 from testbed.bench.model import Bench
-from testbed.jobs.tune.design import LINEAR_BEST, Designer, rounded, takes_loading
+from testbed.jobs.tune.design import LINEAR_BEST, Designer, rounded_down, takes_loading
 from testbed.jobs.tune.layout import best_prefix, laid_out, longest_prefix
 from testbed.jobs.tune.profile import NoiseProfile
-from testbed.jobs.tune.sounding import Probe
+from testbed.jobs.tune.sounding import BandProbe
 from testbed.jobs.tune.trials import Trial, TrialRunner, described
 
 _log = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ _SOFTER = 0.15  # Of a step. The top is flat, and frames scatter more on its lou
 _MOST_DRIVES = 6
 _LEAST_BIAS_DB = 2.0  # The clip level is then 0.76 RMS, and nearly half the samples clip.
 _SHORT = 0.6  # Of a capture.
-_NEAR_THE_EDGE, _NARROWER = 0.9, 0.96  # Of the highest chip rate, and of the last.
+_NEAR_THE_EDGE, _NARROWER = 0.9, 0.96  # Of the highest symbol rate, and of the last.
 _SETTLED = 0.01  # Of the rate.
 _CORRECTIONS = 2
 _MORE_PILOTS = 2.5
@@ -62,13 +62,12 @@ class Rated:
         return self.profile.halfway_to(self.assumed)
 
     @property
-    def symbol_rate(self) -> float:
-        """``rate`` without the frame's overhead."""
+    def rate_without_overhead(self) -> float:
         return self.rate * self.bench.frame.gross_bit_rate / self.bench.frame.net_bit_rate
 
     def overrules(self, leaner: "Rated") -> bool:
         """By more than chance, or than its overhead would cost if the gain were only chance."""
-        own, other = (each.symbol_rate / each.rate for each in (self, leaner))
+        own, other = (each.rate_without_overhead / each.rate for each in (self, leaner))
         return self.rate > leaner.rate * min(max(own / other, 1), _CLEARLY_MORE)
 
     @cached_property
@@ -79,10 +78,12 @@ class Rated:
         return prefix_chips, gain * self.promise
 
 
-class Search:
+class FrameSearch:
     """Band, spectrum, drive and grid in turn. Each keeps captures for those after it."""
 
-    def __init__(self, bench: Bench, probe: Probe, trials: TrialRunner, designer: Designer) -> None:
+    def __init__(
+        self, bench: Bench, probe: BandProbe, trials: TrialRunner, designer: Designer
+    ) -> None:
         self._bench, self._probe, self._trials, self._designer = bench, probe, trials, designer
         self._reserve = min(_RESERVE, trials.left(probe.bench) // 2 + 1)
 
@@ -181,7 +182,7 @@ class Search:
         """
         designer, edge_hz = self._designer, self._designer.widest_hz
         while (rate_hz := best.bench.frame.chip_rate_hz) > _NEAR_THE_EDGE * edge_hz:
-            designer.widest_hz = rounded(_NARROWER * rate_hz)
+            designer.widest_hz = rounded_down(_NARROWER * rate_hz)
             bench = load_bench(best.bench, {"frame.chip_rate_hz": designer.widest_hz})
             rated = self._tried(bench, best.assumed, later=6)
             if not (rated and rated.prefix[1] * (1 + _SETTLED) > best.prefix[1]):
@@ -204,7 +205,10 @@ class Search:
         for pilots, prefix in product(
             (1, _MORE_PILOTS), (prefix_chips, min(2 * prefix_chips, own))
         ):
-            if (prefix, pilots) not in tried and best.symbol_rate < _LEAN_LOSS * sturdy.symbol_rate:
+            if (
+                (prefix, pilots) not in tried
+                and best.rate_without_overhead < _LEAN_LOSS * sturdy.rate_without_overhead
+            ):
                 tried.add((prefix, pilots))
                 other = self._regridded(sturdy, prefix, pilots)
                 best = other if other and other.overrules(best) else best

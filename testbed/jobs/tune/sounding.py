@@ -13,7 +13,7 @@ from drivers.base.errors import InputError
 from testbed.bench.load import load_bench
 from testbed.bench.model import Bench
 from testbed.jobs.loading import NO_TABLE
-from testbed.jobs.tune.design import Designer, rounded
+from testbed.jobs.tune.design import HIGHEST_RATE_HZ, LOWEST_RATE_HZ, Designer, rounded_down
 from testbed.jobs.tune.goals import Goal
 from testbed.jobs.tune.layout import laid_out, longest_prefix
 from testbed.jobs.tune.profile import NoiseProfile
@@ -36,7 +36,6 @@ _FALL_DB = 9.0  # For each octave: a first-order LED's, and that of the power be
 _LAST_SNR_DB = 3.0  # About where a subcarrier stops earning its power.
 _LEAST_LEAD_IN_S, _LEAST_TAIL_S = 0.1, 0.05  # Another player may wake slower than the one tried.
 _FILLER_LOSS = 1.4  # More than chance.
-_HIGHEST_RATE_HZ = 1e11
 _PROBE: dict[str, Any] = NO_TABLE | {
     "frame.scheme": "ofdm",
     "frame.modulation": "qpsk",
@@ -54,7 +53,7 @@ _DARK_SNR = 0.05  # Chance alone gives a dark LED's symbols about so much.
 
 
 @dataclass(frozen=True, eq=False)
-class Probe:
+class BandProbe:
     """A capture of QPSK that got through, and the noise that it showed.
 
     Attributes:
@@ -86,11 +85,11 @@ class Probe:
         return pooled_variance(self.profile.density * self.profile.top_hz)
 
 
-class Sounding:
+class BandSearch:
     """Probes ever wider or narrower bands, until loading would just fill one.
 
     Attributes:
-        widest_hz: The highest chip rate that the backend allows.
+        widest_hz: The highest symbol rate that the backend allows.
     """
 
     def __init__(self, bench: Bench, trials: TrialRunner, goal: Goal) -> None:
@@ -101,12 +100,12 @@ class Sounding:
         self.widest_hz = self._widest_hz()
         self._designer = Designer(goal, self.widest_hz)
 
-    def best(self) -> Probe:
+    def best(self) -> BandProbe:
         """That of the band which promises most. Raises ``LinkError`` if the path is dead."""
         best = self._trimmed(self._contact())
         ceiling_hz, tried = self.widest_hz, {best.bench.frame.chip_rate_hz}
         while len(tried) <= _MOST_PROBES and self._trials.left(best.bench) > _RESERVE:
-            rate_hz = rounded(min(self._next_rate_hz(best), ceiling_hz))
+            rate_hz = rounded_down(min(self._next_rate_hz(best), ceiling_hz))
             if rate_hz in tried:
                 break
             tried.add(rate_hz)
@@ -122,7 +121,7 @@ class Sounding:
                 break
         return best
 
-    def _next_rate_hz(self, probe: Probe) -> float:
+    def _next_rate_hz(self, probe: BandProbe) -> float:
         own_hz, profile = probe.bench.frame.chip_rate_hz, probe.profile
         used_hz = self._designer.used_band_hz(probe.bench, profile)
         if used_hz < _FULL * own_hz:
@@ -131,16 +130,16 @@ class Sounding:
         excess_db = -10 * math.log10(np.median(top, axis=1).min()) - _LAST_SNR_DB
         return own_hz * float(np.clip(2 ** (excess_db / _FALL_DB), *_WIDENING))
 
-    def _contact(self) -> Probe:
+    def _contact(self) -> BandProbe:
         """At the bench's own rate and drive, or else ever more robustly."""
-        heard = []
+        weak = []
         for keys in self._ladder():
             if probe := self._probe(self._bench, keys):
-                heard.append(probe)
+                weak.append(probe)
                 if probe.noise < 1 / _USABLE_SNR:
                     return probe
-        if heard:
-            return max(heard, key=lambda probe: probe.promise)
+        if weak:
+            return max(weak, key=lambda probe: probe.promise)
         if not self._failed:
             raise self._trials.refusal or InputError(
                 f"One frame with its lead-in and tail takes too much of the {BUDGET_S:g} s that "
@@ -156,12 +155,12 @@ class Sounding:
         bias_db = self._bench.waveform.bias_db
         # The third is for a recorder that is overloaded.
         for divisor, bias in (1, bias_db), (2, 5), (2, 25), (6, 5), (20, 5), (60, 5):
-            rate_hz = rounded(max(own_hz / divisor, 100))
+            rate_hz = rounded_down(max(own_hz / divisor, LOWEST_RATE_HZ))
             yield {"frame.chip_rate_hz": rate_hz, "waveform.bias_db": bias}
         if not self._trials.count:  # None of those fits the player's memory.
             yield {"frame.chip_rate_hz": self.widest_hz}
 
-    def _trimmed(self, probe: Probe) -> Probe:
+    def _trimmed(self, probe: BandProbe) -> BandProbe:
         """With a short lead-in and tail, if the path does as well with those."""
         waveform = probe.bench.waveform
         if waveform.lead_in_s <= _LEAST_LEAD_IN_S and waveform.tail_s <= _LEAST_TAIL_S:
@@ -175,7 +174,7 @@ class Sounding:
         )
         return short if short and short.noise < _FILLER_LOSS * probe.noise else probe
 
-    def _probe(self, like: Bench, keys: dict[str, Any]) -> Probe | None:
+    def _probe(self, like: Bench, keys: dict[str, Any]) -> BandProbe | None:
         bench = load_bench(like, keys)
         is_wide = bench.frame.chip_rate_hz > _FITS * self.widest_hz
         bench = load_bench(bench, {"frame.rolloff": _ROLLOFFS[is_wide]})
@@ -188,7 +187,7 @@ class Sounding:
         profile = NoiseProfile.of(trial.bench, trial.result)
         promise = self._designer.promise(self._designer.filled(trial.bench, profile), profile)
         _log.debug("It promises %.4g bit/s", promise)
-        return Probe(trial, profile, promise)
+        return BandProbe(trial, profile, promise)
 
     def _widest_hz(self) -> float:
         """By asking the backend, which costs no capture."""
@@ -201,13 +200,15 @@ class Sounding:
         own_hz = self._bench.frame.chip_rate_hz
         # A player with a fixed rate and little memory holds a frame only if that is faster.
         others_hz = [own_hz / 4**n for n in range(12)] + [own_hz * 1.1**n for n in range(1, 49)]
-        allowed = (hz for hz in others_hz if 100 <= hz <= _HIGHEST_RATE_HZ and is_allowed(hz))
+        allowed = (
+            hz for hz in others_hz if LOWEST_RATE_HZ <= hz <= HIGHEST_RATE_HZ and is_allowed(hz)
+        )
         if not (low := next(allowed, None)):
             is_allowed(own_hz)  # The refusal of the bench's own rate is the one to show.
             assert self._trials.refusal
             raise self._trials.refusal
-        high = _HIGHEST_RATE_HZ
+        high = HIGHEST_RATE_HZ
         while high > 1.002 * low:
             middle = math.sqrt(low * high)
             low, high = (middle, high) if is_allowed(middle) else (low, middle)
-        return rounded(low)
+        return rounded_down(low)

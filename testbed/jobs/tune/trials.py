@@ -176,5 +176,5 @@ def described(bench: Bench) -> str:
     return (
         f"{frame.modem.title}{code}, {format_quantity(frame.net_bit_rate, 'bit/s', 4)}, "
         f"{format_quantity(frame.chip_rate_hz, 'Bd')}, {frame.n_delay} x {frame.n_doppler}, "
-        f"prefix {frame.prefix_chips}, bias {bench.waveform.bias_db:g} dB"
+        f"prefix {frame.prefix_chips}, DC bias ratio {bench.waveform.bias_db:g} dB"
     )

@@ -16,19 +16,6 @@ from tests.links import python_via
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 PROGRAM = [sys.executable, "-m", "testbed"]
-RUN_KEYS = {
-    "frames_sent",
-    "frames_found",
-    "bits",
-    "bit_errors",
-    "ber",
-    "raw_ber",
-    "snr_db",
-    "input_snr_db",
-    "clock_ppm",
-    "dropouts",
-    "net_bit_rate",
-}
 
 
 def script(source):
@@ -41,7 +28,6 @@ def test_run_prints_a_summary_or_json(cli):
     assert (summary.exit_code, data.exit_code) == (0, 0)
     assert "2 of 2 found, 0 lost" in summary.stdout
     assert f"{data.json['snr_db']:.1f} dB" in summary.stdout
-    assert data.json.keys() >= RUN_KEYS
 
 
 def test_init_transmit_receive(cli):

@@ -1,6 +1,7 @@
 """Sweeps on virtual instruments and through an outside program."""
 
 import itertools
+import logging
 import sys
 import time
 from pathlib import Path
@@ -11,6 +12,7 @@ import testbed
 from sim_backend.instruments.instrument import Fault
 from testbed.bench.assemble import virtual_backend
 from testbed.jobs.sweep import rig
+from tests.links import python_via
 from tests.sweeps import SET_TINY
 from tests.virtual_benches import assert_safe_and_dark, one_led
 
@@ -89,6 +91,13 @@ def test_the_led_is_lit_while_waiting_and_between_points_and_dark_at_prompts(
     assert_safe_and_dark(backend)
 
 
+def test_the_instruments_are_named_once_whatever_their_rates(served, tmp_path, caplog):
+    with caplog.at_level(logging.INFO):
+        run = testbed.sweep(served[0], tmp_path, vary={"frame.chip_rate_hz": [2e5, 4e6]})
+    assert caplog.text.count("33622A") == 1
+    assert run.points[0].devices != run.points[1].devices
+
+
 def test_a_saturated_detector_fails_its_points_and_the_sweep_goes_on(served, tmp_path):
     bench, backend = served
     backend.instruments.on_command = lambda *_: Fault.SATURATE
@@ -131,6 +140,16 @@ def test_a_failing_program_loses_one_point_and_replay_never_runs_it(cli):
     assert "not measured" in replayed[0]["error"]
     assert replayed[1] == sound | {"replay": 1}
     assert Path("calls").read_text() == "xx"
+
+
+@pytest.mark.parametrize(
+    ("axis", "is_idle"),
+    [("sim.snr_db=9", True), ("audio.volume=0.1", True), ("audio.output_rate_hz=96000", False)],
+)
+def test_a_varied_key_that_never_reaches_the_program_is_named(cli, axis, is_idle):
+    via = python_via("wire.py", "{tx} {rx}")
+    checked = cli("sweep", "audio", "--via", via, "--vary", axis, "--out=run", "--dry-run")
+    assert (checked.exit_code, "changes nothing" in checked.stderr) == (0, is_idle)
 
 
 def test_another_program_is_refused_and_a_moved_one_is_not(cli):

@@ -248,6 +248,7 @@ def test_a_file_is_replaced_only_when_asked(cli, folder):
         ("run/files/0123/led.csv", "run's own files"),
         ("run/points/../files/0123/led.csv", "run's own files"),
         ("link.csv", "run's own files"),
+        ("loop.csv", "Cannot write"),
         ("nowhere/a.csv", "does not exist"),
         ("a" * 300 + ".csv", "too long"),
     ],
@@ -257,6 +258,7 @@ def test_a_bad_place_is_refused_even_with_force(cli, folder, out, cause):
     (folder / "files/0123").mkdir(parents=True)
     (folder / "files/0123/led.csv").write_text("I (mA),P (mW)")
     Path("link.csv").symlink_to(folder / "run.sqlite")
+    Path("loop.csv").symlink_to("loop.csv")
     before = contents(folder)
     done = cli("export", "run", "--out", out, "--force", "--json")
     assert (done.exit_code, cause in done.json["error"]) == (2, True)

@@ -1,7 +1,6 @@
 """What a front relies on: events, questions, cancelling, and the limits of a plug-in's LEDs."""
 
 import pickle
-import signal
 import subprocess
 import sys
 import threading
@@ -25,8 +24,9 @@ from testbed.jobs.events import (
     callbacks,
 )
 from testbed.jobs.monitor import MonitorReading, monitor
+from tests.virtual_benches import ONE_LINK
 
-SMALL = {"frames": 2, "frame.n_leds": 1, "frame.n_photodiodes": 1, "frame.n_doppler": 16}
+SMALL = ONE_LINK | {"frames": 2, "frame.n_doppler": 16}
 
 
 def small(**drive):
@@ -95,7 +95,7 @@ def test_a_question_goes_to_the_ask_argument_or_else_to_the_front():
     assert (front, own) == (["first"], ["second"])
 
 
-def test_cancelling_interrupts_a_waiting_device_and_leaves_the_folder_usable(tmp_path):
+def test_cancelling_interrupts_a_waiting_device_and_leaves_the_folder_usable(tmp_path, ctrl_c):
     events, waited = [], []
     job = Job(events.append)
 
@@ -105,12 +105,8 @@ def test_cancelling_interrupts_a_waiting_device_and_leaves_the_folder_usable(tmp
         waited.append(True)
 
     lamp = Lamp(wait)
-    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's & ignores it.
-    try:
-        with pytest.raises(KeyboardInterrupt), job:
-            testbed.run(small(), backend=lamp, out=tmp_path / "run")
-    finally:
-        signal.signal(signal.SIGINT, earlier)
+    with pytest.raises(KeyboardInterrupt), job:
+        testbed.run(small(), backend=lamp, out=tmp_path / "run")
     assert lamp.drives
     assert not lamp.is_lit
     assert not waited

@@ -240,18 +240,7 @@ def test_all_eight_panels(cli):
 @LONG_COMMANDS
 def test_workers_and_company_change_no_result(cli):
     shutil.copy(EXAMPLES / "own_estimator.py", ".")
-    point = [
-        "paper",
-        "--setup",
-        "B",
-        "--snr-db",
-        10,
-        "--trials",
-        9,
-        "--json",
-        "--estimator",
-        "dd-dbl",
-    ]
+    point = "paper", "--setup=B", "--snr-db=10", "--trials=9", "--json", "--estimator=dd-dbl"
     mine = ["--estimator", "own_estimator:least_squares"]
     one, three = (cli(*point, *mine, "--workers", n).json["rows"] for n in (1, 3))
     assert one == three

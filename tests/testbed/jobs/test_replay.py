@@ -19,8 +19,7 @@ def fit(seen):
 
 
 @pytest.fixture
-def swept(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def swept(in_a_new_folder, monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     yield testbed.sweep(tiny(), "run", vary=SNRS)
     sys.modules.pop("scaled", None)

@@ -24,8 +24,7 @@ HOSTILE = "open('imported', 'w')\n"
 
 
 @pytest.fixture(autouse=True)
-def _cap_in_the_current_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def _cap_in_the_current_folder(in_a_new_folder, monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     shutil.copy(CAP_FILE, "cap.py")
     yield

@@ -48,8 +48,6 @@ def test_the_command_lists_the_whole_grid_and_runs_only_what_is_new(cli):
     assert "1/2" in first.stderr
     assert "left" in first.stderr
     before = {p.name: p.started_utc for p in testbed.open_run("run").points}
-    Path("run").rename("moved")
-    Path("moved").rename("run")
     second = sweep("1MHz:x2:4MHz", "--repeats", 2)
     assert second.json["points"][2::2] == first.json["points"]
     assert second.json["points"][0]["snr_db"] != second.json["points"][1]["snr_db"]
@@ -192,16 +190,15 @@ def test_manual_axes_are_outermost_and_end_resumably(tmp_path):
     assert order_of(run) == [(m, snr, n) for m in (0.5, 1) for n in (0, 1) for snr in (0, 6)]
 
 
-def test_shuffling_keeps_positions_rounds_and_rivals_together(monkeypatch):
-    monkeypatch.setattr("testbed.jobs.sweep.grid._ALTERNATING", "labels.rival")
-    axes = {"vary": {"labels.rival": "a,b", "seed": range(12)}, "manual": {"x": [2, 1]}}
+def test_shuffling_keeps_positions_rounds_and_rivals_together():
+    axes = {"vary": {"frame.scheme": "otfs,ofdm", "seed": range(12)}, "manual": {"x": [2, 1]}}
     grid = Grid(load_sweep("sim", {"sweep.shuffle": True, "sweep.repeats": 2}, **axes))
     schedule = list(grid.schedule(grid.points()))
     assert [position for position, _ in schedule] == [{"x": 2}, {"x": 1}]
     there = schedule[0][1]
     seeds = [place.settings["seed"] for place in there]
     assert [place.repeat for place in there] == [0] * 24 + [1] * 24
-    assert [place.settings["labels.rival"] for place in there] == ["a", "b"] * 24
+    assert [place.settings["frame.scheme"] for place in there] == ["otfs", "ofdm"] * 24
     assert seeds[::2] == seeds[1::2]
     assert sorted(seeds[:24:2]) == list(range(12)) != seeds[:24:2] != seeds[24::2]
 

@@ -13,7 +13,7 @@ from scipy.io import loadmat, savemat
 
 import testbed
 from tests.exact_path import ExactPath, hard_waveform, peak_lags
-from tests.links import ON_OUTSIDE_PATHS
+from tests.links import ON_OUTSIDE_PATHS, python_via
 from tests.loopback import loopback_command
 from tests.virtual_benches import assert_safe_and_dark, one_led, watched
 
@@ -171,7 +171,7 @@ def test_the_twin():
 @ON_OUTSIDE_PATHS
 def test_the_outside_paths(tools, tool, rate_hz):
     name, preset = tool.split()
-    via = f'"{sys.executable}" "{tools / name}" {preset} {{tx}} {{rx}} clock_ppm=-200'
+    via = python_via(tools / name, preset, "{tx} {rx} clock_ppm=-200")
     pair = testbed.play("sim", OOK, rate_hz=rate_hz, via=via)
     assert (pair.played_rate_hz, pair.warnings) == (rate_hz, ())
     assert pair.clock_ppm == pytest.approx(-200, abs=3)
