@@ -30,6 +30,7 @@ Vector = tuple[float, ...]
 
 _ECHO_KEYS = ("gain_v_per_a", "crosstalk", "echo_share", "echo_delay_s", "echo_seed")
 _BEAM_KEYS = ("position_m", "aim", "half_angle_deg", "side_m")
+_PLACED = "where positions or impulse files give the paths"
 _UNPLACED = "without a [sim.photodiode.1] that has position_m or impulse_files"
 
 
@@ -148,13 +149,13 @@ class AmbientSettings(Settings):
 class ShadowSettings(Settings):
     """Something that passes through the light."""
 
-    start_s: Seconds = Field(ge=0)
+    start_s: Seconds = Field(ge=0, le=1e12)
     """When the light begins to fall, from the run's first sample."""
-    duration_s: Seconds = Field(gt=0)
+    duration_s: Seconds = Field(ge=1e-15, le=1e12)
     """From then until it is back in full."""
     loss_db: Decibels = Field(gt=0, le=200)
     """Of optical power, at the deepest. The electrical signal loses twice as many dB."""
-    edge_s: Seconds | None = Field(None, gt=0)
+    edge_s: Seconds | None = Field(None, ge=1e-15)
     """How long the fall takes, and the rise. Unset: half the duration."""
     led: Count | None = Field(None, ge=1)
     """The number of the lamp that it hides. Unset: all."""
@@ -202,7 +203,7 @@ class SimSettings(Settings):
     """How much faster the recorder's clock runs than the generator's."""
     adc_bits: Count = Field(10, ge=1, le=24)
     """The recorder's resolution."""
-    adc_range_v: Volts | None = Field(None, gt=0)
+    adc_range_v: Volts | None = Field(None, ge=1e-15, le=1e15)
     """The recorder's input limit, of either sign. Unset: just above the signal's peak."""
     led: Numbered[LampSettings] = Field(default_factory=dict)
     photodiode: Numbered[DetectorSettings] = Field(default_factory=dict)
@@ -236,7 +237,7 @@ def _check_keys(sim: SimSettings) -> None:
     if sim.model == "echoes":
         refuse_changed(sim, "sim", ("room", "ambient"), _UNPLACED)
     else:
-        refuse_changed(sim, "sim", _ECHO_KEYS, "where positions or impulse files give the paths")
+        refuse_changed(sim, "sim", _ECHO_KEYS, _PLACED)
         refuse_changed(sim, "sim", ["noise_v_per_rthz"], "where the photodiodes give the noise")
     if sim.model == "impulses":
         refuse_changed(sim, "sim", ["room"], "with impulse_files")
@@ -271,7 +272,7 @@ def _check_lamp(sim: SimSettings, lamp: LampSettings, name: str) -> None:
     if lamp.s21_file is not None:
         refuse_changed(lamp, name, ["bandwidth_hz"], "with s21_file")
     if sim.model != "echoes":
-        refuse_changed(lamp, name, ["crosstalk"], "where positions or impulse files give the paths")
+        refuse_changed(lamp, name, ["crosstalk"], _PLACED)
     if sim.model == "echoes":
         refuse_changed(lamp, name, (*_BEAM_KEYS, "power_w_per_a", "signal"), _UNPLACED)
     elif sim.model == "impulses":
