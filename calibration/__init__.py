@@ -1,1 +1,1 @@
-"""Measures a path through any backend. Knows nothing of OTFS."""
+"""Measures a path through any backend. Knows nothing of modulation."""

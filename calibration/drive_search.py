@@ -51,7 +51,7 @@ def search_drive(
 
     def snr_db_at(place: tuple[float, ...]) -> float:
         nonlocal played_s, least_gain_db
-        currents = np.vectorize(_short)(own * np.exp(place)[:, None]) if any(place) else own
+        currents = np.vectorize(_three_digits)(own * np.exp(place)[:, None]) if any(place) else own
         if is_by_hand:
             currents[0] = own[0]
         is_allowed = np.all(currents.sum(axis=0) <= highest_a * (1 + 1e-9))
@@ -81,8 +81,8 @@ def search_drive(
     )
 
 
-def _short(current_a: float) -> float:
-    """To three digits, so that what is tried is what a user will type."""
+def _three_digits(current_a: float) -> float:
+    """So that what is tried is what a user will type."""
     return float(f"{current_a:.3g}")
 
 

@@ -1,6 +1,5 @@
 """From an aligned recording to a calibration: the order of the fits, and the noise they leave."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,13 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from calibration.dsp.levels import Rails
-from calibration.dsp.spectrum import FEWEST_CYCLES
+from calibration.dsp.levels import Rails, rounding_rms
+from calibration.dsp.spectrum import FEWEST_CYCLES, power_error_db
 from calibration.fits.curve import distortion_db, fit_curves, fit_cutoff
 from calibration.fits.gain import BlockGains, find_gaps, fit_gain, fit_gain_tones, section_gains
 from calibration.fits.lines import fit_lines, flicker_line
+from calibration.fits.recorder import CutPeaks, fit_clock
 from calibration.fits.response import describe_links, find_lags, fit_couplings, fit_response
-from calibration.model import LOWEST_SHARE, CutPeaks, PathModel, fit_clock
+from calibration.model import LOWEST_SHARE, PathModel
 from calibration.probe import Probe, ProbeAlignment
 from calibration.record import Calibration, GainTone, Led, Line, Noise, Photodiode
 from drivers.base.arrays import Real
@@ -37,15 +37,14 @@ class Fitted:
     """A fit's by-products, by photodiode. Each RMS is taken within the frame's band.
 
     Attributes:
-        aligned: The recording, read at ``positions``, where the probe's samples lie in it.
-        residual: That, less all that the calibration explains.
+        positions: Where the probe's samples lie in the recording.
+        residual: The recording there, less all that the calibration explains.
         valid: For each of the probe's samples, whether it was found in the recording.
         signal_rms: At the bench's level, as is ``playing_noise_rms``.
         gain: At ``gain_times_s``, over its mean at the bench's level.
-        level_gain: At each RMS drive of ``levels``, beyond what the curves explain.
+        level_gain: In the quiet, level and loud sections, beyond what the curves explain.
     """
 
-    aligned: Real
     positions: Real
     residual: Real
     valid: NDArray[np.bool_]
@@ -54,7 +53,6 @@ class Fitted:
     playing_noise_rms: Real
     gain_times_s: Real
     gain: Real
-    levels: Real
     level_gain: Real
 
 
@@ -114,12 +112,13 @@ def identify(
     tones = [fit_gain_tones(model, index) for index in range(len(recorded))]
 
     found_s = [*evidence.dropouts_s, *(gap / probe.sample_rate_hz for gap in gaps)]
-    evidence = replace(evidence, dropouts_s=merged(found_s, probe), fitted=_fitted(model, blocks))
+    dropouts_s = distinct_dropouts(found_s, probe)
+    evidence = replace(evidence, dropouts_s=dropouts_s, fitted=_fitted(model, blocks))
     calibration = _describe(model, evidence, tones, lines, corner_errors, clock_errors)
     return Calibration.parse(_rounded(calibration.model_dump())), evidence
 
 
-def merged(dropouts_s: list[float], probe: Probe) -> tuple[float, ...]:
+def distinct_dropouts(dropouts_s: list[float], probe: Probe) -> tuple[float, ...]:
     times_s = np.sort(dropouts_s)
     apart_s = _ONE_DROPOUT * probe.n_samples / probe.sample_rate_hz
     return tuple(times_s[np.diff(times_s, prepend=-np.inf) > apart_s].tolist())
@@ -131,16 +130,14 @@ def _fitted(model: PathModel, blocks: BlockGains) -> Fitted:
     places = places[(places >= probe.playing.start) & (places < probe.playing.stop)]
     level_gain = np.stack([section_gains(model, blocks, name) for name in _LEVELS], axis=1)
     return Fitted(
-        aligned=model.heard,
         positions=model.positions,
         residual=residual,
         valid=model.valid,
-        signal_rms=band_rms(model, model.signal, "level"),
-        silent_noise_rms=band_rms(model, residual, silent_section(model)),
-        playing_noise_rms=band_rms(model, residual, "level"),
+        signal_rms=_band_rms(model, model.signal, "level"),
+        silent_noise_rms=_band_rms(model, residual, _silent_section(model)),
+        playing_noise_rms=_band_rms(model, residual, "level"),
         gain_times_s=places / probe.sample_rate_hz,
         gain=model.gain[:, places],
-        levels=np.array([probe.levels[name] for name in _LEVELS]),
         level_gain=level_gain / np.maximum(level_gain[:, 1:2], 1e-9),
     )
 
@@ -166,8 +163,8 @@ def _describe(
         for led, curve in enumerate(model.curves)
     ]
     photodiodes = []
-    steps_rms = evidence.step * math.sqrt(probe.band * rate_hz / capture.sample_rate_hz / 6)
-    parts = zip(describe_links(model), noise_spectra(model), lines, strict=True)
+    steps_rms = rounding_rms(evidence.step, probe.band * rate_hz / capture.sample_rate_hz)
+    parts = zip(describe_links(model), _noise_spectra(model), lines, strict=True)
     for index, (links, noise, own_lines) in enumerate(parts):
         tones, others = _with_their_lines(gain_tones[index], own_lines, probe)
         photodiodes.append(
@@ -239,10 +236,10 @@ def _rounded(value: Any, key: str = "") -> Any:
     return float(f"{value:.{2 if 'error' in key else _DIGITS}g}")
 
 
-def noise_spectra(model: PathModel) -> list[Noise]:
+def _noise_spectra(model: PathModel) -> list[Noise]:
     """Of the silence, or of the quiet section if the recording ended too early."""
     rate_hz = model.probe.sample_rate_hz
-    frequencies, densities = _densities(model, model.residual, silent_section(model), tapered=True)
+    frequencies, densities = _densities(model, model.residual, _silent_section(model), tapered=True)
     n_bins = int(np.searchsorted(frequencies, model.top))
     edges = [1]
     while edges[-1] < n_bins:
@@ -252,17 +249,17 @@ def noise_spectra(model: PathModel) -> list[Noise]:
         Noise(
             frequencies_hz=tuple(float(frequencies[band].mean()) * rate_hz for band in bands),
             per_rthz=tuple(float(np.sqrt(density[band].mean() / rate_hz)) for band in bands),
-            error_db=tuple(4.34 * (2 / len(band)) ** 0.5 for band in bands),
+            error_db=tuple(power_error_db(len(band)) for band in bands),
         )
         for density in densities
     ]
 
 
-def silent_section(model: PathModel) -> str:
+def _silent_section(model: PathModel) -> str:
     return "silence" if model.mask[model.probe.sections["silence"]].mean() > 0.2 else "quiet"
 
 
-def band_rms(model: PathModel, signals: Real, section: str) -> Real:
+def _band_rms(model: PathModel, signals: Real, section: str) -> Real:
     """Of ``(photodiode, sample)``, within a section and the frame's band."""
     frequencies, densities = _densities(model, signals, section, tapered=False)
     band = min(model.probe.band, model.top)

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.ndimage import minimum_filter1d, uniform_filter1d
 
-from calibration.dsp.levels import Rails, at_rails
 from calibration.dsp.resampling import (
     BandLimited,
     cosine_edge,
@@ -20,7 +19,6 @@ from calibration.dsp.resampling import (
     oversampled,
     oversampling,
 )
-from calibration.dsp.sysid import smooth_track
 from calibration.probe import TOP_SHARE, Probe, ProbeAlignment
 from calibration.record import Curve
 from drivers.base.arrays import Complex, Real
@@ -31,15 +29,15 @@ _MOST_TAPS = 512  # 8 ms after the strongest path on a sound card. The couplings
 _N_BLOCKS = 1200  # 5 ms each in a 6 s probe, so that the gain can follow a shaking hand.
 _WEIGHT_BINS = 15  # Their mean is 3 times the noise's own once in 10^7.
 _TRACE = 1e-9  # Far below any converter's step.
-_CLOCK_DEGREE = 3  # Offset, drift, and one bend of the drift.
 
 
 class PathModel:
-    """The fitted path.
+    """The model's parameters and signals, which the fits in ``fits`` improve in turn.
 
-    ``heard = background + gain * signal + residual``, each as ``(photodiode, sample)``.
+    ``aligned = background + gain * signal + residual``, each as ``(photodiode, sample)``.
 
     Attributes:
+        aligned: The recording, read at ``positions``, where the probe's samples lie in it.
         drift: The share by which the clocks' ratio changes in a sample.
         cutoff: Of the player's filter, as far as the curves show it.
         lags: The whole samples by which each LED's taps are shifted.
@@ -79,8 +77,7 @@ class PathModel:
         self.signal: Real = np.zeros_like(self.gain)
         self.trust(alignment.valid)
         self.take(recorded)
-        self.read()
-        offsets = self.heard @ self.mask / self.mask.sum()
+        offsets = self.aligned @ self.mask / self.mask.sum()
         self.background: Real = offsets[:, None] * self.gain
         self.reweigh()
 
@@ -92,9 +89,11 @@ class PathModel:
         signal = BandLimited.from_samples(recorded - self._offsets, bandwidth=stop, padding=1024)
         edge = cosine_edge(signal.frequencies, passband=top, stopband=stop) ** 2
         self._recorded = signal.filtered(edge)
+        self.read()
 
     def read(self) -> None:
-        self.heard: Real = self._recorded.at(self.positions) + self._offsets
+        """Bring ``aligned`` up to date with ``positions``."""
+        self.aligned: Real = self._recorded.at(self.positions) + self._offsets
 
     def trust(self, valid: NDArray[np.bool_]) -> None:
         self.valid = valid
@@ -103,7 +102,7 @@ class PathModel:
 
     @property
     def residual(self) -> Real:
-        return self.heard - self.background - self.gain * self.signal
+        return self.aligned - self.background - self.gain * self.signal
 
     def light(self) -> Complex:
         """``(led, bin)``, with each LED's lag."""
@@ -138,8 +137,12 @@ class PathModel:
     def predict(self) -> None:
         """Bring ``signal`` up to date."""
         light = self.light()
-        for photodiode, row in enumerate(self.signal):
-            row[:] = fft.irfft(np.sum(self.responses(photodiode) * light, axis=0), self.n)
+        for photodiode in range(len(self.signal)):
+            self.predict_one(photodiode, light)
+
+    def predict_one(self, photodiode: int, light: Complex) -> None:
+        spectrum = np.sum(self.responses(photodiode) * light, axis=0)
+        self.signal[photodiode] = fft.irfft(spectrum, self.n)
 
     def reweigh(self) -> None:
         power = uniform_filter1d(np.abs(fft.rfft(self.mask * self.residual)) ** 2, _WEIGHT_BINS)
@@ -162,67 +165,3 @@ class PathModel:
     @property
     def block_centres(self) -> Real:
         return (np.arange(self.n // self.block) + 0.5) * self.block - 0.5
-
-
-def fit_clock(model: PathModel, degree: int = _CLOCK_DEGREE) -> tuple[float, float]:
-    """Read the recording at better positions. Returns the errors of the ratio and its drift.
-
-    One Gauss-Newton step: a timing error e(t) leaves ``e(t) * ds/dt`` in the residual, and e is a
-    polynomial, plus a constant for each unbroken run.
-    """
-    playing, band = model.probe.playing, model.probe.band
-    # Only one section reaches past the frame's band, so there the taps would hide a wrong time.
-    inside = model.frequencies < band
-    rises = fft.irfft(fft.rfft(model.signal) * 2j * np.pi * model.frequencies, model.n)
-    slopes = model.whitened(model.gain * rises, inside)
-    left = model.whitened(model.residual, inside)
-    precision = 2 * band / (np.mean(left[:, playing] ** 2, axis=1) + 1e-300)
-    weights = precision @ model.block_sums(slopes**2)
-    moments = precision @ model.block_sums(slopes * left)
-
-    half = (playing.stop - playing.start) / 2
-    times = np.clip((np.arange(model.n) - playing.start) / half - 1, -1, 1)
-    centres, run = model.block_centres.astype(int), model.alignment.run
-    shapes = np.polynomial.legendre.legvander(times[centres], degree)[:, 1:]
-    columns = np.hstack([shapes, run[centres, None] == np.arange(run.max() + 1)])
-    covariance = np.linalg.pinv(columns.T * weights @ columns, hermitian=True)
-    terms = covariance @ (moments @ columns)
-
-    early = np.polynomial.legendre.legval(times, [0, *terms[:degree]]) + terms[degree:][run]
-    misses = moments / (weights + 1e-300) - columns @ terms
-    if degree > 1 and (kinks := smooth_track(misses, weights)) is not None:  # The rate steps.
-        early += np.interp(np.arange(model.n), model.block_centres, kinks)
-    model.positions = model.positions - model.ratio * early
-    model.ratio *= 1 - float(terms[0]) / half
-    model.drift -= 3 * float(terms[1]) / half**2 if degree > 1 else 0
-    model.read()
-    errors = np.sqrt(np.abs(np.diag(covariance)))
-    return float(errors[0] / half), float(3 * errors[1] / half**2)
-
-
-class CutPeaks:
-    """Peaks that the recorder's rails cut off, put back so that they are not taken for a curve.
-
-    Attributes:
-        places: By photodiode, the samples at a rail in the trusted part of the recording.
-    """
-
-    def __init__(self, model: PathModel, rails: tuple[Rails, ...]) -> None:
-        self._raw = model.recorded
-        first, last = model.positions[np.flatnonzero(model.valid)[[0, -1]]]
-        found = (np.flatnonzero(at_rails(*pair)) for pair in zip(self._raw, rails, strict=True))
-        inside = (places[(places > first) & (places < last)] for places in found)
-        self.places = {index: places for index, places in enumerate(inside) if len(places)}
-
-    def restore(self, model: PathModel) -> None:
-        """Move each towards what the model expects, but never inside its rail."""
-        left = BandLimited.from_samples(model.mask * model.residual, bandwidth=0.5, padding=0)
-        known, restored = np.flatnonzero(model.valid), model.recorded.copy()
-        positions = np.maximum.accumulate(model.positions[known])
-        for index, places in self.places.items():
-            times, rail = np.interp(places, positions, known), self._raw[index, places]
-            beyond = restored[index, places] - left.at(times, slice(index, index + 1))[0] - rail
-            is_outside = beyond * (rail - self._raw[index].mean()) > 0
-            restored[index, places] = rail + beyond * is_outside
-        model.take(restored)
-        model.read()

@@ -175,30 +175,30 @@ def find_probe(
 ) -> ProbeAlignment | None:
     """``None`` if no part of the probe is found. A looping one must be in the recording whole."""
     step = max(1 / (SAMPLES_PER_CYCLE * probe.band), 1)
-    sent = _slowed(in_band(probe.samples, probe.band), probe.n_samples, step)
+    sent = _resampled(in_band(probe.samples, probe.band), probe.n_samples, step)
     centred = recorded - recorded.mean(axis=1, keepdims=True)
     band = levelled(in_band(centred, probe.band / nominal_ratio))
-    heard = _slowed(band, recorded.shape[1], step * nominal_ratio)
+    received = _resampled(band, recorded.shape[1], step * nominal_ratio)
     first, last = int(probe.playing.start / step), int(probe.playing.stop / step)
     length = int(np.clip((last - first) // 16, 128, _BLOCK)) // 2 * 2
     starts = np.arange(first, last - length + 1, length)
     allowed = (
-        (-first // 2, heard.shape[1] - sent.shape[1] + first // 4)
+        (-first // 2, received.shape[1] - sent.shape[1] + first // 4)
         if loops
-        else (-last, heard.shape[1])
+        else (-last, received.shape[1])
     )
-    anchor = _anchor(sent, heard, starts, length, allowed)
+    anchor = _anchor(sent, received, starts, length, allowed)
     if anchor is None:
         return None
     block, led, photodiode, offset = anchor
     pieces = np.stack([sent[led, start : start + length] for start in starts])
     offsets, scores = _follow(
-        pieces, starts, heard[photodiode], block, offset, None if loops else allowed
+        pieces, starts, received[photodiode], block, offset, None if loops else allowed
     )
     found = np.flatnonzero(scores > _NEARBY)
     if len(found) < 4:
         return None
-    fine = _sharpen(pieces[found], starts[found], offsets[found], heard[photodiode])
+    fine = _fine_offsets(pieces[found], starts[found], offsets[found], received[photodiode])
     centres = starts[found] + length / 2
     slope, runs = _runs(centres, fine)
     if not runs:
@@ -217,8 +217,7 @@ def find_probe(
         [fine[run] - slope * centres[run] - at for run, at in zip(runs, intercepts, strict=True)]
     )
     # A clock that steps in rate strays further from one line than `fit_clock` can reach.
-    least = max(_LEAST_SLIP, 9 * np.median(np.abs(np.diff(wander))))
-    wander *= np.ptp(median_filter(wander, 15)) > least
+    wander *= np.ptp(median_filter(wander, 15)) > _least_slip(wander)
     strayed = np.interp(places, centres[np.concatenate(runs)], wander)
     positions = (places * (1 + slope) + intercepts[run_of] + strayed) * step * nominal_ratio
     valid = (good[blocks] | (places >= last)) & (places >= first)
@@ -237,14 +236,14 @@ def in_band(samples: Real, band: float) -> BandLimited:
     return signal.filtered(cosine_edge(signal.frequencies, passband=0.9 * band, stopband=band))
 
 
-def _slowed(signal: BandLimited, n_samples: int, step: float) -> Real:
+def _resampled(signal: BandLimited, n_samples: int, step: float) -> Real:
     return signal.at(np.arange(int(n_samples / step)) * step)
 
 
-def _search(piece: Real, start: int, heard: Real, offsets: tuple[int, int]) -> tuple[float, int]:
+def _search(piece: Real, start: int, received: Real, offsets: tuple[int, int]) -> tuple[float, int]:
     """The best match's score, and how much later than ``start`` it lies."""
     low = max(start + offsets[0], 0)
-    window = heard[low : max(start + offsets[1] + len(piece), 0)]
+    window = received[low : max(start + offsets[1] + len(piece), 0)]
     if len(window) < len(piece):
         return 0.0, 0
     scores = explained_share(window[None], piece[None])
@@ -253,7 +252,7 @@ def _search(piece: Real, start: int, heard: Real, offsets: tuple[int, int]) -> t
 
 
 def _anchor(
-    sent: Real, heard: Real, starts: Integers, length: int, allowed: tuple[int, int]
+    sent: Real, received: Real, starts: Integers, length: int, allowed: tuple[int, int]
 ) -> tuple[int, int, int, int] | None:
     """A block that is surely there, with the LED, photodiode and offset of its best match."""
     for block in np.linspace(len(starts) - 2, 1, _ANCHORS).astype(int).tolist():
@@ -261,7 +260,7 @@ def _anchor(
         (score, offset), led, photodiode = max(
             (_search(own[start : start + length], start, channel, allowed), led, photodiode)
             for led, own in enumerate(sent)
-            for photodiode, channel in enumerate(heard)
+            for photodiode, channel in enumerate(received)
         )
         if score > min(_ANYWHERE, length / 3):
             return block, led, photodiode, offset
@@ -271,7 +270,7 @@ def _anchor(
 def _follow(
     pieces: Real,
     starts: Integers,
-    heard: Real,
+    received: Real,
     anchor: int,
     anchor_offset: int,
     allowed: tuple[int, int] | None,
@@ -282,9 +281,9 @@ def _follow(
         latest = anchor_offset
         for block in blocks:
             piece, start = pieces[block], int(starts[block])
-            score, offset = _search(piece, start, heard, (latest - _REACH, latest + _REACH))
+            score, offset = _search(piece, start, received, (latest - _REACH, latest + _REACH))
             if score < _ANYWHERE and allowed:
-                far_score, far_offset = _search(piece, start, heard, allowed)
+                far_score, far_offset = _search(piece, start, received, allowed)
                 if far_score > _ANYWHERE:
                     score, offset = far_score, far_offset
             offsets[block], scores[block] = offset, score
@@ -292,11 +291,11 @@ def _follow(
     return offsets, scores
 
 
-def _sharpen(pieces: Real, starts: Integers, offsets: Integers, heard: Real) -> Real:
+def _fine_offsets(pieces: Real, starts: Integers, offsets: Integers, received: Real) -> Real:
     """Fractional offsets, against the blocks' mean response, which echoes cannot make jump."""
     length = pieces.shape[1]
     taper = np.hanning(length)
-    windows = heard[(starts + offsets)[:, None] + np.arange(length)]
+    windows = received[(starts + offsets)[:, None] + np.arange(length)]
     crossed = fft.rfft(windows * taper) * fft.rfft(pieces * taper).conj()
     crossed /= np.linalg.norm(crossed, axis=1, keepdims=True) + 1e-300
     template = crossed[len(crossed) // 4]
@@ -313,8 +312,7 @@ def _runs(centres: Real, offsets: Real) -> tuple[float, list[Integers]]:
     runs: list[Integers] = []
     for _ in range(2):
         level = offsets - slope * centres
-        jumps = np.abs(np.diff(level))
-        least = max(_LEAST_SLIP, 9 * float(np.median(jumps)))
+        jumps, least = np.abs(np.diff(level)), _least_slip(level)
         runs = []
         for run in np.split(np.arange(len(level)), np.flatnonzero(jumps > least) + 1):
             if len(run) < 3:
@@ -326,6 +324,11 @@ def _runs(centres: Real, offsets: Real) -> tuple[float, list[Integers]]:
             apart = np.concatenate([centres[run] - centres[run].mean() for run in runs])
             slope = float(apart @ offsets[np.concatenate(runs)] / (apart @ apart))
     return slope, runs
+
+
+def _least_slip(offsets: Real) -> float:
+    """The smallest jump in the blocks' offsets that their jitter does not explain."""
+    return max(_LEAST_SLIP, 9 * float(np.median(np.abs(np.diff(offsets)))))
 
 
 def _muted(probe: Probe, starts: Real, scores: Real) -> NDArray[np.bool_]:

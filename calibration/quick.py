@@ -13,11 +13,13 @@ from scipy.special import chdtrc
 
 from calibration.dsp.levels import overloaded_share, stated_rails
 from calibration.dsp.resampling import BandLimited, cosine_edge
+from calibration.dsp.spectrum import power_error_db
 from calibration.dsp.sysid import FirFit
 from calibration.dsp.timing import ambiguity_peak, levelled
 from calibration.fits.lines import fit_lines
+from calibration.fits.recorder import fit_clock
 from calibration.fits.response import find_lags
-from calibration.model import LOWEST_SHARE, PathModel, fit_clock
+from calibration.model import LOWEST_SHARE, PathModel
 from calibration.probe import SAMPLES_PER_CYCLE, TOP_SHARE, Probe, ProbeAlignment, in_band
 from drivers.base.arrays import Integers, Real
 from drivers.signals import Capture
@@ -95,7 +97,7 @@ class QuickSounder:
         return Powers(
             signal=np.where(is_seen, signal, 0),
             noise=_noise_powers(model, counts) * recorded.any(axis=1),
-            noise_error_db=4.34 * math.sqrt(2 / (_n_independent(model) * model.probe.width)),
+            noise_error_db=power_error_db(_n_independent(model) * model.probe.width),
             overloaded_share=np.array(list(map(overloaded_share, raw, stated_rails(capture)))),
         )
 
@@ -104,8 +106,8 @@ class QuickSounder:
         nominal = rate_hz / self._probe.sample_rate_hz
         step = nominal * _SEARCH_STEP
         signal = levelled(in_band(recorded, self._probe.band / nominal))
-        heard = signal.at(step * np.arange(max(recorded.shape[1] // step, len(self._offsets))))
-        clock, lag = ambiguity_peak(heard, self._replicas)
+        received = signal.at(step * np.arange(max(recorded.shape[1] // step, len(self._offsets))))
+        clock, lag = ambiguity_peak(received, self._replicas)
         ratio, places = nominal * float(self._ratios[clock]), np.arange(self._probe.n_samples)
         alignment = ProbeAlignment(
             positions=lag * step - nominal * self._offsets[0] + ratio * (places - self._centre),
@@ -114,7 +116,7 @@ class QuickSounder:
             ratio=ratio,
             dropouts=(),
         )
-        return alignment, len(self._ratios) * (heard.shape[1] - len(self._offsets) + 1)
+        return alignment, len(self._ratios) * (received.shape[1] - len(self._offsets) + 1)
 
 
 def _decimated(probe: Probe) -> Probe:

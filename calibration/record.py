@@ -314,3 +314,17 @@ class Calibration(Settings):
         except InputError as error:
             problem = str(error).splitlines()[0].removesuffix(" Add it to the bench file.")
             raise InputError(f"The calibration {path} is damaged. {problem} {again}") from error
+
+
+def link_gains(calibration: Calibration) -> Real:
+    """``(photodiode, led)``, without their signs."""
+    return np.abs([[link.gain for link in each.links] for each in calibration.photodiodes])
+
+
+def dead_parts(calibration: Calibration) -> dict[str, str]:
+    """A sentence for each LED or photodiode without a link, with the key that counts its kind."""
+    gains = link_gains(calibration)
+    leds, photodiodes = (np.flatnonzero(~gains.any(axis=axis)) + 1 for axis in (0, 1))
+    return {f"No photodiode sees LED {n}.": "frame.n_leds" for n in leds} | {
+        f"Photodiode {n} sees no LED.": "frame.n_photodiodes" for n in photodiodes
+    }

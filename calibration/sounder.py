@@ -15,9 +15,9 @@ import numpy as np
 from scipy import fft
 
 from calibration.dsp.levels import at_rails, find_rails, smallest_step, stated_rails
-from calibration.identify import ProbeEvidence, identify, merged
+from calibration.identify import ProbeEvidence, distinct_dropouts, identify
 from calibration.probe import Probe, ProbeAlignment, find_probe, full_sections, make_probe
-from calibration.record import MAX_CHANNELS, Calibration
+from calibration.record import MAX_CHANNELS, Calibration, dead_parts
 from drivers.backend import Backend, Plan, Request, check_sample_rate
 from drivers.base.arrays import Real
 from drivers.base.errors import InputError, LinkError
@@ -88,7 +88,7 @@ def measure(
     probe = make_probe(request, plan.sample_rate_hz, lengths, level=level, peak=peak, top_hz=top_hz)
     capture = backend.exchange(plan, probe.waveform, seed=seed)
     recorded, alignment = _locate(probe, capture, plan)
-    evidence, gentle_share = _look(probe, capture, recorded, alignment)
+    evidence, gentle_share = _evidence(probe, capture, recorded, alignment)
     fault = _overload(evidence, gentle_share) or _absence(evidence, alignment)
     if fault or alignment is None:
         return Measurement(plan=plan, evidence=evidence, fault=fault)
@@ -164,7 +164,7 @@ def _widest_plan(backend: Backend, request: Request) -> tuple[Plan, float]:
     return plan, np.inf
 
 
-def _look(
+def _evidence(
     probe: Probe, capture: Capture, recorded: Real, alignment: ProbeAlignment | None
 ) -> tuple[ProbeEvidence, Real]:
     """What needs no fit, and each photodiode's share at the rails where the probe is gentle."""
@@ -195,7 +195,7 @@ def _look(
         rails=rails,
         rail_share=shares("level"),
         step=step,
-        dropouts_s=merged(dropouts, probe),
+        dropouts_s=distinct_dropouts(dropouts, probe),
     )
     return evidence, shares("wide")
 
@@ -238,17 +238,10 @@ def _absence(evidence: ProbeEvidence, alignment: ProbeAlignment | None) -> DeadP
 
 
 def _dead_part(calibration: Calibration) -> DeadPathError | None:
-    alive = np.array([[link.gain != 0 for link in each.links] for each in calibration.photodiodes])
-    for axis, words, key in (
-        (0, "No photodiode sees LED {}", "n_leds"),
-        (1, "Photodiode {} sees no LED", "n_photodiodes"),
-    ):
-        if not alive.any(axis=axis).all():
-            return DeadPathError(
-                f"{words.format(np.argmin(alive.any(axis=axis)) + 1)}. {_NO_CALIBRATION} "
-                f"Check its cable and its aim, or lower frame.{key}."
-            )
-    return None
+    if not (parts := dead_parts(calibration)):
+        return None
+    found, key = next(iter(parts.items()))
+    return DeadPathError(f"{found} {_NO_CALIBRATION} Check its cable and its aim, or lower {key}.")
 
 
 def _with_ranging(

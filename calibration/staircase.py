@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 from scipy import fft
 
 from drivers.base.arrays import Integers, Real, Samples
@@ -142,7 +143,7 @@ def _blocks(running: Real, edges: Real, step: float) -> tuple[Real, Real]:
     return times, (late - early) / (step / 2)
 
 
-def _places(steps: Integers, heights: Real) -> tuple[Integers, np.ndarray]:
+def _places(steps: Integers, heights: Real) -> tuple[Integers, NDArray[np.bool_]]:
     """Where each block starts, and whether it was found: by the correlation ratio, which is the
     share of its variance that any mapping of the levels can explain."""
     centred = heights - heights.mean(axis=1, keepdims=True)

@@ -16,7 +16,7 @@ from drivers.signals import Waveform
 _CLOCK_PIECES = 16  # A clock's rate is read in each: a quarter of a second on a sound card.
 # The stray in a piece that proves a step: over its error, which a narrow path and the quiet section
 # may make six times larger; and in samples, as the fit may err by 0.01 where it is nonlinear.
-_CLOCK_PROOF, _LEAST_STRAY = 30.0, 0.04
+_STRAY_ERRORS, _LEAST_STRAY = 30.0, 0.04
 # A sweep over six steps, so slow that it moves by 0.004 of one in a sample.
 _SWEEP_STEPS, _SWEEP_SAMPLES, _SWEEP_CYCLES = 3.0, 3000, 24
 _ENVELOPE_BLOCKS = 800
@@ -24,7 +24,7 @@ _LIT = 2.5  # A block's power over the silence's. Noise gives a median of nine s
 
 
 class Symptoms:
-    """Of a probe that was found and fitted. ``row`` counts the photodiodes."""
+    """Statistics of a fitted probe's residual, gain and timing. ``row`` counts photodiodes."""
 
     def __init__(self, evidence: ProbeEvidence) -> None:
         assert evidence.fitted is not None
@@ -67,7 +67,7 @@ class Symptoms:
         share = float(np.ptp(medians) / np.median(medians))
         n_values = 2 * self._probe.band * len(rates) / _CLOCK_PIECES
         error = np.min(fitted.playing_noise_rms / (fitted.signal_rms + 1e-30)) / n_values**0.5
-        return 1e6 * share * bool(share * n_values > max(_CLOCK_PROOF * error, _LEAST_STRAY))
+        return 1e6 * share * bool(share * n_values > max(_STRAY_ERRORS * error, _LEAST_STRAY))
 
     def _residual(self, row: int, span: slice) -> Real:
         left: Real = self.fitted.residual[row, span][self.fitted.valid[span]]
@@ -81,11 +81,8 @@ def unrounded_noise(backend: Backend, measured: Measurement, seed: int) -> Real:
     change from one sample to the next as it was: ``2 / sqrt(pi)`` times that RMS, beside the
     sine's own slope.
     """
-    probe, calibration, steps = (
-        measured.evidence.probe,
-        measured.calibration,
-        measured.evidence.step,
-    )
+    probe, steps = measured.evidence.probe, measured.evidence.step
+    calibration = measured.calibration
     assert calibration is not None
     n_leds, hertz = len(calibration.leds), np.array([probe.sample_rate_hz / _SWEEP_SAMPLES])
     links = [calibration.response(p, k, hertz) for p, k in np.ndindex(len(steps), n_leds)]

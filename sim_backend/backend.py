@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from calibration.dsp.resampling import cosine_edge
+from calibration.dsp.resampling import CURVE_SAMPLES_PER_CYCLE, cosine_edge
 from drivers.backend import Backend, Drive, Plan, Request, check_sample_rate
 from drivers.base.arrays import Real, Samples
 from drivers.base.errors import InputError
@@ -18,7 +18,6 @@ from sim_backend.optics.optics import Optics
 from sim_backend.recorder import Quantiser, sample_positions, white_noise_rms
 from sim_backend.settings import SimSettings
 
-_SAMPLES_PER_CYCLE = 6.4  # Four a chip at the usual roll-off, so the LED's harmonics do not alias.
 _MAX_SAMPLES = 1 << 25  # For all channels together.
 _LONGEST_WAIT_SAMPLES = 1 << 19
 _AFTER_SAMPLES = 256  # For the filters' tails.
@@ -114,7 +113,7 @@ class SimBackend(Backend):
 
     def _rate_hz(self, request: Request) -> float:
         fixed_hz = self.settings.sample_rate_hz or request.sample_rate_hz
-        return fixed_hz or _SAMPLES_PER_CYCLE * request.bandwidth_hz
+        return fixed_hz or CURVE_SAMPLES_PER_CYCLE * request.bandwidth_hz  # Usually four a chip.
 
     def _max_delay_s(self, request: Request) -> float:
         """A waveform at its own high rate would be a speck in gigabytes of silence."""

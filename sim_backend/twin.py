@@ -5,12 +5,17 @@ It loses no samples, has no AGC, and its flicker does not wander.
 
 import logging
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy import fft
 
-from calibration.dsp.resampling import BandLimited, high_pass, oversampled, oversampling
+from calibration.dsp.resampling import (
+    BandLimited,
+    high_pass,
+    oversampled,
+    oversampling,
+    settling_time,
+)
 from calibration.dsp.spectrum import phasors
 from calibration.record import Calibration, Photodiode
 from drivers.backend import Backend, Plan, Request, check_sample_rate
@@ -26,10 +31,11 @@ _log = logging.getLogger(__name__)
 
 _MAX_SAMPLES = 1 << 24  # For all channels together, as recorded.
 _MOST_DELAY = 4096  # Samples, drawn anew each time: the receiver must not know where frames lie.
-_SETTLING = 12  # Time constants, after which a coupling's tail is 100 dB down.
 _MOST_STRETCH = 1.4  # Of the measured swing. The curve's table ends there.
 _MOST_OVERSAMPLING = 4  # The recorder's rate over the player's.
 _AUTO_RANGE_MARGIN = 1.4  # Over the signal's span: a scope's headroom, and its coarse scales.
+# Of the random phases. A gain tone and the line that it leaves draw the same ones.
+_GAIN_STREAM, _LINE_STREAM = 1 << 16, 1 << 17
 
 
 class TwinBackend(Backend):
@@ -65,10 +71,8 @@ class TwinBackend(Backend):
                 f"The signal reaches {format_quantity(request.bandwidth_hz, 'Hz')}, and the "
                 f"calibration ends at {format_quantity(measured.top_hz, 'Hz')}."
             )
-            if (
-                min(request.noise_bandwidth_hz or math.inf, request.essential_band_hz)
-                > measured.top_hz
-            ):
+            needed_hz = min(request.noise_bandwidth_hz or math.inf, request.essential_band_hz)
+            if needed_hz > measured.top_hz:
                 raise InputError(f"{beyond} Lower frame.chip_rate_hz, or calibrate at this rate.")
             self._warn(f"{beyond} The model fades out there, and may do worse than the bench.")
         for point in declared_points(self._lab, request)[0]:
@@ -102,19 +106,15 @@ class TwinBackend(Backend):
         photodiodes = measured.photodiodes[: request.n_photodiodes]
         n_played = waveform.samples.shape[1]
         n_taps = max(len(link.impulse) for each in photodiodes for link in each.links)
-        corners_hz = [led.coupling_hz for led in measured.leds] + [
-            p.coupling_hz for p in photodiodes
-        ]
+        corners_hz = [part.coupling_hz for part in measured.leds + photodiodes]
         slowest = min(filter(None, corners_hz), default=math.inf) / measured.sample_rate_hz
         delay = int(np.random.default_rng(seed).integers(_MOST_DELAY))
-        n_heard = delay + n_played + n_taps
-        n = fft.next_fast_len(
-            n_heard + int(min(_SETTLING / (2 * math.pi * slowest), n_played)), real=True
-        )
+        n_arriving = delay + n_played + n_taps
+        n = fft.next_fast_len(n_arriving + int(min(settling_time(slowest), n_played)), real=True)
         light = self._light(request, np.pad(waveform.samples, ((0, 0), (delay, 0))), n)
         rate_hz = measured.sample_rate_hz
         positions = sample_positions(
-            n_heard,
+            n_arriving,
             measured.recorder_rate_hz / rate_hz * (1 + measured.clock_ppm * 1e-6),
             drift=measured.clock_drift_ppm_per_s * 1e-6 / rate_hz,
             drift_samples=measured.signal_s * rate_hz,
@@ -201,17 +201,17 @@ class TwinBackend(Backend):
             spectrum += fft.rfft(np.array(link.impulse), n) * own
         if photodiode.gain_tones:
             tones = [(tone.frequency_hz / rate_hz, tone.depth) for tone in photodiode.gain_tones]
-            gain = np.maximum(1 + _sinusoids(tones, n, [seed, 1 << 16]), 0)
+            gain = np.maximum(1 + _sinusoids(tones, n, [seed, _GAIN_STREAM]), 0)
             spectrum = fft.rfft(fft.irfft(spectrum, n) * gain)
         signal = BandLimited(spectrum[None, : (n + 1) // 2], n)
-        coupling = high_pass(signal.frequencies * rate_hz, photodiode.coupling_hz)
-        return replace(signal, spectrum=signal.spectrum * coupling)
+        return signal.filtered(high_pass(signal.frequencies * rate_hz, photodiode.coupling_hz))
 
     def _lines(self, photodiode: Photodiode, n: int, seed: int) -> Real:
         rate_hz = self.calibration.recorder_rate_hz
         lines = [(line.frequency_hz / rate_hz, line.amplitude) for line in photodiode.lines]
         tones = [(tone.frequency_hz / rate_hz, tone.amplitude) for tone in photodiode.gain_tones]
-        return _sinusoids(lines, n, [seed, 1 << 17]) + _sinusoids(tones, n, [seed, 1 << 16])
+        steady = _sinusoids(lines, n, [seed, _LINE_STREAM])
+        return steady + _sinusoids(tones, n, [seed, _GAIN_STREAM])
 
     def _noise(self, photodiode: Photodiode, request: Request, rms: float, white: Real) -> Real:
         nyquist_hz = self.calibration.recorder_rate_hz / 2

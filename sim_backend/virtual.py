@@ -23,7 +23,17 @@ from sim_backend.settings import SimSettings
 if TYPE_CHECKING:
     from sim_backend.instruments.bench import VirtualBench
 
-_DYNAMIC_OHM = 0.5
+_DYNAMIC_OHM = 0.5  # The slope of a virtual LED's voltage against its current.
+
+
+def _model_named(name: str, kind: str) -> str:
+    from sim_backend.instruments.bench import GENERATORS, SCOPES, SUPPLIES
+
+    models = {"generator": [*GENERATORS], "scope": [*SCOPES], "supply": [*SUPPLIES]}[kind]
+    for model in models:
+        if model.lower() == name.lower():
+            return model
+    raise ValueError(f"choose from {', '.join(models)}")
 
 
 class VirtualFollower(Settings):
@@ -43,7 +53,7 @@ class VirtualFollower(Settings):
     @field_validator("model")
     @classmethod
     def _known_model(cls, name: str | None) -> str | None:
-        return name and VirtualSettings._model_named(name, "generator")
+        return name and _model_named(name, "generator")
 
 
 class VirtualSettings(Settings):
@@ -73,18 +83,7 @@ class VirtualSettings(Settings):
     @field_validator("generator", "scope", "supply")
     @classmethod
     def _known_model(cls, name: str, info: ValidationInfo) -> str:
-        return cls._model_named(name, info.field_name or "")
-
-    @staticmethod
-    def _model_named(name: str, kind: str) -> str:
-        from sim_backend.instruments.bench import GENERATORS, SCOPES, SUPPLIES
-
-        families = {"generator": [*GENERATORS], "scope": [*SCOPES], "supply": [*SUPPLIES]}
-        models = families[kind]
-        for model in models:
-            if model.lower() == name.lower():
-                return model
-        raise ValueError(f"choose from {', '.join(models)}")
+        return _model_named(name, info.field_name or "")
 
 
 class VirtualBackend(LabBackend):

@@ -1,1 +1,1 @@
-"""Pure signal processing, shared by the receiver and the simulator."""
+"""Pure signal processing, shared by the sounder, the receiver and the simulator."""

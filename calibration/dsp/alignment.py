@@ -44,7 +44,9 @@ _EDGE = 256  # A record's ends ring when it is resampled.
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Alignment:
-    """The record at the wanted samples, and how far that can be trusted. Places count those.
+    """A record resampled onto the known signal's clock, and how far its timing can be trusted.
+
+    Places and errors count the samples that were asked for.
 
     Attributes:
         samples: ``(channel, sample)``. Where the record has none, they hold its mean.
@@ -77,7 +79,7 @@ class Alignment:
 
 @dataclass(frozen=True)
 class _Peak:
-    """A cross-correlation's: its lag, that lag's standard deviation, and each channel's sign."""
+    """A cross-correlation's peak: its lag, the lag's standard deviation, each channel's sign."""
 
     lag: float
     deviation: float
@@ -116,16 +118,16 @@ def align(
         return inside
 
     anchors = list(markers) or own_anchors(played, distinct or span)
-    sightings = search(seen, ratio, duration, played, anchors, loops)
-    if not sightings:
+    matches = search(seen, ratio, duration, played, anchors, loops)
+    if not matches:
         return None
     # From here on, samples count in `known`: all that played while the recorder ran.
-    best = sightings[0]
+    best = matches[0]
     slack = math.ceil(2 * MAX_CLOCK_OFFSET * duration) + _EDGE
     first = best.anchor.start - best.time - slack if loops else 0
     n_known = math.ceil(duration) + 2 * slack if loops else period
     known = played.take(np.arange(first, first + n_known), axis=1, mode="wrap").astype(float)
-    found = unrolled(sightings, first, period if loops else 0)
+    found = unrolled(matches, first, period if loops else 0)
     track, wander, fit = _clock(read, known, found, duration)
 
     covered = _covered(track, n_known, duration)
@@ -146,10 +148,10 @@ def align(
     times = track(wanted)
     is_inside = (times >= -1) & (times <= duration + 1)
     final = seen if stride == 1 else anti_aliased(record, ratio * stride)
-    error, faded_share = _doubts(fit, covered.start, wanted, peak.deviation)
+    error, faded_share = _error_and_fading(fit, covered.start, wanted, peak.deviation)
     steps = _steps(track, wanted, stride) or _hidden_steps(track, found if markers else [], stride)
     unfollowed = sum(abs(size) for place, size in steps if place is None)
-    are_sharp = (has_one_peak(played[:, one.anchor]) for one in sightings)
+    are_sharp = (has_one_peak(played[:, one.anchor]) for one in matches)
     is_ambiguous = not (best.is_unique and (bool(markers) or all(are_sharp)))
     if is_ambiguous:  # A loop's seam, met at the wrong delay, looks like lost samples.
         error, steps = math.inf, ()
@@ -184,23 +186,23 @@ def _clock(
     for _ in range(2):  # The second time, the anchors are read on the right clock.
         pairs = zip(anchors, times, strict=True)
         timed = [time_of_block(read, like[:, each], time, offset) for (each, _), time in pairs]
-        times, likeness = np.array(timed).T
+        times, coefficients = np.array(timed).T
         offset = (median_offset(middles, times) or 0.0) * is_spread
         if abs(offset) > _WILDEST_OFFSET:
             offset, is_spread = 0.0, False
     line = ClockTrack.straight(middles[0], times[0], offset)
     is_plausible = abs(offset) < MAX_CLOCK_OFFSET / 2  # Or else samples were lost between them.
     start = line if is_plausible else ClockTrack.straight(middles[0], times[0], 0.0)
-    samples, followed = follow(read, like, start, middles[0], likeness[0] / 3)
+    samples, followed = follow(read, like, start, middles[0], coefficients[0] / 3)
     if not is_spread:
         offset = median_offset(np.append(samples, middles), np.append(followed, times)) or 0.0
         line = ClockTrack.straight(middles[0], times[0], offset * (abs(offset) < _WILDEST_OFFSET))
-    line, fit = _polished(read, known, line, duration)
+    line, fit = _refined_rate(read, known, line, duration)
 
     pieces = piecewise(read, like, samples, followed)
     if pieces is None or np.ptp(pieces(samples) - line(samples)) < TOLERANCE / 2:
         return line, 0.0, fit
-    pieces, other = _polished(read, known, pieces, duration)
+    pieces, other = _refined_rate(read, known, pieces, duration)
     if not (fit and other):
         return line, 0.0, fit
     gain = fit.cost() / len(fit.centres) - other.cost() / len(other.centres)
@@ -235,7 +237,7 @@ def _covered(track: ClockTrack, n_known: int, duration: float) -> slice:
     return slice(int(inside.min(initial=n_known)), min(int(inside.max(initial=0)), n_known))
 
 
-def _polished(
+def _refined_rate(
     read: Reader, known: Real, track: ClockTrack, duration: float
 ) -> tuple[ClockTrack, TransferFit | None]:
     """Gauss-Newton steps on the clock's rate. A path's own dispersion does not pull them."""
@@ -303,7 +305,7 @@ def _correlation_peak(
     return _Peak(float(near[0]) - _LAG_REACH, deviation, tuple((strongest < 0).tolist()))
 
 
-def _doubts(
+def _error_and_fading(
     fit: TransferFit | None, start: int, wanted: Real, deviation: float
 ) -> tuple[float, float]:
     """Three deviations of the timing, or what some part plainly misses it by; and the share of

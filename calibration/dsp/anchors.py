@@ -21,14 +21,21 @@ _SAME_TURN = 256  # Samples by which two anchors may disagree, whatever the cloc
 
 
 @dataclass(frozen=True)
-class Sighting:
-    """An anchor's samples, the time of the first, and its peak over the runner-up."""
+class AnchorMatch:
+    """Where an anchor was found in the record.
+
+    Attributes:
+        time: Of its first sample.
+        prominence: Its correlation peak over the runner-up.
+        explained: Its squared correlation coefficient there.
+        others: In a loop, each further match: so many turns later, and its time.
+    """
 
     anchor: slice
     time: int
     prominence: float
-    likeness: float
-    others: tuple[tuple[int, int], ...]  # In a loop: so many turns later, at this time.
+    explained: float
+    others: tuple[tuple[int, int], ...]
 
     @property
     def is_unique(self) -> bool:
@@ -53,24 +60,24 @@ def search(
     played: Real,
     anchors: Sequence[slice],
     loops: bool,
-) -> list[Sighting]:
+) -> list[AnchorMatch]:
     """Those that are found, the surest first. Flicker or a whistle may need levelling."""
     times = np.arange(math.floor(duration) + 1) * ratio
-    sightings: dict[int, Sighting] = {}
+    matches: dict[int, AnchorMatch] = {}
     for prepare in (lambda same: same, levelled):
-        to_find = [n for n in range(len(anchors)) if n not in sightings]
+        to_find = [n for n in range(len(anchors)) if n not in matches]
         if not any(anchors[n].stop - anchors[n].start <= len(times) for n in to_find):
             break
         signal = prepare(record).at(times)
         for n in to_find:
-            one = _sight(signal, played, anchors[n], played.shape[1] if loops else 0)
-            if one and (one.prominence >= _PROMINENT or one.likeness >= _ALIKE):
-                sightings[n] = one
-    surest = sorted(sightings.values(), key=lambda one: -one.prominence)
+            one = _match(signal, played, anchors[n], played.shape[1] if loops else 0)
+            if one and (one.prominence >= _PROMINENT or one.explained >= _ALIKE):
+                matches[n] = one
+    surest = sorted(matches.values(), key=lambda one: -one.prominence)
     return [one for one in surest if one is surest[0] or one.is_unique]
 
 
-def _sight(signal: Real, played: Real, anchor: slice, period: int) -> Sighting | None:
+def _match(signal: Real, played: Real, anchor: slice, period: int) -> AnchorMatch | None:
     references = played[:, anchor] - played[:, anchor].mean(axis=1, keepdims=True)
     references = references[np.ptp(references, axis=1) > 0]
     length = anchor.stop - anchor.start
@@ -78,28 +85,28 @@ def _sight(signal: Real, played: Real, anchor: slice, period: int) -> Sighting |
         return None
     score = explained_share(signal, references)
     time = int(score.argmax())
-    likeness, others = float(score[time]), []
+    explained, others = float(score[time]), []
     turns = range(-(time // period) - 1, (len(score) - time) // period + 2) if period else [0]
     for turn in turns:
         middle, reach = time + turn * period, int(abs(turn) * period * MAX_CLOCK_OFFSET)
         reach += max(length // 8, 2)  # The peak's own lobes.
         start = max(middle - reach, 0)
         near = score[start : max(middle + reach, 0)]
-        if turn and near.max(initial=0) > likeness / 2:
+        if turn and near.max(initial=0) > explained / 2:
             others.append((turn, start + int(near.argmax())))
         near[:] = 0
-    prominence = likeness / (float(score.max()) + 1e-12)
+    prominence = explained / (float(score.max()) + 1e-12)
     others = others if prominence >= _UNIQUE else []
-    return Sighting(anchor, time, prominence, likeness, tuple(others))
+    return AnchorMatch(anchor, time, prominence, explained, tuple(others))
 
 
-def unrolled(sightings: Sequence[Sighting], first: int, period: int) -> list[tuple[slice, int]]:
+def unrolled(matches: Sequence[AnchorMatch], first: int, period: int) -> list[tuple[slice, int]]:
     """Each anchor that was seen, with the time of its first sample. The surest leads.
 
     Their samples count from ``first``, and on through the turns of a loop of ``period``.
     """
-    best, found = sightings[0], []
-    for one in sightings:
+    best, found = matches[0], []
+    for one in matches:
         start = one.anchor.start - first
         if period:
             expected = best.anchor.start - first + one.time - best.time

@@ -15,13 +15,13 @@ Reader: TypeAlias = Callable[[Real], Real]
 """Gives a record at any times, as ``(channel, time)``. Time counts the player's nominal samples."""
 
 MAX_CLOCK_OFFSET = 2e-3
-BLOCK = 2048
+_BLOCK = 2048
 
 _FINENESS = 8  # A parabola through so fine a grid is good to a thousandth of a sample.
 _REACH, _WIDEST_REACH = 256, 1 << 14
 _RIVAL = 0.8  # Of the highest peak. Among such peaks, the one nearest to the forecast is taken.
 _FAINT = 0.02  # Of the mean energy in a block.
-_CHANCE = 6 / BLOCK**0.5  # Six deviations of the correlation with white noise.
+_CHANCE = 6 / _BLOCK**0.5  # Six deviations of the correlation with white noise.
 _FALSE_LOCK = 0.5  # Of the correlation coefficient in the blocks before.
 _LEAST_JITTER = 0.004
 _FAR = 1e9
@@ -105,13 +105,13 @@ def follow(read: Reader, known: Real, start: ClockTrack, origin: float, least: f
     Returns:
         ``(2, block)``: the middles of the blocks that were found, and their times.
     """
-    n_blocks = known.shape[1] // BLOCK
-    blocks = known[:, : n_blocks * BLOCK].reshape(len(known), n_blocks, BLOCK)
-    energies, middles = blocks.var(axis=2).sum(axis=0), (np.arange(n_blocks) + 0.5) * BLOCK - 0.5
+    n_blocks = known.shape[1] // _BLOCK
+    blocks = known[:, : n_blocks * _BLOCK].reshape(len(known), n_blocks, _BLOCK)
+    energies, middles = blocks.var(axis=2).sum(axis=0), (np.arange(n_blocks) + 0.5) * _BLOCK - 0.5
     is_loud = energies > _FAINT * energies.sum() / max(n_blocks, 1)
     found: list[tuple[float, float]] = []
     slopes: list[float] = []
-    likenesses: list[float] = []
+    coefficients: list[float] = []
     for side in (
         np.flatnonzero(is_loud & (middles >= origin)),
         np.flatnonzero(is_loud & (middles < origin))[::-1],
@@ -122,16 +122,16 @@ def follow(read: Reader, known: Real, start: ClockTrack, origin: float, least: f
             span = middles[index] - last
             forecast = last_time + span * (1 + offset)
             wide = min(reach + int(MAX_CLOCK_OFFSET * abs(span)), _WIDEST_REACH)
-            time, likeness = time_of_block(read, blocks[:, index], forecast, offset, wide)
-            usual = float(np.median(likenesses[-9:])) if likenesses[2:] else 0.0
-            if likeness < max(least, _CHANCE, _FALSE_LOCK * usual):
+            time, coefficient = time_of_block(read, blocks[:, index], forecast, offset, wide)
+            usual = float(np.median(coefficients[-9:])) if coefficients[2:] else 0.0
+            if coefficient < max(least, _CHANCE, _FALSE_LOCK * usual):
                 reach = 4 * reach if reach < _WIDEST_REACH else _REACH
                 continue
             if last != origin and abs(slope := (time - last_time) / span - 1) < MAX_CLOCK_OFFSET:
                 slopes.append(slope)
             last, last_time, reach = middles[index], time, _REACH
             found.append((last, time))
-            likenesses.append(likeness)
+            coefficients.append(coefficient)
     return np.array(sorted(found)).reshape(-1, 2).T
 
 
@@ -154,16 +154,16 @@ def piecewise(read: Reader, known: Real, samples: Real, times: Real) -> ClockTra
     # The median difference of two Gaussian values is 0.95 deviations.
     jitter = max(float(np.median(np.abs(slopes - usual) * np.diff(samples))), _LEAST_JITTER)
     runs = straight_runs(
-        samples / BLOCK,
+        samples / _BLOCK,
         times,
-        period=usual * BLOCK,
+        period=usual * _BLOCK,
         jitter=jitter,
-        widest_step=MAX_CLOCK_OFFSET * BLOCK,
+        widest_step=MAX_CLOCK_OFFSET * _BLOCK,
     )
     pieces = [
         (
             samples[run],
-            ClockTrack.straight(samples[run].mean(), times[run].mean(), each / BLOCK - 1),
+            ClockTrack.straight(samples[run].mean(), times[run].mean(), each / _BLOCK - 1),
         )
         for run, each in runs
         if run.stop - run.start > 1
@@ -179,8 +179,8 @@ def _joined(
         ends = np.array([before[-1], after[0]])
         jumps = late(ends) - early(ends)
         if jumps[0] * jumps[1] > 0 and np.abs(jumps).min() > max(tolerance, 0.5):
-            between = np.arange(max(int(ends[0]) - BLOCK // 2, int(knots[-1]) + 1), int(ends[1]))
-            between = np.append(between, between[-1] + np.arange(1, BLOCK // 2))
+            between = np.arange(max(int(ends[0]) - _BLOCK // 2, int(knots[-1]) + 1), int(ends[1]))
+            between = np.append(between, between[-1] + np.arange(1, _BLOCK // 2))
             part = known[:, between] - known[:, between].mean(axis=1, keepdims=True)
             lead = np.sum(part * (read(early(between * 1.0)) - read(late(between * 1.0))), axis=0)
             ends = between[np.argmax(np.cumsum(lead))] + np.array([0.499, 0.501])

@@ -147,6 +147,11 @@ def smallest_step(samples: Real) -> float:
     return float(np.diff(values).min()) if 1 < len(values) <= len(samples) / 2 else 0.0
 
 
+def rounding_rms(step: Real, band: float) -> Real:
+    """The part of the quantisation noise, ``step^2 / 12``, below ``band`` cycles a sample."""
+    return step * math.sqrt(band / 6)
+
+
 def _periodograms(window: Samples, length: int, most: int) -> Real:
     n_pieces = window.shape[1] // length
     pieces = window[:, : n_pieces * length].reshape(len(window), -1, length)

@@ -17,9 +17,9 @@ _KEPT_PER_CYCLE = 5.0  # Samples, by ``decimated``. With fewer, its filter grows
 _FILTER_STEPS = 12  # Its length in kept samples, for 100 dB against aliases.
 _KAISER_BETA = 10.5
 
-_SAMPLES_PER_CYCLE = 6.4  # So that a curve's harmonics do not fold back into the signal's band.
-_HALF_EDGE = 0.02
-_ALIAS_EDGE = 0.002
+CURVE_SAMPLES_PER_CYCLE = 6.4  # So that a curve's harmonics do not fold back into the band.
+_PLAYER_EDGE, _ALIAS_EDGE = 0.02, 0.002  # Half the width of each filter's edge, of the rate.
+_SETTLING = 12  # Time constants, after which a tail is 100 dB down.
 
 
 def _quintic_pieces() -> Real:
@@ -173,19 +173,24 @@ def high_pass(frequencies: Real, corner: float) -> Complex:
     return response
 
 
+def settling_time(corner: float) -> float:
+    """How long a first-order filter remembers, in the reciprocal of its corner's unit."""
+    return _SETTLING / (2 * math.pi * corner)
+
+
 def oversampling(band: float) -> int:
     """How much faster to sample a signal, of so many cycles a sample, to pass it through a curve.
 
     >>> oversampling(20 / 48), oversampling(1 / 6.4)
     (3, 1)
     """
-    return max(math.ceil(_SAMPLES_PER_CYCLE * band - 1e-6), 1)
+    return max(math.ceil(CURVE_SAMPLES_PER_CYCLE * band - 1e-6), 1)
 
 
 def oversampled(spectrum: Complex, n_samples: int, factor: int, cutoff: float | None) -> Real:
     """What reaches a curve, behind the player's own filter if that halves it at ``cutoff``."""
     if cutoff:
-        edges = {"passband": cutoff - _HALF_EDGE, "stopband": cutoff + _HALF_EDGE}
+        edges = {"passband": cutoff - _PLAYER_EDGE, "stopband": cutoff + _PLAYER_EDGE}
         spectrum = spectrum * cosine_edge(fft.rfftfreq(n_samples), **edges) ** 2
     signal: Real = fft.irfft(spectrum, factor * n_samples) * factor
     return signal

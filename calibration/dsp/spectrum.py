@@ -6,7 +6,6 @@ Frequencies are in cycles a sample.
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Self
 
@@ -227,41 +226,29 @@ class LineModel:
         return coefficients
 
 
-@dataclass(frozen=True, eq=False)
-class HarmonicSeries:
-    """The lines of one periodic source, such as a lamp.
-
-    Attributes:
-        members: Their indices among the lines that were grouped.
-        orders: Which harmonic each is.
-    """
-
-    fundamental: float
-    members: Integers
-    orders: Integers
-
-
-def harmonic_series(frequencies: Real, tolerance: float) -> list[HarmonicSeries]:
-    """Group lines under the lowest of which they are multiples, to within ``tolerance``.
+def harmonics_of_lowest(frequencies: Real, tolerance: float) -> list[int]:
+    """The indices of the lowest line and of its multiples, to within ``tolerance``, rising.
 
     A series has no long hole, or a slow line would claim all others by chance.
 
-    >>> [each.orders.tolist() for each in harmonic_series(np.array([3.0, 1, 2.5, 2]), 0.01)]
-    [[1, 2, 3], [1]]
+    >>> harmonics_of_lowest(np.array([3.0, 1, 2.5, 2, 20]), 0.01)
+    [1, 3, 0]
     """
-    left, found = np.argsort(frequencies).tolist(), []
-    while left:
-        members, orders, fundamental = [left[0]], [1], float(frequencies[left[0]])
-        for index in left[1:]:
-            order = round(frequencies[index] / fundamental)
-            is_on_it = abs(frequencies[index] - order * fundamental) <= tolerance
-            if is_on_it and orders[-1] <= order <= 2 * orders[-1] + 3:
-                members.append(index)
-                orders.append(order)
-                fundamental = float(frequencies[members] @ orders / np.dot(orders, orders))
-        found.append(HarmonicSeries(fundamental, np.array(members), np.array(orders)))
-        left = [index for index in left if index not in members]
-    return found
+    lowest, *higher = np.argsort(frequencies).tolist()
+    members, orders, fundamental = [lowest], [1], float(frequencies[lowest])
+    for index in higher:
+        order = round(frequencies[index] / fundamental)
+        is_on_it = abs(frequencies[index] - order * fundamental) <= tolerance
+        if is_on_it and orders[-1] <= order <= 2 * orders[-1] + 3:
+            members.append(index)
+            orders.append(order)
+            fundamental = float(frequencies[members] @ orders / np.dot(orders, orders))
+    return members
+
+
+def power_error_db(n_values: float) -> float:
+    """The standard deviation of the mean square of so many independent Gaussian values."""
+    return 4.34 * math.sqrt(2 / n_values)
 
 
 def cosines_of(record: Real) -> Real:
@@ -322,7 +309,7 @@ def slow_shares(
     ]
     floor = np.max([median(octave) for octave in octaves], axis=0)[..., None]
     power = cosines[..., : max(int(band_share * n_all), 2)] ** 2
-    power /= floor / _MEDIAN_SQUARE + np.finfo(float).tiny
+    power /= floor / _MEDIAN_SQUARE + _TINY
     kept = np.zeros_like(power)
     chances = np.array([_AT_THE_LOW_END, *[false_alarms / _LOW_BANDS] * (_LOW_BANDS - 1)])
     for width in (1 << doublings for doublings in range(1, power.shape[-1].bit_length() - 2)):

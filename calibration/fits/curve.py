@@ -19,7 +19,7 @@ _DEGREES = (2, 3, 4, 5)  # Kinks serve better for what is sharper.
 _TERM_THRESHOLD = chdtri(1, 8e-6)  # In noise variances. A needless term passes with this chance.
 _LEAST_SUPPORT = 100  # Samples beyond a kink. Fewer would let it fit a click.
 _SMALLEST_SHARE = 1e-9  # Of the signal's power. No term is worth having for less.
-_LOWEST_SHARE = 1 / 200  # Of the frame's band. Below it, the couplings remember too long.
+_LOWEST_FITTED = 1 / 200  # Of the frame's band. Below it, the couplings remember too long.
 _CUTOFFS = (0.42, 0.44, 0.46, 0.48)  # Of the sample rate: where converters' filters close.
 _SECTIONS = ("level", "quiet", "loud")
 
@@ -73,10 +73,10 @@ def _fit(
 
     frequencies = fft.rfftfreq(n)
     weights = np.sqrt(np.interp(frequencies, model.frequencies, model.weights[photodiode]))
-    kept = (frequencies > _LOWEST_SHARE * probe.band) & (frequencies < model.top)
+    kept = (frequencies > _LOWEST_FITTED * probe.band) & (frequencies < model.top)
     response = (model.responses(photodiode, n)[led] * weights)[kept] / factor
 
-    def seen(light: Real) -> Real:
+    def as_recorded(light: Real) -> Real:
         spectrum = fft.rfft(window * light, factor * n)[: len(kept)][kept] * response
         return np.asarray(spectrum.view(float))
 
@@ -86,11 +86,11 @@ def _fit(
     )
     knots = probe.peak * _KNOTS
     columns = np.array(
-        [seen(drive * np.repeat(owners == index, factor)) for index in range(len(_SECTIONS))]
-        + [seen(_hinge(drive, knot)) for knot in knots[1:-1]]
+        [as_recorded(drive * np.repeat(owners == index, factor)) for index in range(len(_SECTIONS))]
+        + [as_recorded(_hinge(drive, knot)) for knot in knots[1:-1]]
     )
     left = (fft.rfft(mask * residual[span], n) * weights)[kept].view(float)
-    target = left + seen(model.curves[led].at(drive) - drive)
+    target = left + as_recorded(model.curves[led].at(drive) - drive)
     support = [np.count_nonzero(_hinge(drive[::factor], knot) * mask) for knot in knots[1:-1]]
     terms, covariance = _select(
         columns @ columns.T, columns @ target, target @ target, len(target), np.array(support)

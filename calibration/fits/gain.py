@@ -44,7 +44,7 @@ def find_gaps(model: PathModel) -> list[int]:
     is_bad = share > _GAP_SHARE
     for values in (error, share):
         is_bad &= values > _GAP_EXCESS * median_filter(values, (1, _NEIGHBOURS), mode="reflect")
-    trusted = (model.block_sums(model.mask) > model.block / 2) & _within(model, model.probe.playing)
+    trusted = _trusted_blocks(model)
     bad = np.convolve(trusted & is_bad.any(axis=0), np.ones(3), "same") > 0
     samples = np.repeat(bad, model.block)
     model.trust(model.valid & ~np.pad(samples, (0, model.n - len(samples))))
@@ -67,12 +67,12 @@ def fit_gain(model: PathModel) -> BlockGains:
     n_values = model.block * min(2 * model.probe.band, 1)
     errors = np.maximum(model.block_sums(left**2) - changes**2 * energy, 1e-12 * energy)
     noise = np.maximum(median_filter(errors, (1, 9), mode="reflect"), errors / 3) / n_values
-    usable = _within(model, model.probe.playing) & (model.block_sums(model.mask) > model.block / 2)
-    precisions = usable * energy / (noise + 1e-300)
+    trusted = _trusted_blocks(model)
+    precisions = trusted * energy / (noise + 1e-300)
 
-    span = slice(*(np.flatnonzero(usable)[[0, -1]] + (0, 1)))
+    span = slice(*(np.flatnonzero(trusted)[[0, -1]] + (0, 1)))
     places = np.clip(np.arange(model.n), centres[span][0], centres[span][-1])
-    level = usable & _within(model, model.probe.sections["level"])
+    level = trusted & _within(model, model.probe.sections["level"])
     for photodiode, (own, precision) in enumerate(zip(gains, precisions, strict=True)):
         track = smooth_track(own[span] - 1, precision[span])
         mean = 1.0 if track is None else 1 + float(track[level[span]].mean())
@@ -97,16 +97,16 @@ def section_gains(model: PathModel, blocks: BlockGains, name: str) -> Real:
 def fit_gain_tones(model: PathModel, photodiode: int) -> list[tuple[float, float]]:
     """The frequency and depth of each sinusoid in the gain, while the level stays the same.
 
-    With ``heard = (1 + g) signal``, short sums of ``signal * (heard - signal)`` are g, weighted by
-    those of ``signal^2``. Matching pursuit takes one tone after another out of them. If the
-    strongest is too fast for the track of ``fit_gain``, the tones replace that track.
+    With ``received = (1 + g) signal``, short sums of ``signal * (received - signal)`` are g,
+    weighted by those of ``signal^2``. Matching pursuit takes one tone after another out of them. If
+    the strongest is too fast for the track of ``fit_gain``, the tones replace that track.
     """
     probe, step = model.probe, math.ceil(_CYCLES_A_SUM / model.probe.band)
     level = probe.sections["level"]
     starts = np.arange(probe.sections["wide"].start, level.stop - model.block, step)
     signal = model.whitened(model.signal)[photodiode]
-    heard = model.whitened(model.heard - model.background)[photodiode]
-    weights, left = (np.add.reduceat(signal * x, starts)[:-1] for x in (signal, heard - signal))
+    received = model.whitened(model.aligned - model.background)[photodiode]
+    weights, left = (np.add.reduceat(signal * x, starts)[:-1] for x in (signal, received - signal))
     times, n_fft = starts[:-1] + (step - 1) / 2, fft.next_fast_len(4 * len(left), real=True)
     steady = [np.ones(len(times))]
     if probe.levels["wide"] != probe.levels["level"]:  # An AGC makes a step between the two.
@@ -144,6 +144,10 @@ def fit_gain_tones(model: PathModel, photodiode: int) -> list[tuple[float, float
         model.gain[photodiode] = gain
         return found
     return found if is_tracked else []
+
+
+def _trusted_blocks(model: PathModel) -> NDArray[np.bool_]:
+    return (model.block_sums(model.mask) > model.block / 2) & _within(model, model.probe.playing)
 
 
 def _within(model: PathModel, span: slice) -> NDArray[np.bool_]:

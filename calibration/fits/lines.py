@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from calibration.dsp.spectrum import LineModel, Periodogram, harmonic_series
+from calibration.dsp.spectrum import LineModel, Periodogram, harmonics_of_lowest
 from calibration.model import PathModel
 from calibration.record import Line
 from drivers.base.arrays import Real
@@ -35,7 +35,7 @@ class Source:
 def fit_lines(model: PathModel) -> list[list[Line]]:
     """Each photodiode's lines, strongest first. They and its offset become its background."""
     found = []
-    for row, left in enumerate(model.heard - model.gain * model.signal):
+    for row, left in enumerate(model.aligned - model.gain * model.signal):
         offset = left @ model.mask / model.mask.sum()
         lines, fitted = _fit(model, left - offset, _SMALLEST_SHARE * model.signal[row].std())
         model.background[row] = fitted + (left - fitted) @ model.mask / model.mask.sum()
@@ -56,8 +56,8 @@ def sources_of(lines: tuple[Line, ...]) -> list[Source]:
         first = max(left, key=lambda line: line.amplitude)
         above = [line for line in left if line.frequency_hz >= first.frequency_hz]
         tolerance = _WANDER * first.frequency_hz + 5 * first.frequency_error_hz
-        series = harmonic_series(np.array([line.frequency_hz for line in above]), tolerance)[0]
-        own = tuple(above[index] for index in series.members)
+        members = harmonics_of_lowest(np.array([line.frequency_hz for line in above]), tolerance)
+        own = tuple(above[index] for index in members)
         if np.any(np.abs(first.frequency_hz / _MAINS_HZ - 1) < _MAINS_SPREAD):
             sources.append(Source("mains", own))
         else:

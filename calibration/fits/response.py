@@ -33,9 +33,9 @@ def find_lags(model: PathModel) -> None:
     """Centre each LED's taps on its own strongest path, however skewed the LEDs are."""
     reach = min(_MOST_LAG, model.n // 64)
     lags = np.arange(-reach, reach + 1)
-    heard = fft.rfft(model.mask * model.residual) * model.weights
+    received = fft.rfft(model.mask * model.residual) * model.weights
     for led, sent in enumerate(model.sent):
-        power = fft.irfft(heard * sent.conj(), model.n)[:, lags] ** 2
+        power = fft.irfft(received * sent.conj(), model.n)[:, lags] ** 2
         power = np.max(power / (np.median(power, axis=1, keepdims=True) + 1e-300), axis=0)
         lag = int(lags[np.argmax(power)])
         if power.max() * _MEDIAN_SQUARE > _PEAK_THRESHOLD and abs(lag) > model.n_early // 4:
@@ -49,11 +49,10 @@ def fit_response(model: PathModel, rounds: int = 1) -> None:
         coupled = light * high_pass(model.frequencies, model.photodiode_corners[photodiode])
         window = model.mask * model.gain[photodiode]
         fit = FirFit(window * fft.irfft(coupled, model.n), weights, model.tap_lags)
-        wanted = model.mask * (model.heard[photodiode] - model.background[photodiode])
+        wanted = model.mask * (model.aligned[photodiode] - model.background[photodiode])
         for _ in range(rounds):
             model.taps[photodiode] += fit.solve(wanted - window * model.signal[photodiode])
-            spectrum = np.sum(model.responses(photodiode) * light, axis=0)
-            model.signal[photodiode] = fft.irfft(spectrum, model.n)
+            model.predict_one(photodiode, light)
 
 
 def describe_links(model: PathModel) -> list[list[Link]]:
@@ -138,7 +137,7 @@ class _LowBand:
         places = (np.arange(self._n) * model.n / self._n).astype(int)
         self._windows = (model.mask * model.gain)[:, places]
         self._offset = fft.rfft(model.mask)[None, : self.n_bins]
-        self._heard = fft.rfft(model.mask * (model.heard - model.background))[:, : self.n_bins]
+        self._received = fft.rfft(model.mask * (model.aligned - model.background))[:, : self.n_bins]
         left = np.abs(fft.rfft(model.mask * model.residual)[:, : self.n_bins]) ** 2
         weights = model.weights[:, : self.n_bins]
         self._scales = np.sqrt(weights / (np.mean(left * weights, axis=1, keepdims=True) + 1e-300))
@@ -152,7 +151,7 @@ class _LowBand:
             signals = fft.irfft(terms * high_pass(self._bins, corner), self._n)
             seen = fft.rfft(signals * self._windows[photodiode])[:, : self.n_bins]
             columns = (np.vstack([seen, self._offset]) * self._scales[photodiode]).view(float)
-            target = (self._heard[photodiode] * self._scales[photodiode]).view(float)
+            target = (self._received[photodiode] * self._scales[photodiode]).view(float)
             left.append(target - solve_normal(columns @ columns.T, columns @ target) @ columns)
         return np.concatenate(left)
 

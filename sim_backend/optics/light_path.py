@@ -13,14 +13,12 @@ from functools import partial
 
 import numpy as np
 
-from calibration.dsp.resampling import BandLimited, high_pass
+from calibration.dsp.resampling import BandLimited, high_pass, settling_time
 from drivers.base.arrays import Real
 from drivers.base.errors import InputError
 from sim_backend.optics.optics import Optics, flicker
 from sim_backend.optics.propagation import LATEST_ECHO, Paths, lambertian_order, rays
 from sim_backend.settings import SimSettings
-
-_SETTLING = 12  # Time constants, after which a tail is 100 dB down.
 
 _STEP_SHARE = 0.02  # Of the distance to the nearest lamp, for a beam of order 1.
 _LONGEST_STEP_M = 0.05  # 0.17 ns, so that blending two delays costs no gain.
@@ -82,13 +80,13 @@ def detect(
     # Lamps that no shadow singles out share their fate, and so one transform.
     hidden = sorted({shadow.led - 1 for shadow in settings.shadow.values() if shadow.led})
     others = [index for index in range(len(lamps)) if index not in hidden]
-    for paths, span, weights in paths_over_time(optics, times_s):
+    for paths, span, weights in _paths_over_time(optics, times_s):
         for group in filter(None, [others, *([index] for index in hidden)]):
             part = Paths(paths.gains[:, group], paths.delays_s[:, group])
             mixed = part.mix(light.spectrum[group], sample_rate_hz / light.period)
             arriving = replace(light, spectrum=mixed).at(positions[span])
             for row, gains in enumerate(part.gains.sum(axis=-1)):
-                share = weights * unshadowed(settings, row, group[0], times_s[span])
+                share = weights * _unshadowed(settings, row, group[0], times_s[span])
                 signal[row, span] += share * arriving[row]
                 steady[row, span] += share * (gains @ rest[group])
 
@@ -129,10 +127,10 @@ def tail_s(optics: Optics) -> float:
     if settings.model != "echoes":
         latest_s = float(optics.paths().delays_s.max())
     measured_s = max((lamp.s21.tail_s for lamp in optics.lamps if lamp.s21), default=0)
-    return _SETTLING / (2 * math.pi * slowest_hz) + latest_s + measured_s
+    return settling_time(slowest_hz) + latest_s + measured_s
 
 
-def paths_over_time(optics: Optics, times_s: Real) -> Iterator[tuple[Paths, slice, Real]]:
+def _paths_over_time(optics: Optics, times_s: Real) -> Iterator[tuple[Paths, slice, Real]]:
     """The paths at places along the way, each with the samples it counts in and its weights there.
 
     The weights add up to 1, so each sample blends the two nearest places.
@@ -167,7 +165,7 @@ def _knots_s(optics: Optics, start_s: float, stop_s: float) -> Real:
     return np.linspace(start_s, stop_s, n_steps + 1)
 
 
-def unshadowed(settings: SimSettings, row: int, lamp: int, times_s: Real) -> Real:
+def _unshadowed(settings: SimSettings, row: int, lamp: int, times_s: Real) -> Real:
     """The share of one link's light that the shadows let through.
 
     Each passes ``1 - (1 - 10^(-loss / 10)) sin^2(pi u / 2)``, where u goes from 0 to 1 along an

@@ -52,7 +52,7 @@ def lambertian_order(half_angle_deg: float) -> float:
     return -math.log(2) / math.log(math.cos(math.radians(half_angle_deg)))
 
 
-def unit(direction: Vector) -> Real:
+def _unit_vector(direction: Vector) -> Real:
     axis: Real = np.array(direction) / math.hypot(*direction)
     return axis
 
@@ -69,8 +69,8 @@ def lamp_points_m(lamp: LampSettings) -> Real:
     centre_m = np.array([lamp.position_m], dtype=float)
     if not lamp.side_m:
         return centre_m
-    axis = unit(lamp.aim)
-    across = unit(tuple(np.cross(axis, np.eye(3)[np.argmin(np.abs(axis))])))
+    axis = _unit_vector(lamp.aim)
+    across = _unit_vector(tuple(np.cross(axis, np.eye(3)[np.argmin(np.abs(axis))])))
     steps_m = ((np.arange(_PANEL_POINTS) + 0.5) / _PANEL_POINTS - 0.5) * lamp.side_m
     offsets_m = steps_m[:, None, None] * across + steps_m[:, None] * np.cross(axis, across)
     points_m: Real = centre_m + offsets_m.reshape(-1, 3)
@@ -80,7 +80,7 @@ def lamp_points_m(lamp: LampSettings) -> Real:
 def intensity_per_sr(lamp: LampSettings, directions: Real) -> Real:
     """For each watt: ``(m + 1) / (2 pi) cos^m(phi)``."""
     order = lambertian_order(lamp.half_angle_deg)
-    shape: Real = np.maximum(directions @ unit(lamp.aim), 0) ** order
+    shape: Real = np.maximum(directions @ _unit_vector(lamp.aim), 0) ** order
     return (order + 1) / (2 * math.pi) * shape
 
 
@@ -95,7 +95,7 @@ def aperture_m2(detector: DetectorSettings) -> float:
 
 def seen_area_m2(detector: DetectorSettings, directions: Real) -> Real:
     """The area that collects light which travels in these directions."""
-    cosines = -directions @ unit(detector.aim)
+    cosines = -directions @ _unit_vector(detector.aim)
     is_seen = cosines >= math.cos(math.radians(detector.field_of_view_deg))
     return np.where(is_seen, aperture_m2(detector) * cosines, 0.0)
 

@@ -1,13 +1,16 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from scipy import fft, signal
+from scipy import fft, signal, stats
 
+from calibration.dsp.levels import overloaded_share
+from calibration.dsp.long_fft import long_irfft, long_rfft
 from calibration.dsp.resampling import BandLimited, decimated
 from calibration.dsp.spectrum import LineModel, Periodogram, cosines_of, from_cosines, slow_shares
-from calibration.dsp.sysid import polynomials
+from calibration.dsp.sysid import FirFit, polynomials, solve_normal
 from calibration.dsp.timing import (
+    ambiguity_peak,
     common_period,
     explained_share,
     levelled,
@@ -15,6 +18,10 @@ from calibration.dsp.timing import (
     smoothed_times,
     straight_runs,
 )
+
+N, LAGS = 2000, np.arange(-4, 12)
+WINDOW = signal.windows.tukey(N, 0.3)
+INPUT = signal.lfilter([1, 0.6], 1, np.random.default_rng(0).normal(size=N))
 
 
 @given(st.floats(0.001, 0.39), st.floats(0, 6))
@@ -126,3 +133,66 @@ def test_a_faint_drift_is_found():
     shares = slow_shares(cosines, 1 / 8, 1e-4)
     found = from_cosines(cosines[: len(shares)] * shares, 5003)
     assert np.var(found - drift) < np.var(drift) / 8
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(4000, 6000), st.floats(0.01, 1), st.sampled_from([(), (1,), (3, 2), (4,)]))
+@example(4501, 1.0, ())
+@example(4500, 1.0, (2,))
+def test_long_transforms_agree_with_numpy_both_ways(n_quarter, share, rows):
+    n_fft = 4 * n_quarter
+    record = np.random.default_rng(n_fft).normal(size=(*rows, round(share * n_fft)))
+    spectrum = long_rfft(record.astype(np.float32), n_fft)
+    assert np.allclose(spectrum, np.fft.rfft(record, n_fft), rtol=0, atol=1e-3)
+    part = spectrum[..., : round(share * spectrum.shape[-1])]
+    back = long_irfft(part, n_fft)
+    assert np.allclose(back, np.fft.irfft(part.astype(complex), n_fft), rtol=0, atol=1e-5)
+    assert (spectrum.dtype, back.dtype) == (np.complex64, np.float32)
+
+
+def wiener():
+    return FirFit(WINDOW * INPUT[None], np.ones(N // 2 + 1), LAGS)
+
+
+def test_refitting_the_residual_reaches_the_exact_least_squares():
+    design = WINDOW * np.array([np.roll(INPUT, lag) for lag in LAGS])
+    output = WINDOW * (signal.lfilter([0.5], [1, -0.7], INPUT) + 1e-3 * np.sin(np.arange(N)))
+    taps = np.zeros(len(LAGS))
+    for _ in range(4):
+        taps += wiener().solve(output - taps @ design)[0]
+    assert taps == pytest.approx(np.linalg.lstsq(design.T, output, rcond=None)[0], abs=1e-4)
+
+
+def test_noise_alone_explains_as_much_as_chi_squared_says():
+    rng, fit, none = np.random.default_rng(1), wiener(), np.zeros((1, len(LAGS)))
+    draws = [fit.select(WINDOW * rng.normal(size=N), none, WINDOW)[1:] for _ in range(400)]
+    with_one_tap = [explained[0] for explained, counts in draws if counts[0] == 1]
+    assert len(with_one_tap) > 300
+    assert stats.kstest(with_one_tap, stats.chi2(1).cdf).pvalue > 0.01
+
+
+def test_an_empty_or_repeated_column_is_no_error():
+    design = np.array([INPUT, INPUT, 0 * INPUT])
+    assert solve_normal(design @ design.T, design @ INPUT) @ design == pytest.approx(INPUT)
+
+
+def test_a_sequence_is_found_with_its_clock_15_db_below_the_noise():
+    rng = np.random.default_rng(2)
+    sequence = signal.resample(rng.normal(size=2000), 4000)
+    replicas = np.array([signal.resample(sequence, 4000 + more)[:3900] for more in (-8, 0, 8)])
+    heard = np.pad(-0.18 * replicas[2], (321, 700)) + rng.normal(size=4921)
+    assert ambiguity_peak(heard[None], replicas[:, None].astype(np.float32)) == (2, 321)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "share"),
+    [
+        (lambda x: x.clip(-1, 1), 2 * stats.norm.sf(2)),
+        (lambda x: x.clip(-0.5, 9), stats.norm.sf(1) + stats.norm.sf(2)),  # An amplifier first.
+        (lambda x: np.round(x) / 100, 0),  # A few steps.
+        (lambda x: np.maximum(x, 0) / 10, 0),  # Digital silence.
+    ],
+)
+def test_overload_is_at_the_rails_or_on_a_flat_top(spoil, share):
+    samples = spoil(np.random.default_rng(3).normal(0, 0.5, 100_000))
+    assert overloaded_share(samples, (-1, 1)) == pytest.approx(share, abs=0.003)

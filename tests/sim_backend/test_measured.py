@@ -22,7 +22,6 @@ def written(tmp_path, text, name="part.csv", encoding="utf-8"):
 
 def assert_no_errors(overrides):
     result = testbed.run(testbed.load_bench("sim", GENTLE | overrides))
-    print(result.bits, result.snr_db)
     assert (result.frames_found, result.bit_errors) == (2, 0)
 
 

@@ -50,7 +50,6 @@ def test_barrys_rooms(name):
     room, lamp, at_m, view_deg, total_w = BARRY[name]
     optics = one_link(lamp, {"position_m": at_m, "field_of_view_deg": view_deg}, room)
     powers_w = by_reflection(optics)
-    print(name, powers_w, powers_w.sum())
     assert powers_w.sum() == pytest.approx(total_w, rel=0.05)
     assert optics.paths().gains.sum() == pytest.approx(powers_w.sum(), rel=1e-9)
     if name == "A":
@@ -58,7 +57,6 @@ def test_barrys_rooms(name):
         return
     magnitudes = np.abs(optics.paths().response(0, 0, 1e5, 1000))
     bandwidth_hz = 1e5 * np.argmax(magnitudes < magnitudes[0] / math.sqrt(2))
-    print(bandwidth_hz)
     assert bandwidth_hz == pytest.approx({"B": 19.5e6, "D": 32e6}[name], rel=0.1)
 
 
@@ -72,7 +70,6 @@ def test_komines_line_of_sight():
     ]
     gains = np.pad(np.sum(quarter, axis=(2, 3)), (0, 25), mode="reflect")
     dbm = 10 * np.log10(3600 * 20 * gains)
-    print(dbm.min(), dbm.max(), dbm.mean())
     assert [dbm.min(), dbm.max(), dbm.mean()] == pytest.approx([-2.8, 4.0, 2.0], abs=0.2)
 
 

@@ -1,7 +1,7 @@
 """What a fault costs: the same frames with it and without, on the bench itself or on its twin."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from calibration.identify import unexplained_db
-from calibration.record import Calibration, Link, Photodiode
+from calibration.record import Calibration, Curve, Link, Photodiode
 from drivers.base.errors import InputError
 from drivers.base.settings import Settings
 from sim_backend.twin import TwinBackend
@@ -210,3 +210,9 @@ def each_link(change: Callable[[int, Link], Link]) -> Mend:
 
 def scaled(link: Link, factor: float) -> Link:
     return changed(link, impulse=tuple(factor * tap for tap in link.impulse))
+
+
+def straightened(whole: Calibration, slopes: Sequence[float]) -> Calibration:
+    """With a straight line of this slope in place of each LED's curve."""
+    leds = tuple(changed(led, curve=Curve()) for led in whole.leds)
+    return each_link(lambda led, link: scaled(link, slopes[led]))(changed(whole, leds=leds))

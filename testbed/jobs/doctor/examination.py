@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from calibration.dsp.levels import Levels
+from calibration.dsp.levels import Levels, rounding_rms
 from calibration.identify import Fitted, ProbeEvidence
 from calibration.record import Calibration
 from calibration.sounder import Measurement, OverloadError
@@ -24,7 +24,7 @@ from testbed.link.jobs import trial_run
 from testbed.link.result import Result
 from testbed.link.score import ScoredFrame
 
-RUN_CHIPS = 110_000  # With the probe, 10 s on a sound card.
+_RUN_CHIPS = 110_000  # With the probe, 10 s on a sound card.
 _RUN_S, _PROBE_S, _BRIEF_PROBE_S = 4.0, 6.0, 1.5
 _QUIETEST_PEAK = 0.01
 _FEW_STEPS = 3.0  # Of the converter, in a signal's RMS.
@@ -67,6 +67,11 @@ class Examination:
         is_clock = self.run.clock_steps > self.run.dropouts and not self.evidence.dropouts_s
         return 0 if is_clock else self.run.dropouts
 
+    @property
+    def lost_share(self) -> float:
+        """Of the run's frames."""
+        return 1 - self.run.frames_found / self.bench.frames
+
     @cached_property
     def lit_share(self) -> float | None:
         return lit_share(self.measurement)
@@ -90,10 +95,13 @@ class Examination:
         return int(np.argmax(self.signal_rms))
 
     @property
+    def band(self) -> float:
+        """The frame's, in cycles for each of the recorder's samples."""
+        return self.bench.frame.bandwidth_hz / self.evidence.capture.sample_rate_hz
+
+    @property
     def rounding_rms(self) -> Real:
-        """The quantisation noise within the frame's band."""
-        in_band = 2 * self.bench.frame.bandwidth_hz / self.evidence.capture.sample_rate_hz
-        return self.evidence.step * math.sqrt(in_band / 12)
+        return rounding_rms(self.evidence.step, self.band)
 
     @property
     def is_coarse(self) -> bool:
@@ -155,7 +163,7 @@ def snr_db_with(session: Session, keys: dict[str, Any]) -> float | None:
 
 
 def _shortened(bench: Bench) -> Bench:
-    n_frames = int(min(RUN_CHIPS, _RUN_S * bench.frame.chip_rate_hz) / bench.frame.frame_chips)
+    n_frames = int(min(_RUN_CHIPS, _RUN_S * bench.frame.chip_rate_hz) / bench.frame.frame_chips)
     return bench.model_copy(update={"frames": max(n_frames, 2), "reference": False})
 
 
@@ -175,8 +183,7 @@ def with_true_noise(session: Session, seen: Examination, *, follows_level: bool)
     is_hidden = fitted.silent_noise_rms**2 < 4 * rounding  # Silence on a step's edge gives 3.
     if not is_hidden.any():
         return seen
-    in_band = 2 * seen.bench.frame.bandwidth_hz / seen.evidence.capture.sample_rate_hz
-    noise = in_band * unrounded_noise(session.backend, seen.measurement, seen.bench.seed) ** 2
+    noise = 2 * seen.band * unrounded_noise(session.backend, seen.measurement, seen.bench.seed) ** 2
     if seen.calibration and any(each.lines for each in seen.calibration.photodiodes):
         # A strong tone passes for noise there. The fit knows it, but is good to 2% of the rounding.
         noise = np.minimum(noise, np.maximum(fitted.playing_noise_rms**2 - rounding, rounding / 50))

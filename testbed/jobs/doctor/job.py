@@ -37,6 +37,7 @@ from testbed.jobs.events import Ask, ask_user, callbacks, report_progress
 from testbed.jobs.session import Session
 from testbed.link.diagnosis import HEADERS_ALONE
 from testbed.link.jobs import one_thread
+from testbed.link.metrics import decibels
 from testbed.link.preparation import checked_receiver
 from testbed.link.result import Result
 
@@ -169,7 +170,7 @@ def _without_a_twin(seen: Examination) -> list[Finding]:
     errors = [error_power(snr_db) for snr_db in seen.frame_snrs_db]
     sound = float(seen.noise_shares.max()) if seen.calibration else min(errors, default=1)
     if lost and sound < _GARBLED:
-        cost_db = lost_frames_db(error_power(run.snr_db), sound, 1 - len(errors) / bench.frames)
+        cost_db = lost_frames_db(error_power(run.snr_db), sound, seen.lost_share)
         findings.append(lost.costing(cost_db, "lost-frames"))
     elif lost:
         findings.append(shortfall(bench, lost, None))
@@ -188,7 +189,7 @@ def _have_it_blocked() -> None:
 def _with_leakage(checkup: Checkup, seen: Examination, blocked: ProbeEvidence) -> Checkup:
     """What still arrives with the beam blocked did not come as light."""
     if not blocked.found:  # The probe is found well under the noise, so that is a safe bound.
-        below_db = amplitude_db(seen.noise_shares.max() ** 0.5)
+        below_db = decibels(seen.noise_shares.max())
         return replace(checkup, leakage_below_db=round(below_db, 1))
     rms = blocked.fitted.signal_rms if blocked.fitted else blocked.rms
     ratios = rms / blocked.probe.peak / seen.signal_rms

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from calibration.fits.lines import Source, sources_of
-from calibration.record import Calibration, Curve, Led, Photodiode
+from calibration.record import Calibration, Curve, Led, Photodiode, dead_parts, link_gains
 from drivers.base.arrays import Integers, Real
 from drivers.base.units import format_quantity
 from testbed.jobs.doctor.costs import (
@@ -17,11 +17,11 @@ from testbed.jobs.doctor.costs import (
     Twin,
     amplitude_db,
     changed,
-    each_link,
     each_photodiode,
-    scaled,
+    straightened,
 )
 from testbed.jobs.doctor.examination import Examination
+from testbed.link.metrics import decibels
 from testbed.phy.drive import expected_clipped_share
 
 # From these levels on a fault is plainly there: left in, it would bar 1024-QAM or worse.
@@ -64,12 +64,7 @@ def nonlinearity(seen: Examination, twin: Twin) -> Fault | None:
     if not (is_plain or seen.could_matter(share)):
         return None
     limit = _hard_limit(leds[index].curve)
-
-    def straight(calibration: Calibration) -> Calibration:
-        calibration = changed(calibration, leds=tuple(changed(led, curve=Curve()) for led in leds))
-        brighter = each_link(lambda led, link: scaled(link, _efficiency_droop(leds[led])))
-        return calibration if limit else brighter(calibration)
-
+    slopes = [1.0 if limit else _efficiency_droop(led) for led in leds]
     if limit:
         measured = f"Both peaks are cut off sharply, from {limit:.0%} of the full drive on."
         advice = (
@@ -94,7 +89,7 @@ def nonlinearity(seen: Examination, twin: Twin) -> Fault | None:
         code="overload" if limit else "nonlinearity",
         measured=measured,
         advice=advice,
-        mend=straight,
+        mend=lambda calibration: straightened(calibration, slopes),
         least_db=0 if is_plain else NOTABLE_DB,
         misfit=share,
     )
@@ -146,17 +141,17 @@ def clipping(seen: Examination) -> Fault | None:
 
 def steady_lines(seen: Examination, twin: Twin) -> list[Fault | None]:
     """One fault for each kind of source, told by its strongest."""
-    heard = [
+    sources = [
         (source.power(seen.bench.frame.bandwidth_hz) / seen.signal_rms[row] ** 2, row, source)
         for row, each in enumerate(twin.calibration.photodiodes)
         for source in sources_of(each.lines)
     ]
-    strongest = {each[2].kind: each for each in sorted(heard, key=lambda each: each[0])}
+    strongest = {each[2].kind: each for each in sorted(sources, key=lambda each: each[0])}
     return [_steady_lines(seen, *each) for each in strongest.values()]
 
 
 def _steady_lines(seen: Examination, share: float, row: int, source: Source) -> Fault | None:
-    level_db = amplitude_db(math.sqrt(share))
+    level_db = decibels(share)
     is_plain = level_db > _PLAIN_LINES_DB
     if not (is_plain or seen.could_matter(share)):
         return None
@@ -212,12 +207,9 @@ def gain_varies(seen: Examination, twin: Twin) -> Fault | None:
 
 def dead_part(twin: Twin) -> Fault | None:
     """One LED or photodiode of several. It is priced as if it were like the best."""
-    photodiodes = twin.calibration.photodiodes
-    alive = np.array([[link.gain != 0 for link in each.links] for each in photodiodes])
-    parts = [f"No photodiode sees LED {led + 1}." for led in np.flatnonzero(~alive.any(axis=0))]
-    parts += [f"Photodiode {row + 1} sees no LED." for row in np.flatnonzero(~alive.any(axis=1))]
-    if not parts:
+    if not (parts := dead_parts(twin.calibration)):
         return None
+    photodiodes, alive = twin.calibration.photodiodes, link_gains(twin.calibration) > 0
     model, best = max(
         ((each, link) for each in photodiodes for link in each.links), key=lambda p: abs(p[1].gain)
     )
@@ -291,7 +283,7 @@ def crosstalk(twin: Twin) -> Fault | None:
 
 def _facing(calibration: Calibration) -> tuple[Real, Integers]:
     """``(photodiode, led)`` gains, and the LED that each photodiode serves best."""
-    gains = np.abs([[link.gain for link in each.links] for each in calibration.photodiodes]) + 1e-30
+    gains = link_gains(calibration) + 1e-30
     facing = np.argmax(gains, axis=1)
     rows, leds = linear_sum_assignment(np.log(gains), maximize=True)
     facing[rows] = leds

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from calibration.record import Calibration, Curve, Photodiode
+from calibration.record import Calibration, Photodiode
 from drivers.base.units import format_quantity
 from testbed.jobs.doctor.costs import (
     SERIOUS_DB,
@@ -14,10 +14,10 @@ from testbed.jobs.doctor.costs import (
     Finding,
     amplitude_db,
     changed,
-    each_link,
     each_photodiode,
     scaled,
     shortfall,
+    straightened,
 )
 from testbed.jobs.doctor.examination import Examination
 from testbed.link.diagnosis import NO_FRAME
@@ -158,9 +158,7 @@ def quantisation(seen: Examination) -> Fault | None:
         if seen.is_coarse:  # Straight, with the slope that keeps the signal's level.
             drive = calibration.level * ndtri(np.linspace(0.005, 0.995, 100))
             slopes = [led.curve.at(drive) @ drive / (drive @ drive) for led in calibration.leds]
-            leds = tuple(changed(led, curve=Curve()) for led in calibration.leds)
-            calibration = each_link(lambda led, link: scaled(link, float(slopes[led])))(calibration)
-            calibration = changed(calibration, leds=leds)
+            calibration = straightened(calibration, list(map(float, slopes)))
         return each_photodiode(unrounded)(calibration)
 
     n_steps = seen.signal_rms[row] / seen.evidence.step[row]
@@ -248,7 +246,7 @@ def dropouts(seen: Examination, *, trusts_probe: bool) -> Fault | None:
         ),
         advice=f"{_KEEP_UP} A shorter frame loses less with each: lower {frame.size_keys}.",
         least_db=0,
-        lost_share=1 - run.frames_found / seen.bench.frames,
+        lost_share=seen.lost_share,
     )
 
 
@@ -285,7 +283,7 @@ def clock_steps(seen: Examination) -> Fault | None:
         mend=lambda calibration: changed(calibration, clock_drift_ppm_per_s=0.0),
         least_db=0,
         is_in_twin=False,
-        lost_share=0 if seen.run_dropouts else 1 - run.frames_found / seen.bench.frames,
+        lost_share=0 if seen.run_dropouts else seen.lost_share,
     )
 
 

@@ -15,12 +15,12 @@ from testbed.jobs.doctor.costs import (
     SERIOUS_DB,
     Fault,
     Twin,
-    amplitude_db,
     changed,
     each_link,
     each_photodiode,
 )
 from testbed.jobs.doctor.examination import Examination
+from testbed.link.metrics import decibels
 from testbed.phy.settings import FrameSettings
 
 _SLIGHT_DROOP_DB, _PLAIN_DROOP_DB = 1.5, 4.0  # Nearly every LED droops a little.
@@ -46,7 +46,7 @@ def bandwidth(seen: Examination, twin: Twin, *, has_isi: bool) -> Fault | None:
 
     def droop_db(link: Link) -> float:
         bottom, *_, top = band_powers(link, 4)
-        return amplitude_db(math.sqrt(bottom / top))
+        return decibels(bottom / top)
 
     links = [max(each.links, key=lambda link: abs(link.gain)) for each in calibration.photodiodes]
     link = max(links, key=droop_db)
@@ -136,7 +136,7 @@ def short_prefix(seen: Examination, twin: Twin) -> Fault | None:
         measured=(
             f"Echoes, skew or a slow tail last {span} symbol periods, and the frame "
             f"allows for {min(n_taps, frame.prefix_chips)}. The interference (ISI) from what lies "
-            f"outside is at {amplitude_db(math.sqrt(isi)):.0f} dB against the signal."
+            f"outside is at {decibels(isi):.0f} dB against the signal."
         ),
         advice=f"Set {' and '.join(f'{key} = {value}' for key, value in advised.items())}.",
         cure=advised | (unloaded if "frame.n_delay" in advised else {}),

@@ -42,7 +42,7 @@ class Controls:
 def live(bench: Bench, controls: Controls, via: str | None = None) -> None:
     """Emit a ``LivePicture`` a few times a second, until the job is cancelled."""
     painter = Painter()
-    with _Link(painter, via) as link:
+    with _RunningLink(painter, via) as link:
         emit(link.start(bench))
         due_s = 0.0
         while True:
@@ -72,7 +72,7 @@ def _change_before(due_s: float, controls: Controls) -> Bench | None:
         return None
 
 
-class _Link:
+class _RunningLink:
     """The open bench. It stays open through a change, unless that needs other devices."""
 
     def __init__(self, painter: Painter, via: str | None) -> None:

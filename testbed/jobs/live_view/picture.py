@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from calibration.dsp.levels import Levels
+from calibration.model import LOWEST_SHARE
 from drivers.base.arrays import Complex, Real
 from testbed.bench.model import Bench
 from testbed.jobs.events import Event
@@ -23,7 +24,6 @@ _POOLED_S = 2.0  # The BER in figures is that of so long, since one frame has fe
 _MOST_SYMBOLS = 3000  # Of all LEDs together.
 _EYE = (500, 8)  # Symbols of all LEDs together, and samples of each.
 _MOST_LINKS = 16
-_LOWEST_SHARE = 1 / 40  # Of the band. Below it lie flicker and hum.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,7 +138,7 @@ class Painter:
     def _photodiodes(self, levels: Levels, frame: FrameSettings) -> list[dict[str, float]]:
         """From the spectrum, so that there is a level to aim by before any frame arrives."""
         hertz, top_hz = levels.frequencies_hz, frame.bandwidth_hz
-        in_band = (hertz > _LOWEST_SHARE * top_hz) & (hertz <= top_hz)
+        in_band = (hertz > LOWEST_SHARE * top_hz) & (hertz <= top_hz)
         power = levels.density[:, in_band].sum(axis=1) * hertz[1]
         levels_db = (10 * np.log10(np.maximum(power, 1e-20))).tolist()
         for index, level_db in enumerate(levels_db):

@@ -18,7 +18,7 @@ _CODES_PER_DIVISION = 25  # The coarsest of the 8-bit scopes.
 
 @dataclass(frozen=True)
 class Acquisitions:
-    """On one range: the staircase, and then 0 V near the screen's bottom and near its top."""
+    """One range's records: the staircase, then 0 V near the screen's bottom and near its top."""
 
     playing: View
     silent: tuple[View, View]
