@@ -86,7 +86,8 @@ def report_link(name: str) -> dict[str, Any]:
 
 def fresh_report(confinement: Confinement, name: str) -> Path:
     """It is written if there is none, or the run has changed since."""
-    from testbed.report.write import PAGE, write_report
+    from testbed.report.sealed_files import PAGE
+    from testbed.report.write import write_report
 
     folder = Path(confinement.root, confinement.run_folder(name))
     open_run(folder)  # Only a run's page is served.

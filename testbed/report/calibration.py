@@ -9,7 +9,7 @@ import numpy as np
 from calibration.record import Calibration, DriveTrial, Led, Link, Photodiode
 from drivers.base.units import format_quantity
 from testbed.report.chart import Chart, Sheet, poster, save
-from testbed.report.formatting import aligned
+from testbed.report.formatting import aligned, time_text
 from testbed.report.link_charts import link_style
 from testbed.report.link_plot import plot_paths
 from testbed.report.look import Look
@@ -131,7 +131,7 @@ def plot_calibration(found: Calibration, out: Path, look: Look | None = None) ->
 
 
 def calibration_poster(found: Calibration, look: Look) -> list[Sheet]:
-    title = f"Calibration of {found.measured_at[:16].replace('T', ' ')} UTC"
+    title = f"Calibration of {time_text(found.measured_at)}"
     return poster([*calibration_charts(found).values()], look, title, n_rows=2)
 
 
@@ -249,13 +249,10 @@ def _draw_drives(sheet: Sheet, found: Calibration) -> None:
     assert best is not None
     places_ma = 1e3 * np.array([(each.bias_a[0], each.swing_a[0]) for each in (*trials, best)])
     (bias_ma, swing_ma), snrs_db = places_ma[:-1].T, [trial.snr_db for trial in trials]
-    sheet.figure.colorbar(
-        axes.scatter(bias_ma, swing_ma, c=snrs_db, s=30), ax=axes, label="SNR (dB)"
-    )
+    sheet.colour_bar(axes, axes.scatter(bias_ma, swing_ma, c=snrs_db, s=30), "SNR (dB)")
     sheet.note(axes, bias_ma, swing_ma, "Tried", {"SNR (dB)": snrs_db})
     for place, marker, label in ((0, "s", "Start"), (-1, "o", "Best")):
         x, y = places_ma[place]
         sheet.plot(axes, [x], [y], label, marker=marker, ls="", ms=9, mfc="none", mec="black")
     axes.set(xlabel="Bias current of LED 1 (mA)", ylabel="Peak modulation current (mA)")
     axes.margins(0.12)
-    sheet.is_full = True

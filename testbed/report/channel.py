@@ -13,9 +13,10 @@ from testbed.report.chart import Chart, Sheet, poster, save
 from testbed.report.formatting import aligned
 from testbed.report.link_charts import link_style
 from testbed.report.look import Look
+from testbed.report.names import prefixed
 from testbed.report.style import SCREEN_DPI
 
-MODEL_TITLES = {
+_MODEL_TITLES = {
     "echoes": "A line of sight and four echoes for each link",
     "geometry": "Paths from the parts' positions",
     "impulses": "Paths from impulse-response files",
@@ -30,7 +31,7 @@ def channel_summary(channel: ChannelSurvey) -> str:
     settings = channel.optics.settings
     rows = [_HEADINGS, *(_cells(link, channel.frequencies_hz[-1]) for link in channel.links)]
     when = ", at the start of the run and with no shadow" if settings.changing_key else ""
-    lines = [MODEL_TITLES[settings.model] + when, "", *aligned(rows)]
+    lines = [_MODEL_TITLES[settings.model] + when, "", *aligned(rows)]
     lines += ["", *map(_reception, channel.photodiodes)]
     if power_map := channel.power_map:
         lines.append(
@@ -77,7 +78,7 @@ def plot_channel(channel: ChannelSurvey, path: Path, look: Look) -> None:
 
 
 def channel_poster(channel: ChannelSurvey, look: Look) -> list[Sheet]:
-    title = MODEL_TITLES[channel.optics.settings.model]
+    title = _MODEL_TITLES[channel.optics.settings.model]
     return poster([*channel_charts(channel).values()], look, title)
 
 
@@ -116,23 +117,24 @@ def _draw_impulses(sheet: Sheet, channel: ChannelSurvey) -> None:
     if len(channel.impulses[0][0]) > _MOST_BINS / 4 and own_s > step_s / 100:
         step_s = own_s * np.ceil(step_s / own_s)
     edges_s = (np.arange(int(1.05 * last_s / step_s) + 3) - 0.499) * step_s
+    size, unit = prefixed("s", [last_s])
     for link, (delays_s, gains) in zip(channel.links, channel.impulses, strict=True):
         sums, _ = np.histogram(delays_s, edges_s, weights=gains)
-        sheet.plot(axes, edges_s[:-1] * 1e9, sums, drawstyle="steps-post", **_style(channel, link))
+        sheet.plot(axes, edges_s[:-1] / size, sums, drawstyle="steps-post", **_style(channel, link))
     kind = "Optical" if channel.optics.detectors else "Relative"
-    axes.set(xlabel="Delay (ns)", yscale="log")
-    axes.set(ylabel=f"{kind} gain in each {step_s * 1e9:.2g} ns", ylim=(1e-5 * peak, None))
+    step = format_quantity(step_s, "s", 2).replace("us", "µs")
+    axes.set(xlabel=f"Delay ({unit})", yscale="log")
+    axes.set(ylabel=f"{kind} gain in each {step}", ylim=(1e-5 * peak, None))
 
 
 def _draw_responses(sheet: Sheet, channel: ChannelSurvey) -> None:
-    (axes,) = sheet.panes()
-    scale, unit = (1e6, "MHz") if channel.band_hz >= 1e6 else (1e3, "kHz")
-    frequencies = channel.frequencies_hz[1:] / scale
+    (axes,), (size, unit) = sheet.panes(), prefixed("Hz", [channel.band_hz])
+    frequencies = channel.frequencies_hz[1:] / size
     for link, response in zip(channel.links, channel.responses, strict=True):
         if response.any():
             levels_db = 20 * np.log10(np.maximum(response[1:], 1e-4 * response.max()))
             sheet.plot(axes, frequencies, levels_db, **_style(channel, link))
-    sheet.name(axes.axvline(channel.band_hz / scale, color="grey", ls=":"), "Band edge")
+    sheet.name(axes.axvline(channel.band_hz / size, color="grey", ls=":"), "Band edge")
     axes.set(xlabel=f"Frequency ({unit})")
     axes.set(ylabel="Gain (dB re 1 V/A)", xlim=(0, frequencies[-1]))
 
@@ -143,8 +145,8 @@ def _draw_map(sheet: Sheet, channel: ChannelSurvey, power_map: PowerMap) -> None
     levels_dbm = 10 * np.log10(np.maximum(power_map.power_w, floor_w)) + 30
     mesh = axes.pcolormesh(power_map.x_m, power_map.y_m, levels_dbm, rasterized=True)
     is_cut = power_map.power_w.min() < floor_w
-    label, sheet.is_full = "Received power (dBm)", True
-    axes.figure.colorbar(mesh, ax=axes, label=label, extend="min" if is_cut else "neither")
+    label = "Received power (dBm)"
+    sheet.colour_bar(axes, mesh, label, extend="min" if is_cut else "neither")
     sheet.note(axes, *np.meshgrid(power_map.x_m, power_map.y_m), "Map", {label: levels_dbm})
     axes.grid(visible=False)
     lamps_m = np.array([lamp.settings.position_m for lamp in channel.optics.lamps])

@@ -14,6 +14,8 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
@@ -28,6 +30,8 @@ from testbed.report.formatting import raised, typeset, wrapped
 from testbed.report.look import Look
 from testbed.report.own_curves import OwnCurve
 from testbed.report.style import Style, StyledFigure, fonts_for, styled
+
+Columns = Mapping[str, ArrayLike]
 
 _COLUMN_IN, _LETTERS_ACROSS = 3.5, 56  # A column's width, and what fits in it.
 _MOST_IN_A_LEGEND = 16
@@ -69,7 +73,7 @@ class _Numbers:
     label: str
     x: ArrayLike
     y: ArrayLike
-    more: Mapping[str, ArrayLike]
+    more: Columns
 
 
 @dataclass(eq=False)
@@ -79,6 +83,7 @@ class Sheet:
     Attributes:
         heading: What all curves share. It heads the legend.
         is_full: Its data leave no room for a legend.
+        all_axes: The panes, without any colour bar.
     """
 
     chart: Chart
@@ -87,9 +92,10 @@ class Sheet:
     host: Axes | None = None
     heading: str = ""
     is_full: bool = False
-    _is_laid_out: bool = False
     all_axes: list[Axes] = field(default_factory=list)
-    numbers: list[_Numbers] = field(default_factory=list)
+    _is_laid_out: bool = False
+    _numbers: list[_Numbers] = field(default_factory=list)
+    _colour_bars: list[Axes] = field(default_factory=list)
     _entries: list[tuple[Artist, str]] = field(default_factory=list)
     _words: dict[Text, str] = field(default_factory=dict)
     _named: set[Axis] = field(default_factory=set)
@@ -122,9 +128,11 @@ class Sheet:
         self.note(axes, x, y, label)
         self.name(line, label)
 
-    def note(self, axes: Axes, x: ArrayLike, y: ArrayLike, label: str, more: Any = None) -> None:
+    def note(
+        self, axes: Axes, x: ArrayLike, y: ArrayLike, label: str, more: Columns | None = None
+    ) -> None:
         """Rows for the CSV. ``more`` holds further columns, where ``{}`` is the y axis's label."""
-        self.numbers.append(_Numbers(axes, label, x, y, more or {}))
+        self._numbers.append(_Numbers(axes, label, x, y, more or {}))
 
     def name(self, handle: Artist | Style, label: str) -> None:
         """An entry for the legend."""
@@ -132,6 +140,12 @@ class Sheet:
             self._entries.append(
                 (Line2D([], [], **handle) if isinstance(handle, dict) else handle, label)
             )
+
+    def colour_bar(self, axes: Axes, cells: ScalarMappable, label: str, **options: Any) -> Colorbar:
+        """The legend then goes below, since the colours fill the pane."""
+        bar, self.is_full = self.figure.colorbar(cells, ax=axes, label=label, **options), True
+        self._colour_bars.append(bar.ax)
+        return bar
 
     def categories(self, axis: Axis, places: Sequence[float], names: Sequence[str]) -> None:
         """Words in place of an axis's numbers."""
@@ -149,7 +163,7 @@ class Sheet:
     def rows(self) -> list[dict[str, Any]]:
         """A row for each point, under the axes' labels. Panes that share points share rows."""
         tables: list[dict[str, list[Any]]] = []
-        for each in self.numbers:
+        for each in self._numbers:
             x, y = (self._label_of(each.axes, name) for name in "xy")
             y += " (y)" * (y == x)
             own = {x: each.x, y: each.y} | {
@@ -183,7 +197,7 @@ class Sheet:
     def fill(self) -> "Sheet":
         self.chart.draw(self)
         if not self.all_axes:
-            for axes in [self.host] if self.host else []:
+            if axes := self.host:
                 axes.text(0.5, 0.5, "no frame", ha="center", color="grey", transform=axes.transAxes)
                 axes.set_axis_off()
             return self
@@ -226,7 +240,7 @@ class Sheet:
 
     def _word_axes(self) -> None:
         first = self.all_axes[0]
-        for axes in self.all_axes if self.host else self.figure.axes:
+        for axes in (*self.all_axes, *self._colour_bars):
             texts = {"x": axes.xaxis.label, "y": axes.yaxis.label, "": axes.title}
             for part, text in texts.items():
                 is_meant = axes is first if part == "y" else part and axes in self.all_axes
@@ -248,7 +262,7 @@ class Sheet:
 
     def _add_legend(self) -> None:
         """Inside where it hides nothing, and otherwise below. The figure grows to hold it there."""
-        curves = {each.label for each in self.numbers}  # They go before limits and marks.
+        curves = {each.label for each in self._numbers}  # They go before limits and marks.
         ordered = sorted(self._entries, key=lambda entry: entry[1] not in curves)
         entries = [(handle, self.look.worded(label)) for handle, label in ordered]
         entries = [entry for entry in entries if entry[1] and len(entries) <= _MOST_IN_A_LEGEND]

@@ -14,14 +14,13 @@ from statistics import fmean
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
 from testbed.bench.model import Bench, drive_of
-from testbed.report.formatting import counted, listed, scheme_text
+from testbed.report.formatting import bit_rate_text, counted, listed
 from testbed.report.layout import grouped
-from testbed.report.names import ADDED_NOISE
-from testbed.report.quantities import BER, LOSS, SNR, mean
+from testbed.report.names import ADDED_NOISE, SCHEME, short_scheme_name
+from testbed.report.quantities import BER, LOSS, SNR, mean, with_lost_frames
 from testbed.report.sweep_axis import REPLAYED, RUN, SweepAxis
-from testbed.report.table import ResultRow, ResultTable
+from testbed.report.table import RATE, ResultRow, ResultTable
 
-_SCHEME = "frame.scheme"
 _CHOICES = ("frame.", "waveform.", "receiver.", "plugins.")
 _CONDITIONS = ("frame.n_leds", "frame.n_photodiodes", ADDED_NOISE)
 _ALIKE = 0.04  # Whole blocks of DFT-s-OFDM come this near to OTFS's rate. It is worth 0.17 dB.
@@ -64,7 +63,7 @@ class Entrant:
 
     @property
     def label(self) -> str:
-        return scheme_text(self.scheme)
+        return short_scheme_name(self.scheme)
 
     def drive_text(self, level: float) -> str:
         if self.bench.drive:
@@ -81,12 +80,11 @@ class Entrant:
 
     @property
     def ber_range(self) -> tuple[float, float]:
-        """With half of a lost frame's bits wrong. One frame gives no interval, and so no range."""
+        """Lost frames included. One frame gives no interval, and so no range."""
         ber, loss = self.row.get(BER), self.row.get(LOSS)
         lost = loss.value if loss else 0
         ends = (ber.low or 0, 1 if ber.high is None else ber.high) if ber else (0, 0)
-        low, high = (end * (1 - lost) + lost / 2 for end in ends)
-        return low, high
+        return with_lost_frames(ends[0], lost), with_lost_frames(ends[1], lost)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +111,7 @@ class SchemeComparison:
 
     def __init__(self, table: ResultTable) -> None:
         named = {run.bench.frame.scheme for run in table.runs.values()}
-        has_several = len(named) > 1 or any(axis.key == _SCHEME for axis in table.axes)
+        has_several = len(named) > 1 or any(axis.key == SCHEME for axis in table.axes)
         self._all = list(_contests(table, len(named) > 1)) if has_several else []
         self._contests = [contest for contest in self._all if contest.entrants[1:]]
 
@@ -123,7 +121,7 @@ class SchemeComparison:
             [
                 contest.conditions * (each is contest.entrants[0]),
                 each.name,
-                _rate_text(each.net_bit_rate),
+                bit_rate_text(each.net_bit_rate),
                 format_quantity(each.bench.frame.bandwidth_hz, "Hz"),
                 each.drive_text(each.mean),
                 each.drive_text(each.peak),
@@ -181,13 +179,13 @@ class SchemeComparison:
         entrants = [each for contest in self._all for each in contest.entrants]
         compared = {each.scheme for contest in self._contests for each in contest.entrants}
         alone = {
-            f"{each.label} at {_rate_text(each.net_bit_rate)}": None
+            f"{each.label} at {bit_rate_text(each.net_bit_rate)}": None
             for each in entrants
             if each.scheme not in compared
         }
         if alone:
             rates = sorted(c.entrants[0].net_bit_rate for c in self._contests)
-            met = listed([*dict.fromkeys(map(_rate_text, rates))])
+            met = listed([*dict.fromkeys(map(bit_rate_text, rates))])
             yield (
                 f"Not compared, for want of another scheme at its net rate and bandwidth: "
                 f"{listed(list(alone))}. {f'The others meet at {met}. ' * bool(met)}"
@@ -211,7 +209,7 @@ def _contests(table: ResultTable, runs_differ: bool) -> Iterator[Contest]:
         key = axis.key.removeprefix(REPLAYED)
         return runs_differ if key == RUN else key.startswith(_CHOICES) and key not in _CONDITIONS
 
-    choices = [axis for axis in table.axes if is_choice(axis) and axis.key != _SCHEME]
+    choices = [axis for axis in table.axes if is_choice(axis) and axis.key != SCHEME]
     conditions = [axis for axis in table.axes if not is_choice(axis)]
     ranks = {row: rank for rank, row in enumerate(table.ranked)}
     for rows in grouped([row for row in table.rows if row.samples], conditions):
@@ -239,7 +237,7 @@ def _entrant(row: ResultRow, choices: Sequence[SweepAxis]) -> Entrant:
     if drive := drive_of(bench, bench.frame.n_leds):
         levels = [fmean(drive.bias_a) + fmean(drive.swing_a) * level for level in levels]
     name = row.name(choices, with_link=True)
-    return Entrant(row, bench, name, figure("net_bit_rate", 0), *levels)
+    return Entrant(row, bench, name, figure(RATE, 0), *levels)
 
 
 def _is_never_dark(entrant: Entrant) -> bool:
@@ -263,7 +261,3 @@ def _joined(names: Sequence[str]) -> str:
     ('a', 'a and b', 'a, b and c')
     """
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
-
-
-def _rate_text(rate: float) -> str:
-    return format_quantity(rate, "bit/s", 3)

@@ -20,7 +20,7 @@ from testbed.phy.transmitter import burst_chips
 from testbed.report.chart import Chart, Sheet
 from testbed.report.layout import MOST_CURVES, grouped, spread
 from testbed.report.link_charts import MOST_SYMBOLS, LinkData, link_charts
-from testbed.report.names import is_loaded, scheme_name
+from testbed.report.names import SCHEME, is_loaded, scheme_name
 from testbed.report.quantities import BER, FEC_LIMIT, TRACKED
 from testbed.report.style import as_decades, curve_style
 from testbed.report.table import ResultRow, ResultTable
@@ -38,7 +38,8 @@ _STEMS = {
 }
 # Besides the link, what changes a waveform's peaks.
 _SHAPING = ("frame.n_delay", "frame.rolloff", "frame.tx_window", "waveform.pre_emphasis")
-_LOOKS = (2, 8, 32)  # Frames from a capture's start. Each is decoded only if the last found none.
+# Frames from a capture's start. Each stretch is decoded only if the one before held none.
+_SEARCHED_FRAMES = (2, 8, 32)
 
 
 def chosen_rows(table: ResultTable) -> dict[str, ResultRow]:
@@ -119,7 +120,7 @@ def _delay_doppler(point: StoredPoint) -> views.DelayDoppler | None:
     """The start of the first capture is decoded again, and with no code that the folder names."""
     bench, numbers = point.bench(), set(point.frames()["number"].tolist())
     plugins, entries = plugins_of(bench), capture_entries(point)
-    if "frame.scheme" in plugins:
+    if SCHEME in plugins:
         raise InputError(
             "A plug-in scheme has no delay-Doppler map, since a stored run never loads its code."
         )
@@ -133,9 +134,9 @@ def _delay_doppler(point: StoredPoint) -> views.DelayDoppler | None:
     receiver.keeps_chips = True
     per_chip = capture.sample_rate_hz / bench.frame.chip_rate_hz
     wants_paths, found = bool((point.result or {}).get(TRACKED.key)), None
-    for n_frames in _LOOKS:
+    for n_frames in _SEARCHED_FRAMES:
         stop = round(burst_chips(bench.frame, bench.waveform, n_frames) * per_chip)
-        stop = capture.shape[1] if n_frames == _LOOKS[-1] and not found else stop
+        stop = capture.shape[1] if n_frames == _SEARCHED_FRAMES[-1] and not found else stop
         start = replace(capture, samples=capture.read(0, stop), dropouts=())
         with one_thread():
             for decoded in Decoding(start, receiver, entry.noise_seed).frames():

@@ -26,7 +26,7 @@ from testbed.report.look import Look
 from testbed.report.names import link_and_size
 from testbed.report.overview import against_the_usual, facet_chart, overview, paper_views
 from testbed.report.paper_figures import saved_panel
-from testbed.report.style import SCREEN_DPI
+from testbed.report.style import SCREEN_DPI, UserStyle
 from testbed.report.table import ResultTable
 from testbed.report.write import bench_charts, table_for
 from testbed.store.reader import StoredPoint, StoredRun
@@ -43,18 +43,20 @@ def figure_of(
     x: str | None,
     kind: str | None,
     ax: Axes | None,
-    **wishes: Any,
+    style: "UserStyle | Sequence[UserStyle] | None",
+    labels: Mapping[str, str] | None,
+    curves: Any,
 ) -> Figure:
     if not isinstance(ax, Axes | None):
         raise InputError(f"ax must be one Matplotlib Axes, not a {type(ax).__name__}.")
-    if ax and wishes["style"]:
+    if ax and style:
         raise InputError("Your own Axes keep their style. Make them in plt.style.context(...).")
     runs = source if isinstance(source, list | tuple) else [source]
     are_runs = bool(runs) and all(isinstance(run, StoredRun) for run in runs)
     is_file = isinstance(source, str | os.PathLike)
     what = what or ("ber" if are_runs else Path(source).stem if is_file else None)
     source = ChannelSurvey(source) if isinstance(source, Bench) else source
-    look = Look(wishes["style"], wishes["labels"], {what or "": wishes["curves"]})
+    look = Look(style, labels, {what or "": curves})
     if are_runs:
         charts = {what: _run_chart(table_for(runs, x, look), what or "", x, kind)}
     elif x or kind:
@@ -65,7 +67,7 @@ def figure_of(
         charts = {**_charts_of(source)}
     if what in charts:
         sheets = [drawn(replace(charts[what], name=what or ""), look, ax)]
-    elif what or ax or wishes["curves"]:
+    elif what or ax or curves:
         raise InputError(f"Give what= as one of {', '.join(map(str, charts))}, not {what!r}.")
     elif isinstance(source, Calibration):
         sheets = calibration_poster(source, look)
@@ -139,7 +141,7 @@ def _run_chart(table: ResultTable, what: str, x: str | None, kind: str | None) -
             _log.warning(
                 "This is the best point's panel, of %d. See write_report.", layout.n_panels
             )
-        return facet_chart(table, layout, layout.home(table), table.quantity(key))
+        return facet_chart(table, layout, layout.home, table.quantity(key))
     names = []
     for chart in _report_charts(table, layout):
         if what in (chart.name, chart.name.removeprefix("best-")):

@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
-from drivers.base.plugins import is_built_in
+from drivers.base.units import format_quantity
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LOWERED = {raised: plain for plain, raised in _RAISED.items()}
@@ -70,12 +70,16 @@ def typeset(text: str) -> str:
     return _POWER.sub(lambda match: f"$^{{{match[0].translate(_LOWERED)}}}$", text)
 
 
-def rate_text(rate: float) -> str:
+def error_rate_text(rate: float) -> str:
     """
-    >>> rate_text(0.0038), rate_text(0.25)
+    >>> error_rate_text(0.0038), error_rate_text(0.25)
     ('3.8e-3', '0.250')
     """
     return f"{rate:.3f}" if rate >= 0.1 else f"{rate:.1e}".replace("e-0", "e-") if rate else "0"
+
+
+def bit_rate_text(bit_rate: float) -> str:
+    return format_quantity(bit_rate, "bit/s", 3)
 
 
 def value_text(value: Any) -> str:
@@ -92,13 +96,16 @@ def value_text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
-def scheme_text(name: str) -> str:
-    """A plug-in's name stays as its author wrote it.
-
-    >>> scheme_text("otfs"), scheme_text("dft-s-ofdm"), scheme_text("own_scheme:Cap")
-    ('OTFS', 'DFT-s-OFDM', 'own_scheme:Cap')
+def time_text(time_utc: str) -> str:
     """
-    return name.upper().replace("-S-", "-s-") if is_built_in("scheme", name) else str(name)
+    >>> time_text("2025-03-01T09:30:12+00:00")
+    '2025-03-01 09:30 UTC'
+    """
+    return f"{time_utc[:16].replace('T', ' ')} UTC"
+
+
+def range_text(first: str, last: str) -> str:
+    return first if first == last else f"{first} to {last}"
 
 
 def counted(count: int, noun: str) -> str:

@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from drivers.base.errors import InputError
+from testbed.report.names import SCHEME, SYMBOL_RATE
 from testbed.report.quantities import Quantity
 from testbed.report.style import MARKERS
 from testbed.report.sweep_axis import REPLAY, RUN, SweepAxis
@@ -16,7 +17,7 @@ from testbed.report.table import RATE, ResultRow, ResultTable
 KINDS = ("curves", "map")
 MOST_CURVES = len(MARKERS)
 MOST_PANELS = 6  # Each costs drawing time, and the table holds every point anyway.
-_COMPARED = ("receiver.estimator", "frame.scheme", RUN, REPLAY)  # Curves, if anything else varies.
+_COMPARED = ("receiver.estimator", SCHEME, RUN, REPLAY)  # Curves, if anything else varies.
 _DRIVES = (["drive.bias_a", "drive.swing_a"], ["drive.bias_a", "drive.swing_vpp"])
 _Item = TypeVar("_Item")
 
@@ -40,6 +41,7 @@ class PlotLayout:
         fixed: All that stays the same along a curve.
         families: What tells a panel's curves apart.
         panels: Those that are drawn, out of ``n_panels``.
+        home: The one of them that holds the best point.
     """
 
     along: SweepAxis
@@ -49,10 +51,7 @@ class PlotLayout:
     families: list[SweepAxis]
     panels: list[Facet]
     n_panels: int
-
-    def home(self, table: ResultTable) -> Facet:
-        """The panel that holds the best point."""
-        return next((panel for panel in self.panels if table.best in panel.rows), self.panels[0])
+    home: Facet
 
     def curves(self, rows: Sequence[ResultRow]) -> list[list[ResultRow]]:
         return [sorted(curve, key=self.along.rank_of) for curve in grouped(rows, self.families)]
@@ -69,7 +68,7 @@ def choose_layout(table: ResultTable, x: str | None, kind: str | None) -> PlotLa
         raise InputError(f"A map needs a varied key as --x, and {x} is a result. Drop one option.")
     along = named or next(iter(axes), None)
     if measured_x and axes:
-        clocks = [axis for axis in axes if (x, axis.key) == (RATE, "frame.chip_rate_hz")]
+        clocks = [axis for axis in axes if (x, axis.key) == (RATE, SYMBOL_RATE)]
         along = max(clocks or axes, key=lambda axis: mean_range(table, axis, measured_x))
     others = [axis for axis in axes if along and not _covaries(table.rows, axis, along)]
     if kind == "map" and not others:
@@ -87,8 +86,8 @@ def choose_layout(table: ResultTable, x: str | None, kind: str | None) -> PlotLa
             families.append(axis)
     families.sort(key=table.axes.index)
     panels = _panels(table, families, [axis for axis in others if axis not in families])
-    best = next((p for p in panels if table.best in p.rows), panels[0])
-    shown = panels if len(panels) <= MOST_PANELS else [best, *spread(panels, MOST_PANELS - 1)]
+    home = next((p for p in panels if table.best in p.rows), panels[0])
+    shown = panels if len(panels) <= MOST_PANELS else [home, *spread(panels, MOST_PANELS - 1)]
     return PlotLayout(
         along=along,
         measured_x=measured_x,
@@ -97,6 +96,7 @@ def choose_layout(table: ResultTable, x: str | None, kind: str | None) -> PlotLa
         families=families,
         panels=[panel for panel in panels if panel in shown],
         n_panels=len(panels),
+        home=home,
     )
 
 

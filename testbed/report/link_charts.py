@@ -125,10 +125,8 @@ def _constellation(sheet: Sheet, data: LinkData) -> None:
         n_dots = np.count_nonzero(counts == bits)
         stride, size = -(-n_dots // MOST_SYMBOLS), 2.4 if len(orders) == 1 else 1.8
         for led in np.flatnonzero(np.any(counts == bits, axis=1)).tolist():
-            dots, name = (
-                symbols[led, counts[led] == bits][::stride],
-                _numbered("LED", led, len(symbols)),
-            )
+            dots = symbols[led, counts[led] == bits][::stride]
+            name = _numbered("LED", led, len(symbols))
             style: Style = {"color": curve_style(led)["color"], "marker": ".", "ls": "", "mew": 0}
             alpha = min(max(1500 / n_dots, 0.35), 0.9)
             axes.plot(dots.real, dots.imag, markersize=size, alpha=alpha, rasterized=True, **style)
@@ -190,31 +188,32 @@ def _subcarriers(sheet: Sheet, data: LinkData) -> None:
     frame, curves = data.bench.frame, data.curves().get("subcarriers")
     if not curves:
         return
-    modem, count = frame.modem, len(curves["snr_db"])
-    panes = sheet.panes(3, height=1.4, sharex=True) if is_loaded(frame) else sheet.panes()
+    modem, n_leds = frame.modem, len(curves["snr_db"])
+    loaded = modem if is_loaded(frame) and isinstance(modem, Ofdm) else None
+    panes = sheet.panes(3, height=1.4, sharex=True) if loaded else sheet.panes()
     size = _frequency_axis(panes[-1], frame, "Subcarrier frequency")
-    for led, snr_db in enumerate(curves["snr_db"]):
-        name, hertz, snrs_db = (
-            _numbered("LED", led, count),
-            curves["frequencies_hz"],
-            np.array(snr_db, float),
-        )
-        style = curve_style(led) | {"markersize": 2.5 * (len(snr_db) <= 64)}
-        if isinstance(modem, Ofdm) and panes[1:]:
-            every = np.arange(1, modem.n_subcarriers + 1) * frame.chip_rate_hz / frame.n_delay
-            if len(snr_db) == modem.is_used.sum():  # Otherwise neighbours were averaged.
-                hertz, snrs_db = every, np.full(len(every), np.nan)
-                snrs_db[modem.is_used] = np.array(snr_db, float)
-        sheet.plot(panes[0], np.divide(hertz, size), snrs_db, name, **style)
-        if isinstance(modem, Ofdm) and panes[1:]:
-            powers_db = 10 * np.log10(np.where(modem.powers[led], modem.powers[led], np.nan))
-            steps = curve_style(led, dashed=True) | {"drawstyle": "steps-mid"}
-            sheet.plot(panes[1], every / size, modem.bit_counts[led], name, **steps)
-            sheet.plot(panes[2], every / size, powers_db, name, **style)
+    measured = np.divide(curves["frequencies_hz"], size)
+    for led, snrs_db in enumerate(np.array(curves["snr_db"], float)):
+        name = _numbered("LED", led, n_leds)
+        style = curve_style(led) | {"markersize": 2.5 * (len(snrs_db) <= 64)}
+        if not loaded:
+            sheet.plot(panes[0], measured, snrs_db, name, **style)
+            continue
+        every = np.arange(1, loaded.n_subcarriers + 1) * frame.chip_rate_hz / frame.n_delay / size
+        if len(snrs_db) == loaded.is_used.sum():
+            with_gaps = np.full(len(every), np.nan)
+            with_gaps[loaded.is_used] = snrs_db
+            sheet.plot(panes[0], every, with_gaps, name, **style)
+        else:  # Neighbours were averaged.
+            sheet.plot(panes[0], measured, snrs_db, name, **style)
+        powers_db = 10 * np.log10(np.where(loaded.powers[led], loaded.powers[led], np.nan))
+        steps = curve_style(led, dashed=True) | {"drawstyle": "steps-mid"}
+        sheet.plot(panes[1], every, loaded.bit_counts[led], name, **steps)
+        sheet.plot(panes[2], every, powers_db, name, **style)
     panes[0].set(ylabel="SNR (dB)", xlim=(0, frame.chip_rate_hz / 2 / size))
-    if panes[1:]:
+    if loaded:
         sheet.is_full = True
-        panes[1].set(ylabel="Bits per symbol", ylim=(0, modem.groups.bits_per_symbol.max() + 1))
+        panes[1].set(ylabel="Bits per symbol", ylim=(0, loaded.groups.bits_per_symbol.max() + 1))
         panes[1].yaxis.set_major_locator(MaxNLocator(4, integer=True))
         panes[2].set_ylabel("Power (dB)")
         sheet.figure.align_ylabels(panes)
@@ -236,14 +235,12 @@ def _spectrum(sheet: Sheet, data: LinkData) -> None:
 def _delay_doppler(sheet: Sheet, data: LinkData) -> None:
     if (found := data.delay_doppler()) is None:
         return
-    (axes,), sheet.is_full = sheet.panes(), True
-    (second, time_unit), (hertz, unit) = (
-        prefixed("s", found.delays_s),
-        prefixed("Hz", found.dopplers_hz),
-    )
+    (axes,), label = sheet.panes(), "Normalised power (dB)"
+    second, time_unit = prefixed("s", found.delays_s)
+    hertz, unit = prefixed("Hz", found.dopplers_hz)
     delays, dopplers = np.meshgrid(found.delays_s / second, found.dopplers_hz / hertz)
     mesh = axes.pcolormesh(delays, dopplers, found.power_db, vmin=-_MAP_RANGE_DB, rasterized=True)
-    sheet.figure.colorbar(mesh, ax=axes, label=(label := "Normalised power (dB)"))
+    sheet.colour_bar(axes, mesh, label)
     sheet.note(axes, delays, dopplers, "Map", {label: found.power_db})
     axes.set(xlabel=f"Delay ({time_unit})", ylabel=f"Doppler shift ({unit})")
     axes.grid(visible=False)

@@ -66,4 +66,4 @@ def plot(
         if not isinstance(path, str | os.PathLike):
             raise InputError("plot's second argument is a file's name. Give an Axes as ax=.")
         check_plot_path(path := Path(path))
-    return figure_of(result, path, what, x, kind, ax, style=style, labels=labels, curves=curves)
+    return figure_of(result, path, what, x, kind, ax, style, labels, curves)

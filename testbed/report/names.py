@@ -5,10 +5,13 @@ from collections.abc import Iterable
 from typing import Any
 
 from drivers.base.plugins import is_built_in, short_name
+from testbed.phy.schemes.ofdm import Ofdm
 from testbed.phy.settings import FrameSettings
-from testbed.report.formatting import number_text, scheme_text, value_text
+from testbed.report.formatting import number_text, value_text
 
-ADDED_NOISE = "receiver.added_noise_snr_db"
+ADDED_NOISE, SYMBOL_RATE = "receiver.added_noise_snr_db", "frame.chip_rate_hz"
+SCHEME, MODULATION, LOADING = "frame.scheme", "frame.modulation", "frame.subcarrier_bits"
+LINK_KEYS = SCHEME, MODULATION, LOADING  # They decide a link's name.
 _UNITS = {
     "_v_per_rthz": "V/√Hz",
     "_a_per_rthz": "A/√Hz",
@@ -36,14 +39,14 @@ _UNITS = {
 _PREFIXED = ("Hz", "Bd", "s", "A", "V", "Vpp", "W", "V/√Hz", "A/√Hz", "bit/s")
 _PREFIXES = dict(zip((10.0**n for n in range(9, -13, -3)), [*"GMk", "", *"mµnp"], strict=True))
 # Any other key is spelt out by `_spelt_out`.
-_NAMES = {
+KEY_NAMES = {
     "sim.snr_db": "SNR",
     ADDED_NOISE: "SNR of added noise",
     "waveform.bias_db": "DC bias ratio",
     "drive.bias_a": "Bias current",
     "drive.swing_a": "Peak modulation current",
     "drive.swing_vpp": "Drive voltage",
-    "frame.chip_rate_hz": "Symbol rate",
+    SYMBOL_RATE: "Symbol rate",
     "frame.code": "Code rate",
     "frame.n_delay": "Block size M",
     "frame.n_doppler": "Blocks per frame N",
@@ -53,7 +56,7 @@ _NAMES = {
     "frame.rolloff": "Roll-off factor",
     "frame.tx_window": "Transmit window",
     "frame.rx_window": "Receive window",
-    "frame.subcarrier_bits": "Bit loading",
+    LOADING: "Bit loading",
     "frame.subcarrier_power_db": "Power loading",
     "waveform.spectrum_db": "Transmit spectrum",
     "waveform.pre_emphasis": "Pre-emphasis",
@@ -85,7 +88,7 @@ _NAMES = {
 }
 _SILENT_SECTIONS = ("labels", "frame", "waveform", "receiver", "drive", "sim", "lab", "plugins")
 _ACRONYMS = re.compile(r"\b(led|adc|dac|snr|ber|ser|fer|evm|dc|ac|papr|nmse|sndr)(?=s?\b)")
-_CAPITALS = ("frame.modulation", "receiver.equaliser", "receiver.detector", "frame.code")
+_CAPITALS = (MODULATION, "receiver.equaliser", "receiver.detector", "frame.code")
 _SCHEMES = {"otfs": "DCO-OTFS", "ofdm": "DCO-OFDM", "dft-s-ofdm": "DFT-spread DCO-OFDM"}
 
 
@@ -95,8 +98,8 @@ def name_and_unit(key: str) -> tuple[str, str]:
     (('LED 2 half angle', '°'), ('Number of LEDs', ''))
     """
     suffix = next((suffix for suffix in _UNITS if key.endswith(suffix)), "")
-    unit = "Bd" if key == "frame.chip_rate_hz" else _UNITS.get(suffix, "")
-    return _NAMES.get(key) or _spelt_out(key.removesuffix(suffix)) or key, unit
+    unit = "Bd" if key == SYMBOL_RATE else _UNITS.get(suffix, "")
+    return KEY_NAMES.get(key) or _spelt_out(key.removesuffix(suffix)) or key, unit
 
 
 def _spelt_out(key: str) -> str:
@@ -136,9 +139,9 @@ def setting_text(key: str, value: Any) -> str:
     text = value_text(value)
     if key.endswith(("_file", ".calibration")):
         return re.split(r"[/\\]", text)[-1].rsplit(".", 1)[0]
-    if key == "frame.scheme":
+    if key == SCHEME:
         return scheme_name(text)
-    if key == "frame.modulation":
+    if key == MODULATION:
         return modulation_name(text)
     if ":" in text and key.startswith("receiver."):
         return short_name(text)
@@ -150,7 +153,16 @@ def setting_text(key: str, value: Any) -> str:
 def scheme_name(scheme: str) -> str:
     if not is_built_in("scheme", scheme):
         return short_name(scheme)
-    return _SCHEMES.get(scheme) or scheme_text(scheme)
+    return _SCHEMES.get(scheme) or short_scheme_name(scheme)
+
+
+def short_scheme_name(scheme: str) -> str:
+    """For a sentence. A plug-in's name stays as its author wrote it.
+
+    >>> [short_scheme_name(name) for name in ("otfs", "dft-s-ofdm", "own_scheme:Cap")]
+    ['OTFS', 'DFT-s-OFDM', 'own_scheme:Cap']
+    """
+    return scheme.upper().replace("-S-", "-s-") if is_built_in("scheme", scheme) else str(scheme)
 
 
 def modulation_name(modulation: str) -> str:
@@ -181,4 +193,5 @@ def link_and_size(frame: FrameSettings) -> str:
 
 def is_loaded(frame: FrameSettings) -> bool:
     """Other schemes ignore the table."""
-    return frame.scheme == "ofdm" and bool(frame.subcarrier_bits)
+    modem = frame.modem
+    return isinstance(modem, Ofdm) and modem.is_adjustable and bool(frame.subcarrier_bits)

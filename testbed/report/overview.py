@@ -15,7 +15,7 @@ from testbed.report.layout import (
     grouped,
     mean_range,
 )
-from testbed.report.names import ADDED_NOISE, scheme_name
+from testbed.report.names import ADDED_NOISE, SCHEME, scheme_name
 from testbed.report.plots import Series, draw_curves, draw_map, span_of
 from testbed.report.quantities import (
     BER,
@@ -50,7 +50,7 @@ def overview(table: ResultTable, layout: PlotLayout | None) -> tuple[list[Chart]
     if layout is None:
         return [chart for row in table.ranked for chart in _single(row)], []
     leading: list[Chart] = []
-    further, home = list(_each_led(table, layout)), layout.home(table)
+    further = list(_each_led(table, layout))
     for quantity in dict.fromkeys([BER] * (not table.played) + table.quantities()):
         values = [value for row in table.rows if (value := row.get(quantity))]
         if quantity is LOSS and not layout.up and not layout.measured_x:
@@ -63,7 +63,7 @@ def overview(table: ResultTable, layout: PlotLayout | None) -> tuple[list[Chart]
             continue  # The table shows the zeros.
         leads = quantity.leads or (quantity is LOSS and layout.up is not None)
         for number, panel in enumerate(layout.panels, 1):
-            if leads or panel is home:
+            if leads or panel is layout.home:
                 shared = values if leads or quantity is NMSE else None
                 name = quantity.key + (f"-{number}" if len(layout.panels) > 1 else "")
                 chart = facet_chart(table, layout, panel, quantity, shared)
@@ -79,7 +79,7 @@ def against_the_usual(table: ResultTable) -> Iterator[Chart]:
         quantity = table.quantity(key)
         return [key] * (key in numbers and any(mean_range(table, a, quantity) > 1e-9 for a in by))
 
-    rates = [axis for axis in axes if axis.key not in ("frame.scheme", RUN)] * table.is_over_rate
+    rates = [axis for axis in axes if axis.key not in (SCHEME, RUN)] * table.is_over_rate
     distances = [axis.key for axis in axes if "distance" in axis.key.lower() and axis.is_numeric]
     distances += [
         q.key for q in table.readings if "distance" in q.key.lower() and moved(q.key, axes)
@@ -91,7 +91,7 @@ def against_the_usual(table: ResultTable) -> Iterator[Chart]:
     }
     for name, keys in candidates.items():
         if keys and numbers and (layout := choose_layout(table, keys[0], "curves")):
-            chart = facet_chart(table, layout, layout.home(table), BER)
+            chart = facet_chart(table, layout, layout.home, BER)
             title = f"BER against {(layout.measured_x or layout.along).name.lower()}"
             note = f"The best point's panel, of {layout.n_panels}." * (layout.n_panels > 1)
             yield replace(chart, name=f"ber_vs_{name}", title=title, caption=note)
@@ -117,7 +117,7 @@ def facet_chart(
             sheet.heading = _heading(table, panel.rows, [panel.title])
             draw_map(sheet, quantity, panel, layout.along, layout.up, span, table.best)
             return
-        curves = curves_of(table, layout.families, layout.curves(panel.rows), quantity, x)
+        curves = _series_of(table, layout.families, layout.curves(panel.rows), quantity, x)
         sheet.heading = _heading(table, panel.rows, [panel.title], curves)
         if not curves[0].label:
             curves[0], sheet.heading = replace(curves[0], label=sheet.heading), ""
@@ -140,7 +140,7 @@ def _heading(
     return ", ".join(filter(None, [shared * (not is_named), *parts]))
 
 
-def curves_of(
+def _series_of(
     table: ResultTable,
     families: list[SweepAxis],
     cut: list[list[ResultRow]],
@@ -287,7 +287,7 @@ def paper_views(table: ResultTable) -> list[Chart]:
         for name, some in _at_the_papers_snrs(table.rows, noise).items():
             rows = _slice_along(table, some, [pilots, *estimators])
             charts += _paper_figure(table, rows, NMSE, pilots, estimators, f"pilots{name}")
-    if noise and (schemes := axes.get("frame.scheme")):
+    if noise and (schemes := axes.get(SCHEME)):
         # Not against the input SNR, to which a moving channel is noise.
         levels = SweepAxis(noise.key, [code for code in noise.codes if code != "null"])
         known = [row for row in table.rows if row.codes[noise.key] != "null"]
@@ -349,7 +349,7 @@ def _paper_figure(
     title += [f"SNR {a.text(rows[0].codes[a.key])}" for a in held if a.key in _NOISES]
 
     def draw(sheet: Sheet) -> None:
-        curves = curves_of(table, families, cut, quantity, x)
+        curves = _series_of(table, families, cut, quantity, x)
         sheet.heading = _heading(table, rows, title, curves)
         sheet.heading = sheet.heading[:1].upper() + sheet.heading[1:]
         draw_curves(sheet, quantity, curves, x)

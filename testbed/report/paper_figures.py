@@ -12,16 +12,17 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from drivers.base.errors import InputError
+from drivers.base.plugins import short_name
 from drivers.files.csv.table import write_csv
 from drivers.files.source import read_text
 from testbed.jobs.paper.job import Row
 from testbed.jobs.paper.setups import PANELS, OperatingPoint, Panel
 from testbed.jobs.paper.trial import BOUND, PERFECT
 from testbed.report.chart import Chart, Sheet, drawn, save
-from testbed.report.formatting import counted
+from testbed.report.formatting import counted, number_text
 from testbed.report.look import Look
-from testbed.report.names import modulation_name, name_and_unit, scheme_name
-from testbed.report.plots import BOUND_LABEL
+from testbed.report.names import KEY_NAMES, modulation_name, name_and_unit, scheme_name
+from testbed.report.plots import BOUND_LABEL, INTERVAL_COLUMNS
 from testbed.report.style import (
     ESTIMATOR_STYLES,
     OTHER_STYLES,
@@ -38,7 +39,7 @@ _Rows = Sequence[Mapping[str, Any]]  # As ``Row.to_dict`` gives each.
 _REFERENCES = {BOUND: "BCRLB", PERFECT: "Perfect CSI"}
 _LABELS = {
     "snr_db": "SNR (dB)",
-    "n_pilots": "Pilot columns K2",
+    "n_pilots": KEY_NAMES["frame.n_pilots"],
     "nmse_gains_db": "NMSE of the gains (dB)",
     "nmse_matrix_db": "NMSE of the matrix (dB)",
     "ser": "SER",
@@ -107,7 +108,7 @@ def _draw(sheet: Sheet, panel: Panel, rows: _Rows, heading: str) -> None:
             x = np.array([row[panel.x] for row in own], float)
             y, low, high = (np.array([row[metric + end] for row in own], float) for end in _ENDS)
             label = ", ".join(filter(None, [style["label"], family]))
-            sheet.note(axes, x, y, label, {"{}, 95% low": low, "{}, 95% high": high})
+            sheet.note(axes, x, y, label, dict(zip(INTERVAL_COLUMNS, (low, high), strict=True)))
             sheet.name(style, style["label"])
             if metric == "ser" and not y.all():  # Bounds are all equal, so each stands aside.
                 aside = 3 * (rank / len(styles) - 0.4)
@@ -133,11 +134,14 @@ def _scale_rates(axes: Axes, rows: _Rows) -> None:
 
 def _styles(rows: _Rows) -> dict[str, Style]:
     spare, styles = cycle(OTHER_STYLES), {}
-    for rank, name in enumerate(dict.fromkeys(row["estimator"] for row in rows)):
+    names = list(dict.fromkeys(row["estimator"] for row in rows))
+    shorts = [*map(short_name, names)]
+    for rank, (name, short) in enumerate(zip(names, shorts, strict=True)):
         if name in _REFERENCES:
             styles[name] = {"label": _REFERENCES[name], "color": "black", "linestyle": "--"}
             continue
-        own = ESTIMATOR_STYLES.get(name) or {"label": name, **next(spare)}
+        label = short if shorts.count(short) == 1 else name
+        own = ESTIMATOR_STYLES.get(name) or {"label": label, **next(spare)}
         styles[name] = curve_style(rank) | (own if has_own_colours() else {"label": own["label"]})
     return styles
 
@@ -154,7 +158,8 @@ def _heading(panel: Panel, row: Mapping[str, Any]) -> str:
     """It names every setting that differs from the paper's, so that a figure can stand alone."""
     usual = OperatingPoint.parse(panel.grid[0]).resolved()
     modulation = "" if panel.family == "modulation" else f"{modulation_name(row['modulation'])} "
-    parts = [panel.title, modulation + scheme_name("otfs"), f"crosstalk {row['crosstalk']:g}"]
+    crosstalk = f"crosstalk {number_text(row['crosstalk'])}"
+    parts = [panel.title, modulation + scheme_name("otfs"), crosstalk]
     if str(row["fractional"]) != str(usual["fractional"]):
         parts.insert(1, "fractional Doppler")
     for key, bench_key in _BENCH_KEYS.items():

@@ -33,8 +33,9 @@ from testbed.report.style import Style, as_decades, bound_style
 from testbed.report.sweep_axis import SweepAxis
 from testbed.report.table import ResultRow
 
-FEC_STYLE: Style = {"color": "0.15", "linestyle": "--", "linewidth": 0.8}
+_FEC_STYLE: Style = {"color": "0.15", "linestyle": "--", "linewidth": 0.8}
 BOUND_LABEL = "No errors (95% bound)"
+INTERVAL_COLUMNS = "{}, 95% low", "{}, 95% high"
 _FAILED_STYLE: Style = {"marker": "x", "linestyle": "", "markersize": 5, "mew": 0.8}
 _MOST_MARKERS = 40  # Of full size on a curve. More would touch.
 _LETTERS_ALONG = 44  # That fit along the x axis.
@@ -99,7 +100,7 @@ def draw_curves(
     values = [value for curve in curves for value in curve.values if value]
     _scale_y(axes, quantity, span or span_of(quantity, values))
     if quantity.fec:
-        sheet.name(axes.axhline(FEC_LIMIT, zorder=1.8, **FEC_STYLE), FEC_LABEL)
+        sheet.name(axes.axhline(FEC_LIMIT, zorder=1.8, **_FEC_STYLE), FEC_LABEL)
     if bounded:
         sheet.name(bound_style("black"), BOUND_LABEL)
     if has_strip:
@@ -123,9 +124,9 @@ def _ends(quantity: Quantity, values: Sequence[Interval | None]) -> NDArray[np.f
 def _columns(
     quantity: Quantity, label: str, values: Sequence[Interval | None]
 ) -> tuple[NDArray[np.float64], str, dict[str, NDArray[np.float64]]]:
-    y, low, high = _ends(quantity, values)
-    ends = {"{}, 95% low": low, "{}, 95% high": high}
-    return y, label, {key: end for key, end in ends.items() if np.isfinite(end).any()}
+    y, *ends = _ends(quantity, values)
+    named = zip(INTERVAL_COLUMNS, ends, strict=True)
+    return y, label, {key: end for key, end in named if np.isfinite(end).any()}
 
 
 def span_of(quantity: Quantity, values: Sequence[Interval]) -> tuple[float, float]:
@@ -231,7 +232,7 @@ def draw_map(
     span: tuple[float, float],
     best: ResultRow | None,
 ) -> None:
-    (axes,), sheet.is_full = sheet.panes(height=1.05), True
+    (axes,) = sheet.panes(height=1.05)
     axes.grid(visible=False)
     axes.tick_params(length=0)
     shape = len(up.codes), len(across.codes)
@@ -251,7 +252,7 @@ def draw_map(
     norm = LogNorm(*span) if quantity.is_rate else Normalize(*span)
     edges = [np.arange(count + 1) - 0.5 for count in shape[::-1]]
     mesh = axes.pcolormesh(*edges, values, cmap=colours, norm=norm, rasterized=True)
-    bar = sheet.figure.colorbar(mesh, ax=axes, label=quantity.label)
+    bar = sheet.colour_bar(axes, mesh, quantity.label)
     x_cells, y_cells = (
         [_shown(a, a.places[r.codes[a.key]]) for r in panel.rows] for a in (across, up)
     )

@@ -1,23 +1,27 @@
 """What is plotted and tabled, and how each figure is pooled from the repeats of a point.
 
 The repeats' frames are one sample, unless they disagree. One more result key is one more line in
-``QUANTITIES``.
+``QUANTITIES``. A lab's own waveform has ``PLAYED_QUANTITIES`` instead, and its scorer's.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import fdtrc
+from scipy.special import fdtrc, stdtrit
 
 from testbed.link.metrics import Interval, error_rate, independent_bits, mean_in_db, no_error_bound
-from testbed.report.formatting import rate_text
+from testbed.link.pair import SCORES
+from testbed.report.formatting import error_rate_text
+from testbed.report.names import name_and_unit
 
 FEC_LIMIT = 3.8e-3  # The customary pre-FEC BER for a hard-decision code of 7% overhead.
 FLOOR_SHOWN_DB = 20  # A floor further below its curve adds under 1% to the NMSE.
 FEC_LABEL = "7% HD-FEC limit"
+_ERROR_RATE_NAME = re.compile(r"(?i)(^|[\W_])(ber|ser|fer|bler)($|[\W_])")
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +97,23 @@ def tracked_share(samples: Sequence[Sample], key: str) -> Interval | None:
     return Interval(tracked / total(samples, "frames_found")) if tracked else None
 
 
+def over_repeats(samples: Sequence[Sample], key: str) -> Interval | None:
+    """The mean, with Student's 95% interval if there are several."""
+    values = np.array([s.result[key] for s in samples if s.result.get(key) is not None], float)
+    if len(values) < 2:
+        return Interval(float(values[0])) if len(values) else None
+    centre = float(values.mean())
+    reach = float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / len(values) ** 0.5)
+    return Interval(centre, centre - reach, centre + reach)
+
+
+def rate_over_repeats(samples: Sequence[Sample], key: str) -> Interval | None:
+    rate = over_repeats(samples, key)
+    if rate is None or rate.low is None or not rate.value:
+        return rate and Interval(rate.value)
+    return Interval(rate.value, max(rate.low, 0), rate.high)
+
+
 def ber_of_each_led(samples: Sequence[Sample]) -> list[Interval]:
     """Before decoding. The store has no count for each LED and frame, so only a bound has ends."""
     rates, weights = _weighted(samples, "ber_per_led")
@@ -156,7 +177,7 @@ class Quantity:
         leads: Drawn at the top and for every panel. The rest follow, for the best point's panel.
         factor: From the result's number to ``unit``, unless that is a share.
         ceiling: What it cannot exceed, so that its axis ends there.
-        twin: Left out while it equals this other key everywhere.
+        same_as: Left out while it equals this other key everywhere.
     """
 
     key: str
@@ -168,7 +189,7 @@ class Quantity:
     leads: bool = False
     factor: float | None = None
     ceiling: float | None = None
-    twin: str | None = None
+    same_as: str | None = None
     note: str = ""
 
     @property
@@ -184,8 +205,8 @@ class Quantity:
             return ""
         if self.is_rate:
             if not interval.value and interval.high:
-                return f"< {rate_text(interval.high)}"
-            return rate_text(interval.value)
+                return f"< {error_rate_text(interval.high)}"
+            return error_rate_text(interval.value)
         value = interval.value * self.scale
         return f"{value:.1f}" if self.unit == "dB" else f"{value:.3g}"
 
@@ -219,7 +240,7 @@ OVERLOAD = Quantity(
 QUANTITIES = [
     BER,
     LOSS,
-    Quantity("raw_ber", "Pre-FEC BER", "", errors_per_bit, is_rate=True, fec=True, twin="ber"),
+    Quantity("raw_ber", "Pre-FEC BER", "", errors_per_bit, is_rate=True, fec=True, same_as="ber"),
     Quantity("ser", "SER", "", errors_per_symbol, is_rate=True, note="Before decoding."),
     SNR,
     Quantity("evm_percent", "EVM", "%", factor=1, note="RMS, against the symbols that were sent."),
@@ -242,6 +263,49 @@ QUANTITIES = [
     Quantity("clipped_share", "Samples clipped when sent", "%", note="Of the waveform's samples."),
     OVERLOAD,
 ]
+PLAYED_QUANTITIES = [
+    Quantity(
+        "sndr_db",
+        "SNDR",
+        "dB",
+        over_repeats,
+        leads=True,
+        note="What a linear filter of the sent waveform explains, over the noise and distortion.",
+    ),
+    Quantity("clock_ppm", "Clock offset", "ppm", over_repeats),
+    replace(OVERLOAD, pool=over_repeats, note=""),
+]
+
+
+def score_quantities(results: Iterable[Mapping[str, Any]]) -> dict[str, Quantity]:
+    """The scorer's by their names. A key is safe in a file's name."""
+    values: dict[str, list[float]] = {}
+    for result in results:
+        for name, value in result[SCORES].items():
+            values.setdefault(name, []).extend([] if value is None else [value])
+    found: dict[str, Quantity] = {}
+    for name, seen in values.items():
+        key = f"{SCORES}.{re.sub(r'[^A-Za-z0-9_]', '_', name)[:40]}"
+        while key.lower() in {each.key.lower() for each in found.values()}:
+            key += "_"
+        rate = (
+            _ERROR_RATE_NAME.search(name)
+            if min(seen, default=0) >= 0 and 0 < max(seen, default=0) <= 1
+            else None
+        )
+        words, unit = name_and_unit(re.sub(r"(?i)_db$", "_db", name))
+        found[name] = Quantity(
+            key,
+            words,
+            unit,
+            rate_over_repeats if rate else over_repeats,
+            is_rate=bool(rate),
+            fec=bool(rate and rate[2].lower() == "ber"),
+            leads=True,
+            factor=1,
+            note="From your scorer." + " Points at 0 are left out." * bool(rate and 0 in seen),
+        )
+    return found
 
 
 def is_bound(rate: Interval | None) -> bool:
@@ -251,3 +315,8 @@ def is_bound(rate: Interval | None) -> bool:
 def is_under_limit(ber: Interval | None) -> bool:
     """No errors in too few bits shows nothing."""
     return ber is not None and (ber.value or ber.high or 1) < FEC_LIMIT
+
+
+def with_lost_frames(ber: float, lost: float) -> float:
+    """The BER if half of a lost frame's bits are wrong."""
+    return ber * (1 - lost) + lost / 2

@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from testbed.bench.keys import is_number
-from testbed.report.names import ADDED_NOISE, name_and_unit, prefixed, setting_text
+from testbed.report.names import (
+    ADDED_NOISE,
+    MODULATION,
+    SCHEME,
+    name_and_unit,
+    prefixed,
+    setting_text,
+)
 from testbed.report.style import ESTIMATOR_STYLES
 
 if TYPE_CHECKING:
@@ -17,7 +24,7 @@ RUN, REPLAY = "run", "replay"
 # What a replay that repeats earlier settings is set against: without and with other replays.
 FIRSTS = "original", "original or changed"
 REPLAYED = "replayed "  # Before a key that was swept, and that a replay then changed.
-_SELF_EVIDENT = ("frame.modulation", "frame.scheme", "receiver.estimator", RUN, REPLAY)
+_SELF_EVIDENT = (MODULATION, SCHEME, "receiver.estimator", RUN, REPLAY)
 _LONGEST_LIST = 4  # That is shown. A longer one is a table, and gets a number.
 
 

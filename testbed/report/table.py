@@ -14,20 +14,33 @@ from testbed.bench.keys import flattened
 from testbed.link.metrics import Interval
 from testbed.link.pair import SCORES
 from testbed.phy.settings import FrameSettings
-from testbed.report.names import link_name, modulation_name, name_and_unit, prefixed
+from testbed.report.names import (
+    LINK_KEYS,
+    LOADING,
+    MODULATION,
+    SCHEME,
+    SYMBOL_RATE,
+    link_name,
+    modulation_name,
+    name_and_unit,
+    prefixed,
+)
 from testbed.report.quantities import (
     BER,
     LOSS,
     OVERLOAD,
+    PLAYED_QUANTITIES,
     QUANTITIES,
     SNR,
     Quantity,
     Sample,
     is_under_limit,
     mean,
+    over_repeats,
+    score_quantities,
     total,
+    with_lost_frames,
 )
-from testbed.report.scores import over_repeats, score_quantities, with_built_in
 from testbed.report.sweep_axis import FIRSTS, REPLAY, REPLAYED, RUN, SweepAxis, code_of
 from testbed.store.reader import READINGS, StoredPoint, StoredRun, counts_of, is_played, traces_of
 
@@ -37,8 +50,7 @@ _RESULT_NAMES = {
     "gross_bit_rate": ("Gross data rate", "bit/s"),
     VPP: name_and_unit("drive.swing_vpp"),
 }
-_SCHEME, _MODULATION, _LOADING = "frame.scheme", "frame.modulation", "frame.subcarrier_bits"
-_LINK_KEYS = _SCHEME, _MODULATION, _LOADING, "plugins."
+_FRAME_KEYS = *LINK_KEYS, "plugins."  # Points that agree in these share a `ResultRow.frame`.
 _POSITIONS = "sim.led.1.position_m", "sim.photodiode.1.position_m"
 _UNLIKE_RATES = 1.05  # Schemes of one modulation lie nearer than this.
 _MOST_NAMING_KEYS = 2
@@ -132,7 +144,7 @@ class ResultTable:
         return Quantity(key, name, unit, pool, factor=1 / size)
 
     def numbers(self) -> list[str]:
-        """The keys of those."""
+        """The keys of the results that hold a number."""
         results = (sample.result for row in self.rows for sample in row.samples)
         return sorted(
             {k for each in results for k, v in each.items() if isinstance(v, int | float)}
@@ -141,7 +153,7 @@ class ResultTable:
     @cached_property
     def is_over_rate(self) -> bool:
         rates = [row.bit_rate for row in self.ranked] or [0]
-        is_swept = any(axis.key == "frame.chip_rate_hz" for axis in self.axes)
+        is_swept = any(axis.key == SYMBOL_RATE for axis in self.axes)
         return is_swept or max(rates) > _UNLIKE_RATES * min(rates)
 
     @cached_property
@@ -160,8 +172,8 @@ class ResultTable:
         """Those that have something to show."""
 
         def has_value(quantity: Quantity, row: ResultRow) -> bool:
-            twins = [other for other in QUANTITIES if other.key == quantity.twin]
-            return row.get(quantity) not in (None, *map(row.get, twins))
+            others = [other for other in QUANTITIES if other.key == quantity.same_as]
+            return row.get(quantity) not in (None, *map(row.get, others))
 
         known = [*(self.played or QUANTITIES), *self.readings]
         return [q for q in known if any(has_value(q, row) for row in self.rows)]
@@ -197,25 +209,25 @@ def _name_links(
 ) -> None:
     """Schemes are named by what they really send, and runs by how they differ."""
     by_key = {axis.key: axis for axis in axes}
-    keys = by_key.keys() & {_SCHEME, _MODULATION}
-    if _LOADING in by_key and len(set(by_key[_LOADING].codes) - {"null"}) == 1:
-        keys.add(_LOADING)
+    keys = by_key.keys() & {SCHEME, MODULATION}
+    if LOADING in by_key and len(set(by_key[LOADING].codes) - {"null"}) == 1:
+        keys.add(LOADING)
     cases = {(row.on(by_key[key] for key in keys), row.link) for row in rows}
     if RUN in by_key and len(dict(cases)) < len(cases):
         keys.add(RUN)
     run_words = _run_words(runs, by_key, rows) if RUN in by_key else {}
     for row in rows:
         row.link_keys, row.run_words = frozenset(keys), run_words.get(row.run, "")
-    for key in by_key.keys() & {_SCHEME, _MODULATION, RUN}:
+    for key in by_key.keys() & {SCHEME, MODULATION, RUN}:
         for number, code in enumerate(by_key[key].codes, 1):
             own = [row for row in rows if row.codes[key] == code]
             names = {row.link for row in own}
-            if key == _MODULATION:
+            if key == MODULATION:
                 names = {modulation_name(row.frame.modem.modulation) for row in own}
             if key == RUN:
                 link = names.pop() if len(names) == 1 and RUN in keys else ""
                 names = {", ".join(filter(None, [link, own[0].run_words])) or f"Run {number}"}
-            if len(names) == 1 and (key != _SCHEME or keys == {key}):
+            if len(names) == 1 and (key != SCHEME or keys == {key}):
                 by_key[key].names[code] = names.pop()
 
 
@@ -269,7 +281,7 @@ def _played(runs: Mapping[str, StoredRun], rows: Sequence[ResultRow]) -> list[Qu
             )
             for s in row.samples
         ]
-    return with_built_in(scores.values())
+    return [*scores.values(), *PLAYED_QUANTITIES]
 
 
 def settings_of(run: StoredRun) -> dict[str, Any]:
@@ -289,7 +301,7 @@ def _rows_of(name: str, run: StoredRun, keys: Sequence[str]) -> list[ResultRow]:
             f"manual {key}" if key in (RUN, REPLAY) else key: code_of(value)
             for key, value in values.items()
         } | {RUN: code_of(name)}
-        link = repr([pair for pair in point.settings.items() if pair[0].startswith(_LINK_KEYS)])
+        link = repr([pair for pair in point.settings.items() if pair[0].startswith(_FRAME_KEYS)])
         if link not in frames:
             with suppress(InputError):  # A damaged point is listed with the failures.
                 frames[link] = point.bench().frame
@@ -329,6 +341,6 @@ def _add(row: ResultRow, point: StoredPoint, more: Mapping[str, float]) -> None:
 
 
 def _effective_ber(row: ResultRow) -> tuple[float, float]:
-    """Half of a lost frame's bits count as wrong. The SNR settles a tie."""
+    """The SNR settles a tie."""
     ber, lost, snr_db = ((row.get(q) or Interval(0)).value for q in (BER, LOSS, SNR))
-    return ber * (1 - lost) + lost / 2, -snr_db
+    return with_lost_frames(ber, lost), -snr_db

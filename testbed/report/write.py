@@ -1,15 +1,9 @@
-"""From run folders to the report's page and figures. The template escapes all text.
-
-An earlier report is replaced, and nothing else: each file holds a digest of its own name and
-content. One that a user wrote, edited or copied to another name does not match, and is kept.
-"""
+"""From run folders to the report's page and figures. The template escapes all text."""
 
 import base64
-import hashlib
 import io
 import logging
 import os
-import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -21,25 +15,20 @@ import jinja2
 
 from calibration.record import Calibration
 from drivers.base.errors import InputError
-from drivers.files.atomic import check_writable, make_folder, replacing
 from drivers.files.csv.table import csv_bytes
 from testbed.report.calibration import calibration_charts
 from testbed.report.chart import Chart, drawn
 from testbed.report.comparison import HEADS, SchemeComparison
 from testbed.report.details import chosen_rows, detail_charts, papr_chart
-from testbed.report.findings import (
-    RunWarnings,
-    answer,
-    crossings,
-    differences,
-    figures,
-    provenance_of,
-)
-from testbed.report.formatting import counted, listed, printable, rate_text
+from testbed.report.findings import answer, crossings, point_summary
+from testbed.report.formatting import counted, error_rate_text, listed, printable
 from testbed.report.layout import PlotLayout, choose_layout
 from testbed.report.look import Look
 from testbed.report.overview import against_the_usual, overview, paper_views
+from testbed.report.provenance import differences, provenance_of
 from testbed.report.quantities import BER, LOSS, total
+from testbed.report.run_warnings import RunWarnings
+from testbed.report.sealed_files import BLANK_SEAL, FIGURES, PAGE, check_place, write_files
 from testbed.report.style import FONT, UserStyle
 from testbed.report.sweep_axis import REPLAY, RUN, code_of
 from testbed.report.table import RATE, ResultRow, ResultTable, build_table
@@ -50,15 +39,9 @@ Folder = str | os.PathLike[str]
 
 _log = logging.getLogger(__name__)
 
-PAGE, FIGURES = "report.html", "figures"
-_ENDINGS = ("pdf", "csv")
 _PAGE_DPI = 250
 # A browser lacks Matplotlib's font, and these have its widths.
 _LIKE_FONT = "'Times New Roman', Times, 'Liberation Serif', 'Nimbus Roman', FreeSerif"
-SEAL_MARK = "vlc-testbed-report-1-"
-BLANK_SEAL = SEAL_MARK + 32 * "0"
-_SEAL = re.compile(f"{SEAL_MARK}[0-9a-f]{{32}}".encode())
-_LARGEST_BYTES = 1 << 28  # No report is so large, so a larger file is not read.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,7 +133,7 @@ def make_report(
                 gaps[section].append(f"{chart.title} cannot be drawn. {error}")
     run_warnings, comparison = RunWarnings(table), SchemeComparison(table)
     warnings, summary = run_warnings.alerts(), answer(table) + comparison.summary()
-    page = render(
+    page = _page(
         table,
         layout,
         summary=summary,
@@ -162,13 +145,13 @@ def make_report(
         gaps=gaps,
     )
     done = [picture for each in pictures.values() for picture in each]
-    files = {f"{p.chart.name}.{end}": getattr(p, end) for p in done for end in _ENDINGS}
-    write_files(place, page, files)
-    pdfs, csvs = ([place / FIGURES / f"{p.chart.name}.{end}" for p in done] for end in _ENDINGS)
+    pdfs = {f"{picture.chart.name}.pdf": picture.pdf for picture in done}
+    csvs = {f"{picture.chart.name}.csv": picture.csv for picture in done}
+    write_files(place, page, pdfs | csvs)
     return ReportFiles(
         page=place / PAGE,
-        figures=pdfs,
-        tables=csvs,
+        figures=[place / FIGURES / name for name in pdfs],
+        tables=[place / FIGURES / name for name in csvs],
         summary=summary,
         warnings=[*warnings, *look.warnings()],
     )
@@ -250,7 +233,7 @@ def _by_name(runs: Sequence[StoredRun]) -> dict[str, StoredRun]:
     return {"/".join(path.parts[-depth:]): run for path, run in zip(paths, runs, strict=True)}
 
 
-def render(table: ResultTable, layout: PlotLayout | None, **parts: Any) -> str:
+def _page(table: ResultTable, layout: PlotLayout | None, **parts: Any) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -266,7 +249,7 @@ def render(table: ResultTable, layout: PlotLayout | None, **parts: Any) -> str:
         version=versions()["vlc-testbed"],
         table=table,
         layout=layout,
-        figures_of=figures,
+        point_summary=point_summary,
         crossings=crossings(table, layout),
         provenances=[provenance_of(name, run) for name, run in table.runs.items()],
         differences=differences(table),
@@ -296,64 +279,8 @@ def _repeats(row: ResultRow) -> str:
 def _counts(row: ResultRow) -> list[str]:
     ber, interval = row.get(BER), ""
     if ber and ber.value and ber.low is not None and ber.high is not None:
-        interval = f"{rate_text(ber.low)} to {rate_text(ber.high)}"
-    repeats = _repeats(row)
+        interval = f"{error_rate_text(ber.low)} to {error_rate_text(ber.high)}"
     keys = ("frames_found", "frames_lost", "bit_errors", "bits")
     counts = [f"{total(row.samples, key):,}" if row.samples else "" for key in keys]
-    return [BER.text(ber) or ("no frame" if row.samples else "failed"), interval, repeats, *counts]
-
-
-def check_place(folder: Path) -> None:
-    """Refuse before any time is spent on drawing."""
-    try:
-        make_folder(folder)
-    except InputError as error:
-        raise InputError(f"{error} --out FOLDER puts the report elsewhere.") from error
-    _check_file(folder / PAGE)
-
-
-def write_files(folder: Path, page: str, figures: Mapping[str, bytes]) -> None:
-    files = {folder / FIGURES / name: content for name, content in figures.items()}
-    if files:
-        make_folder(folder / FIGURES)
-    files[folder / PAGE] = page.encode()
-    for path in files:
-        _check_file(path)
-    for path, content in files.items():
-        with replacing(path) as scratch:
-            scratch.write_bytes(_sealed(path.name, content))
-    for path in (path for end in _ENDINGS for path in (folder / FIGURES).glob(f"*.{end}")):
-        if path not in files and _is_ours(path):
-            try:
-                path.unlink()
-            except OSError as error:
-                raise InputError(
-                    f"The report is written, but the outdated {path} could not be removed: "
-                    f"{error.strerror}. Close it and delete it."
-                ) from error
-
-
-def _check_file(path: Path) -> None:
-    if (path.exists() or path.is_symlink()) and not _is_ours(path):
-        raise InputError(
-            f"{path} was not written by `report`, or was changed since, so it is kept. "
-            "Rename it, or give --out FOLDER."
-        )
-    check_writable(path)
-
-
-def _is_ours(path: Path) -> bool:
-    try:
-        if path.is_symlink() or not path.is_file() or path.stat().st_size > _LARGEST_BYTES:
-            return False
-        content = path.read_bytes()
-    except OSError:
-        return False
-    return bool(_SEAL.search(content)) and _sealed(path.name, content) == content
-
-
-def _sealed(name: str, content: bytes) -> bytes:
-    blank = _SEAL.sub(BLANK_SEAL.encode(), content, count=1)
-    # Git on Windows changes the line ends, which is no edit.
-    digest = hashlib.shake_256(name.encode(errors="replace") + blank.replace(b"\r\n", b"\n"))
-    return _SEAL.sub((SEAL_MARK + digest.hexdigest(16)).encode(), blank, count=1)
+    text = BER.text(ber) or ("no frame" if row.samples else "failed")
+    return [text, interval, _repeats(row), *counts]

@@ -202,7 +202,7 @@ def test_no_errors_is_drawn_as_a_bound_and_a_plug_in_by_name(tmp_path):
     comparisons = panel_comparisons("3b", {}, ["lmmse"])
     measured = measure(comparisons, trials=2, seed=0, workers=1)
     rows = [row for comparison in comparisons for row in measured[comparison]]
-    rows = [replace(row, estimator=row.estimator.replace("lmmse", "_mine:$x$")) for row in rows]
+    rows = [replace(row, estimator=row.estimator.replace("lmmse", "mine:_$x$")) for row in rows]
     write_csv(tmp_path / "3b.csv", [row.to_dict() for row in rows])
     figure = testbed.plot(tmp_path / "3b.csv", labels={"SER": "Symbol errors"})
     assert figure.axes[0].get_ylabel() == "Symbol errors"
@@ -212,7 +212,7 @@ def test_no_errors_is_drawn_as_a_bound_and_a_plug_in_by_name(tmp_path):
     assert all(np.all(np.asarray(line.get_ydata()) > 0) for line in lines)
     bounds = [line.get_ydata()[-1] for line in lines if line.get_marker() == "v"]
     assert bounds == pytest.approx([3 / 3200] * 2, rel=0.01)
-    assert figure.legends[0].get_texts()[0].get_text() == "_mine:$x$"
+    assert figure.legends[0].get_texts()[0].get_text() == "_$x$"
 
 
 def test_a_heading_names_each_changed_setting_in_words():

@@ -5,8 +5,10 @@ import pytest
 import testbed
 from testbed.report.comparison import SchemeComparison
 from testbed.report.table import build_table
+from tests.links import set_options
 
 SMALL = {"frame.n_leds": 1, "frame.n_photodiodes": 1, "frame.n_doppler": 24, "frames": 4}
+ON_SMALL = set_options(SMALL)
 
 
 def compared(folder, keys, vary):
@@ -56,17 +58,17 @@ def test_a_scheme_meets_only_rivals_of_its_own_rate(tmp_path):
 
 
 def test_half_the_rate_is_not_compared_and_idle_light_is_named(cli):
-    sets = [word for key, value in SMALL.items() for word in ("--set", f"{key}={value}")]
-    swept = cli("sweep", *sets, "--workers=1", "--vary", "frame.scheme=otfs,aco-ofdm", "--out", "a")
+    swept = cli(
+        "sweep", *ON_SMALL, "--workers=1", "--vary", "frame.scheme=otfs,aco-ofdm", "--out", "a"
+    )
     assert "wins" not in swept.stdout
     assert "for want of another scheme at its net rate" in swept.stdout
     assert "ACO-OFDM never reaches the lower clip" in swept.stdout
 
 
 def test_a_scheme_left_out_is_told_the_rate_to_meet_and_a_fault_is_said_once(cli):
-    sets = [word for key, value in SMALL.items() for word in ("--set", f"{key}={value}")]
     grid = ["--vary", "frame.scheme=otfs,ofdm,aco-ofdm", "--vary", "sim.snr_db=-30,-20,20"]
-    said = cli("sweep", *sets, "--workers=1", "--frames=1", *grid, "--out", "a").stdout
+    said = cli("sweep", *ON_SMALL, "--workers=1", "--frames=1", *grid, "--out", "a").stdout
     mbit = testbed.load_bench("sim", SMALL).frame.net_bit_rate / 1e6
     assert f"The others meet at {mbit:.3g} Mbit/s" in said
     assert said.count("No frame was found") == said.count("At 6 point(s): No frame") == 1

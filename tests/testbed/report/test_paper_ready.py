@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import shutil
 from pathlib import Path
 
@@ -11,7 +12,11 @@ import pytest
 from matplotlib.figure import Figure
 
 import testbed
+from testbed.jobs.paper.setups import OperatingPoint
 from testbed.phy.emulator import emulator_for
+from testbed.report.chart import drawn
+from testbed.report.look import Look
+from testbed.report.paper_figures import panel_chart
 from testbed.report.style import settings_for
 
 STORED = Path(__file__).parents[2] / "stored"
@@ -138,6 +143,25 @@ def test_a_style_and_labels_reach_the_figure_and_nothing_else(loaded, tmp_path):
     assert (figure.get_figwidth(), figure.axes[0].lines[0].get_color()) == (5, "r")
     assert mpl.colors.same_color(figure.axes[0].get_facecolor(), "#E5E5E5")
     assert mpl.rcParams.find_all("^(font|axes|text)") == before
+
+
+def test_a_label_reaches_a_colour_bar_on_the_users_own_axes(loaded):
+    axes, labels = Figure().subplots(), {"Normalised power": "Power"}
+    assert "Power (dB)" in texts(testbed.plot(loaded, what="delay_doppler", ax=axes, labels=labels))
+
+
+def test_a_long_impulse_response_has_a_unit_that_suits_it():
+    bench = testbed.load_bench("sim", ONE | {"sim.echo_delay_s": 5e-6})
+    (axes,) = testbed.plot(bench, what="impulse_response").axes
+    assert axes.get_xlabel() == "Delay (µs)"
+    assert re.fullmatch(r"Relative gain in each \d+ ns", axes.get_ylabel())
+
+
+def test_the_papers_legend_names_a_plug_in_without_its_module():
+    point = OperatingPoint(snr_db=10).resolved() | {"trials": 1}
+    point |= {"ser": 0.1, "ser_low": 0.05, "ser_high": 0.2}
+    rows = [point | {"estimator": name} for name in ("lab.mine:fit", "a:ls", "b:ls")]
+    assert {"fit", "a:ls", "b:ls"} <= texts(drawn(panel_chart("1b", rows), Look()).figure)
 
 
 def test_an_own_curve_joins_in_the_figures_units(loaded, tmp_path, numbers):

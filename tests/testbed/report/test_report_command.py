@@ -12,9 +12,9 @@ from xml.etree import ElementTree
 import pytest
 
 import testbed
-from testbed.report.findings import RunWarnings
+from testbed.report.run_warnings import RunWarnings
+from testbed.report.sealed_files import BLANK_SEAL, write_files
 from testbed.report.table import build_table
-from testbed.report.write import BLANK_SEAL, write_files
 from tests import run_folders
 
 NAMES = ["<script>", "$\\frac$", "=1+1", "_光\x01"]

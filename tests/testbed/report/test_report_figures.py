@@ -1,4 +1,4 @@
-"""The report's choices, numbers and curves, on tables that are written by hand."""
+"""The report's choices, numbers and curves, on made-up tables."""
 
 import itertools
 from functools import partial
@@ -298,11 +298,11 @@ def test_overlaid_runs_keep_their_own_curves():
 
 
 def test_one_more_quantity_is_one_line(monkeypatch):
-    more = [*quantities.QUANTITIES, Quantity("papr_db", "PAPR", "dB")]
+    more = [*quantities.QUANTITIES, Quantity("margin_db", "Margin", "dB")]
     monkeypatch.setattr(tables, "QUANTITIES", more)
-    points = [point({"k": k}, papr_db=9.0 + k, raw_ber=6e-4) for k in (1, 2)]
+    points = [point({"k": k}, margin_db=9.0 + k, raw_ber=6e-4) for k in (1, 2)]
     drawn = figures(table_of(points))
-    assert lines(drawn["papr_db"].axes[0], "o")[0].tolist() == [[1, 10], [2, 11]]
+    assert lines(drawn["margin_db"].axes[0], "o")[0].tolist() == [[1, 10], [2, 11]]
     assert "raw_ber" not in drawn
 
 
@@ -375,6 +375,10 @@ def test_over_rate_the_best_is_the_fastest_under_the_limit():
     assert [row["Net data rate (Gbit/s)"] for row in rows] == [0.3, 0.6, 0.9, 1.2]
     assert [row["BER"] for row in rows] == [0, 9e-4, 9e-4, 9e-3]
     assert rows[0]["BER, 95% high"] == pytest.approx(3 / (2 * BITS), rel=1e-2)
+
+
+def test_a_rate_in_gigabits_is_written_out():
+    assert findings.answer(table_of([point({}, net_bit_rate=1.2e9)]))[1].endswith("1.2 Gbit/s net.")
 
 
 def test_the_ber_is_drawn_against_volts_and_distance_whichever_key_moves_them():
