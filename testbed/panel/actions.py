@@ -48,8 +48,7 @@ class Action(Settings):
 
     def check(self, draft: Draft) -> None:
         """Refuse what the browser may not name, and what is sure to fail. No device is asked."""
-        if draft.problem:
-            raise InputError(draft.problem)
+        draft.check_playable()
 
     @abstractmethod
     def run(self, draft: Draft) -> list[Block]:
@@ -124,9 +123,10 @@ class Calibrate(Action):
         )
         plot_calibration(found, Path(self.out))
         picture, numbers = plot_paths(Path(self.out))
+        summary = calibration_summary(found, in_vpp="drive.swing_vpp" in draft.drive)
         return [
             {"texts": [f"Wrote {self.out}, {picture} and {numbers}."]},
-            {"preformatted": calibration_summary(found)},
+            {"preformatted": summary},
             {"image": base64.b64encode(picture.read_bytes()).decode(), "alt": "The calibration"},
         ]
 

@@ -14,7 +14,7 @@ from testbed.bench.load import BUILT_IN
 from testbed.bench.render import summary_of
 from testbed.link.preparation import doubtful_limits
 from testbed.panel import runs
-from testbed.panel.actions import ACTIONS, Action, Sweep
+from testbed.panel.actions import ACTIONS, Action, DryRun, Sweep
 from testbed.panel.board import Board
 from testbed.panel.draft import Draft, command_line
 from testbed.panel.forms import bench_forms, fields_of
@@ -140,8 +140,8 @@ class Panel:
                 self.runner.check_free()
             draft = await asyncio.to_thread(before.edited, texts)
             shown = await asyncio.to_thread(_shown, draft)
-            if draft.problem and are_knobs and not before.problem:
-                raise InputError(draft.problem)
+            if are_knobs and not before.problem:
+                draft.check_playable()
             await self.runner.change(draft)
             await self._adopt(draft, shown)
         return None
@@ -153,18 +153,10 @@ class Panel:
                 await self._adopt(await asyncio.to_thread(self.draft.saved, name, force=force))
             except FileExistsError:
                 return {"error": f"{name} exists. Replacing it drops its comments.", "exists": True}
-        return await self._look()
+        return await self.look()
 
     @_request
     async def look(self) -> Reply:
-        return await self._look()
-
-    @_request
-    async def devices(self) -> Reply:
-        found = await asyncio.to_thread(list_devices)
-        return {"devices": [asdict(device) | {"label": device.label} for device in found]}
-
-    async def _look(self) -> Reply:
         """At the folder, afresh."""
         async with self._listing:
             self.board.publish(
@@ -172,6 +164,11 @@ class Panel:
             )
             self.board.publish("actions", _action_forms())
         return None
+
+    @_request
+    async def devices(self) -> Reply:
+        found = await asyncio.to_thread(list_devices)
+        return {"devices": [asdict(device) | {"label": device.label} for device in found]}
 
     async def _adopt(self, draft: Draft, shown: dict[str, Any] | None = None) -> None:
         shown = shown or await asyncio.to_thread(_shown, draft)
@@ -189,8 +186,7 @@ def _kind(action: str) -> type[Action]:
 def _checked(draft: Draft, action: str, options: dict[str, str]) -> dict[str, Any]:
     """What the job's record starts with."""
     if action == "live":
-        if draft.problem:
-            raise InputError(draft.problem)
+        draft.check_playable()
         return {}
     job = _kind(action).from_texts(options)
     job.check(draft)
@@ -213,7 +209,7 @@ def _shown(draft: Draft) -> dict[str, Any]:
         "doubts": doubtful_limits([draft.bench]),
         "commands": {
             "live": draft.command("run"),
-            "dry-run": draft.command("run", "--dry-run"),
+            "dry-run": DryRun().command(draft),
             "off": replace(draft, via=None).command("off"),
             "devices": command_line("devices"),
             "save": command_line("init", source) if is_built_in else None,

@@ -13,14 +13,12 @@ from drivers.base.errors import InputError, VlcError
 from drivers.base.units import format_quantity
 from drivers.files.atomic import check_writable
 from testbed.bench.assemble import choose_backend, request_for, request_with_drive
-from testbed.bench.keys import flattened, look_up, parse_value
+from testbed.bench.keys import flattened, look_up, parse_value, unit_of
 from testbed.bench.load import BUILT_IN, load_bench, unchecked_values
 from testbed.bench.model import Bench
 from testbed.bench.render import toml_value, write_bench
 from testbed.link.preparation import checked_receiver
 from testbed.panel.confinement import Confinement
-
-_UNITS = {"a": "A", "v": "V", "vpp": "Vpp"}
 
 
 @dataclass(frozen=True)
@@ -71,14 +69,21 @@ class Draft:
             return str(error)
         return None
 
+    def check_playable(self) -> None:
+        if self.problem:
+            raise InputError(self.problem)
+
     @property
     def drive(self) -> dict[str, str]:
-        """The currents in force as edits, also where the bench leaves them to its backend."""
+        """The drive in force as edits, also where the bench leaves it to its backend."""
         drive = self.backend and request_with_drive(self.bench, self.backend, self.via).drive
-        currents = {"bias_a": drive.bias_a, "swing_a": drive.swing_a} if drive else {}
+        if not drive:
+            return {}
+        swings_vpp = self.bench.drive and self.bench.drive.swing_vpp
+        swing = ("swing_vpp", swings_vpp) if swings_vpp else ("swing_a", drive.swing_a)
         return {
-            f"drive.{key}": typed(key, amps[:1] if len(set(amps)) == 1 else amps)
-            for key, amps in currents.items()
+            f"drive.{key}": typed(key, values[:1] if len(set(values)) == 1 else values)
+            for key, values in (("bias_a", drive.bias_a), swing)
         }
 
     def edited(self, texts: Mapping[str, str]) -> Self:
@@ -125,7 +130,7 @@ class Draft:
             {
                 key: format_quantity(float(value), unit)
                 for key, value in led.items()
-                if (unit := _UNITS.get(key.rpartition("_")[2]))
+                if (unit := unit_of(key)) in ("A", "V", "Vpp")
             }
             for led in points
         ]

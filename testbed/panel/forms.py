@@ -16,6 +16,9 @@ from testbed.bench.plugins import PLUGIN_KINDS
 from testbed.bench.render import summary_of
 from testbed.panel.draft import Draft, typed
 from testbed.phy.constellations import MODULATIONS, PAM_MODULATIONS
+from testbed.phy.schemes.blocks import BlockScheme
+from testbed.phy.schemes.pam import Pam
+from testbed.report.names import KEY_NAMES
 
 Field = dict[str, Any]
 
@@ -31,29 +34,16 @@ _FIRST = {  # By backend. Any other shows its own section whole.
     "virtual": ["virtual.generator", "virtual.scope", "virtual.supply", *_OPTICS],
 }
 _LINK = ["scheme", "modulation", "chip_rate_hz", "code", "n_leds", "n_photodiodes"]
-_LABELS = {  # By key, or by a key's last part.
+_LABELS = {  # By key, or by a key's last part. They overrule the figures' names.
     "peak_current_a": "Peak current limit",
     "mean_current_a": "Mean current limit",
     "reverse_voltage_v": "Reverse voltage limit",
     "forward_v": "Forward voltage",
     "series_ohm": "Series resistor (ohm)",
     "saturation_v": "Saturation voltage",
-    "waveform.bias_db": "DC bias ratio (dB)",
-    "audio.volume": "Volume",
-    "drive.bias_a": "Bias current",
-    "drive.swing_a": "Peak modulation current",
-    "drive.swing_vpp": "Drive voltage",
-    "frame.chip_rate_hz": "Symbol rate",
-    "frame.prefix_chips": "Cyclic prefix length",
-    "frame.preamble_chips": "Preamble length",
-    "receiver.refine": "Iterative receiver",
-    "receiver.refine_rounds": "Receiver iterations",
-    "receiver.turbo_rounds": "Turbo iterations",
-    "receiver.cancel_curve": "Cancel nonlinearity",
     "frame.n_leds": "LEDs",
     "frame.n_photodiodes": "Photodiodes",
     "sim.snr_db": "Noise, as SNR (dB)",
-    "sim.noise_v_per_rthz": "Noise (V/√Hz)",
     "sim.ambient.irradiance_w_per_m2": "Ambient light (W/m²)",
 }
 _TITLES = {"": "General", "gnuradio": "GNU Radio", "via": "Your program"}
@@ -150,11 +140,11 @@ def _first(draft: Draft, sections: list[dict[str, Any]]) -> list[dict[str, Any]]
 def _knobs(draft: Draft, fields: dict[str, Field]) -> list[Field]:
     """What may change while the link runs. Only what has an effect on this bench is offered."""
     bench, backend, drive = draft.bench, draft.backend, draft.drive
-    is_pam = bench.frame.scheme == "pam"
     keys = list(drive) if backend and backend.sets_drive else []
     keys += ["audio.volume"] * (draft.backend_name == "audio")
     keys += ["waveform.bias_db", "frame.scheme", "frame.modulation", "frame.chip_rate_hz"]
-    keys += ["receiver.equaliser" if is_pam else "receiver.estimator"]
+    keys += ["receiver.estimator"] * isinstance(bench.frame.modem, BlockScheme)
+    keys += ["receiver.equaliser"] * isinstance(bench.frame.modem, Pam)
     if backend and not backend.has_hardware:
         keys.append("sim.snr_db")
         if bench.sim.model == "geometry" and not bench.sim.calibration:
@@ -172,7 +162,7 @@ def _field(key: str, info: FieldInfo, value: Any) -> Field:
     default = None if info.is_required() else info.get_default(call_default_factory=True)
     return {
         "key": key,
-        "label": _LABELS.get(key) or _LABELS.get(name) or info.title or _label(name),
+        "label": _LABELS.get(key) or _LABELS.get(name) or info.title or _label(key),
         "help": " ".join((info.description or "").split()).replace("`", ""),
         "value": typed(name, value),
         "default": typed(name, default),
@@ -207,15 +197,15 @@ def _choices(key: str, annotation: Any) -> list[str] | None:
     return choices if any(choices) else None
 
 
-def _label(name: str) -> str:
+def _label(key: str) -> str:
     """A unit that the value's text does not carry stays in the label.
 
-    >>> _label("peak_current_a"), _label("snr_db"), _label("led_bandwidth_hz")
-    ('Peak current', 'SNR (dB)', 'LED bandwidth')
+    >>> _label("waveform.bias_db"), _label("sim.led_bandwidth_hz")
+    ('DC bias ratio (dB)', 'LED bandwidth')
     """
-    unit = unit_of(name)
-    words = _words(name.rpartition("_")[0] if unit else name)
-    return f"{words} ({unit})" if unit in ("dB", "ppm", "m", "ohm") else words
+    unit = unit_of(name := key.rpartition(".")[2])
+    words = KEY_NAMES.get(key) or _words(name.rpartition("_")[0] if unit else name)
+    return f"{words} ({unit})" if unit in ("dB", "ppm", "m", "ohm", "Vpp") else words
 
 
 def _words(name: str) -> str:

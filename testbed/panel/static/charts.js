@@ -2,10 +2,10 @@
 
 import { el, rebuild } from "./dom.js";
 
-export const COLOURS = ["#56b4e9", "#f0b429", "#3ecf9a", "#e58cc0", "#b3a5ff", "#f2845c", "#e6e36a", "#c9d1d9"];
+const COLOURS = ["#56b4e9", "#f0b429", "#3ecf9a", "#e58cc0", "#b3a5ff", "#f2845c", "#e6e36a", "#c9d1d9"];
 export const colourOf = (index) => COLOURS[index % COLOURS.length];
 const MOST_IN_A_LEGEND = 12;
-const MARGIN = { l: 42, r: 14, t: 4, b: 22, autoexpand: false };
+export const MARGIN = { l: 42, r: 14, t: 4, b: 22, autoexpand: false };
 
 export const loaded = new Promise((resolve) => {
   document.head.append(el("script", { src: "plotly.js", onload: resolve }));

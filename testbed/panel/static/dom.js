@@ -51,11 +51,19 @@ export function showCommand(node, command, lead = "In a terminal") {
   });
 }
 
-// [number, prefix], with three significant digits.
+// A share that is null is not known, and the bar then only moves.
+export function showShare(progress, share) {
+  if (share === null) progress.removeAttribute("value");
+  else progress.value = share;
+}
+
+export const doing = (running) => (running.is_stopping ? "is stopping" : running.question ? "waits for you" : "is running");
+
+// [number, prefix, the prefix's factor], with three significant digits.
 export function prefixed(value) {
   const rounded = Number(value.toPrecision(3));
   const power = rounded ? Math.min(Math.max(Math.floor(Math.log10(Math.abs(rounded)) / 3), 0), 4) : 0;
-  return [rounded ? (rounded / 1000 ** power).toPrecision(3) : "0", ["", "k", "M", "G", "T"][power]];
+  return [rounded ? (rounded / 1000 ** power).toPrecision(3) : "0", ["", "k", "M", "G", "T"][power], 1000 ** power];
 }
 
 export function duration(seconds) {

@@ -6,7 +6,7 @@ const NUMBER = /^\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)(\s*[^\d\s].*)?$/i;
 let nextId = 1;
 
 // The next round value up or down: 5 to 10% away, or 1 dB, or 10 cm. The unit stays.
-export function stepped(text, direction, { unit }) {
+function stepped(text, direction, { unit }) {
   const [, digits, suffix = ""] = text.match(NUMBER) ?? [];
   if (digits === undefined) return unit === "dB" && !text ? "20" : text;
   const value = Number(digits);

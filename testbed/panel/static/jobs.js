@@ -1,7 +1,7 @@
 // The jobs' screen: a form and its command, and beside them progress, curves and the outcome.
 
 import { axis, colourOf, draw, loaded, plain } from "./charts.js";
-import { $, duration, el, rebuild, reconcile, showCommand, write } from "./dom.js";
+import { $, doing, duration, el, rebuild, reconcile, showCommand, showShare, write } from "./dom.js";
 import { makeField } from "./fields.js";
 import { showOutcome } from "./outcome.js";
 import { ask, on, state } from "./server.js";
@@ -48,16 +48,14 @@ function showProgress() {
   if (state.screen !== "jobs") return;
   const job = chosen(), record = state[`record:${job.name}`];
   const running = state.running?.action === job.name && !state.lost ? state.running : null;
-  const doing = running?.is_stopping ? "is stopping" : running?.question ? "waits for you" : "is running";
   const unknown = state.lost && record?.status === "running" ? "was running when the server was lost" : "has not run yet";
-  write($("#job-status"), `${job.title} ${running ? doing : (ENDINGS[record?.status] ?? unknown)}`);
+  write($("#job-status"), `${job.title} ${running ? doing(running) : (ENDINGS[record?.status] ?? unknown)}`);
   for (const id of ["#job-progress", "#job-time", "#cancel"]) $(id).hidden = !running;
   $("#job-start").ariaDisabled = state.lost || state.running ? "true" : null; // It keeps the focus.
   if (!running) return;
   const share = running.share === null ? "" : `${Math.floor(100 * running.share)}%, `;
   write($("#job-time"), share + duration(running.elapsed_s));
-  if (running.share === null) $("#job-progress").removeAttribute("value");
-  else $("#job-progress").value = running.share;
+  showShare($("#job-progress"), running.share);
 }
 
 function showRecord() {

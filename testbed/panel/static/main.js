@@ -1,6 +1,6 @@
 // What is on every screen: the LEDs and Off, the running job, its questions, and a lost server.
 
-import { $, write } from "./dom.js";
+import { $, doing, showShare, write } from "./dom.js";
 import { ask, connect, on, publish, state } from "./server.js";
 import "./live.js";
 import "./setup.js";
@@ -52,11 +52,9 @@ on(["running", "connected"], () => {
   $("#activity").hidden = !running;
   $("#activity progress").hidden = !isJob;
   if (running) {
-    const doing = running.is_stopping ? "is stopping" : running.question ? "waits for you" : "is running";
-    write($("#activity span"), `${running.title} ${doing}`);
+    write($("#activity span"), `${running.title} ${doing(running)}`);
     $("#activity").href = { live: "#live", "dry-run": "#set-up" }[running.action] ?? `#jobs/${running.action}`;
-    if (running.share === null) $("#activity progress").removeAttribute("value");
-    else $("#activity progress").value = running.share;
+    showShare($("#activity progress"), running.share);
   }
   const question = running?.question;
   $("#question").hidden = !question;

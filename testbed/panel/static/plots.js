@@ -1,6 +1,6 @@
 // The live view's charts, each from one picture.
 
-import { axis, cells, colourOf, dots, draw, lines, steadyRange } from "./charts.js";
+import { MARGIN, axis, cells, colourOf, dots, draw, lines, steadyRange } from "./charts.js";
 import { $, prefixed, write } from "./dom.js";
 
 const HISTORY_S = 60;
@@ -26,7 +26,7 @@ function symbols({ constellation, eye }, figure) {
   const arm = wholeEdge(edge) / 28;
   const cross = (x, y) => [[[x - arm, x + arm], [y, y]], [[x, x], [y - arm, y + arm]]];
   const crosses = lines(real.flatMap((x, n) => cross(x, imaginary[n])), "#ffffff", { width: 1, opacity: 0.35 });
-  const [width, height] = [figure.area.clientWidth - 56, figure.area.clientHeight - 26]; // Less the margins.
+  const [width, height] = [figure.area.clientWidth - MARGIN.l - MARGIN.r, figure.area.clientHeight - MARGIN.t - MARGIN.b];
   const side = (pixels) => (wholeEdge(edge) * pixels) / Math.min(width, height);
   const [xaxis, yaxis] = [width, height].map((pixels) => axis({ range: [-side(pixels), side(pixels)], dtick: edge > 2.5 ? null : 0.5 }));
   return { marks: [crosses, ...leds.map((cloud, n) => dots(cloud, colourOf(n)))], legend: named(leds, "LED"), layout: { xaxis, yaxis } };
@@ -81,7 +81,7 @@ function map({ delay_doppler: map }) {
     marks: [cells(map.power_db, (db) => mapShade(1 + db / map.range_db))],
     legend: [1, 0.7, 0.35].map((share) => [share < 1 ? `−${Math.round((1 - share) * map.range_db)}` : "0 dB", mapShade(share)]),
     layout: {
-      margin: { l: 56, r: 14, t: 4, b: 22, autoexpand: false },
+      margin: { ...MARGIN, l: 56 },
       xaxis: axis({ range: around(map.delays_s), ticksuffix: "s", nticks: 5, showgrid: false }),
       yaxis: hertz({ range: around(map.dopplers_hz), showgrid: false }),
     },
@@ -101,8 +101,7 @@ function evmHistory({ history }) {
 }
 
 function rateHistory({ history }) {
-  const highest = Math.max(...history.bit_rate, 1), prefix = prefixed(highest)[1];
-  const scale = 1000 ** ["", "k", "M", "G", "T"].indexOf(prefix);
+  const highest = Math.max(...history.bit_rate, 1), [, prefix, scale] = prefixed(highest);
   write($("#rate-history b"), `Rate (${prefix}bit/s)`);
   return {
     marks: [["bit_rate", 7], ["clean_bit_rate", 2]].map(([key, n]) => line(history.time_s, history[key].map((rate) => rate / scale), colourOf(n))),

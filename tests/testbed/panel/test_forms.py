@@ -1,6 +1,7 @@
 """The forms follow the settings models, and each command shown does what its form says."""
 
 import shlex
+import shutil
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -83,6 +84,21 @@ def test_only_knobs_with_an_effect_are_offered(source, offered, withheld):
     knobs = {knob["key"] for knob in bench_forms(draft_of(source))["knobs"]}
     assert knobs >= {"frame.scheme", "frame.modulation", *offered}
     assert not knobs & set(withheld)
+
+
+def test_a_drive_in_volts_is_turned_in_volts():
+    draft = draft_of("virtual").edited({"drive.swing_a": "", "drive.swing_vpp": "1 V"})
+    knobs = {knob["key"]: knob["value"] for knob in bench_forms(draft)["knobs"]}
+    assert (knobs["drive.swing_vpp"], "drive.swing_a" in knobs) == ("1", False)
+    assert draft.edited(knobs).problem is None
+
+
+def test_only_a_scheme_that_has_one_offers_an_estimator_or_an_equaliser():
+    shutil.copy(EXAMPLES / "own_scheme.py", "cap.py")
+    for scheme, offered in {"ofdm": ["estimator"], "pam": ["equaliser"], "cap:Cap": []}.items():
+        Path("own.toml").write_text(f"frame.scheme = '{scheme}'", encoding="utf-8")
+        keys = [knob["key"].split(".") for knob in bench_forms(draft_of("own.toml"))["knobs"]]
+        assert [key[1] for key in keys if key[0] == "receiver"] == offered
 
 
 def test_a_bias_alone_keeps_the_swing_that_the_simulator_assumed():
