@@ -104,11 +104,11 @@ def fit(link, n_bits):
         snr_db += step_db * (points[-1][1] - 0.3) * max(0.2, 2 / (1 + turn))
     tried_db, shares = np.array(points).T
 
-    def surprise(guess):
+    def negative_log_likelihood(guess):
         above = ((tried_db - snr_db) / step_db - guess[0]) / np.exp(guess[1])
         return -np.sum(shares * log_ndtr(-above) + (1 - shares) * log_ndtr(above))
 
-    middle, log_spread = minimize(surprise, [0, -1], method="Nelder-Mead").x
+    middle, log_spread = minimize(negative_log_likelihood, [0, -1], method="Nelder-Mead").x
     half_db = snr_db + step_db * middle
     target_db = half_db - ndtri(TARGET) * step_db * np.exp(log_spread)
     return f"half fail at {link.ngmi(half_db):.4f}, and {TARGET:g} at {link.ngmi(target_db):.4f}"

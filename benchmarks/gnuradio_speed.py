@@ -4,7 +4,6 @@ The argument is GNU Radio's Python. The Player is wired straight to the Recorder
 every sample that comes back is compared with the one that was sent.
 """
 
-import socket
 import subprocess
 import sys
 import tempfile
@@ -17,6 +16,7 @@ import psutil
 import testbed
 from drivers.gnuradio.shipping import write_flowgraphs
 from testbed.bench.assemble import choose_backend, request_for
+from tests.processes import free_addresses
 
 N_SAMPLES = 1 << 22
 WIRE = """
@@ -29,13 +29,8 @@ common.run(top, player)
 """
 
 
-def free_address():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return f"tcp://127.0.0.1:{server.getsockname()[1]}"
-
-
 def measure(python, folder, rate_hz):
-    play, record = free_address(), free_address()
+    play, record = free_addresses(2)
     keys = {"sample_rate_hz": rate_hz, "play_address": play, "record_address": record}
     bench = testbed.load_bench("gnuradio", {f"gnuradio.{k}": value for k, value in keys.items()})
     sent = np.random.default_rng(0).uniform(0.1, 1, (1, N_SAMPLES)).astype(np.float32)

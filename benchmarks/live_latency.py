@@ -20,7 +20,7 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-from tuned_link import OutsidePath
+from tuned_link import ToolPath
 
 import testbed
 
@@ -50,7 +50,7 @@ def recording(bench, folder):
     n_frames = max(math.ceil(SIGNAL_S / frame_s), 4)
     tx, rx = Path(folder, "tx.wav"), Path(folder, "rx.wav")
     testbed.transmit(bench, tx, frames=n_frames)
-    OutsidePath("light-path", "led", ("lead_s=0.5",)).travel(tx, rx, seed=1)
+    ToolPath("light-path", "led", ("lead_s=0.5",)).travel(tx, rx, seed=1)
     ends_s = 0.5 + bench.waveform.lead_in_s + frame_s * np.arange(1, n_frames + 1)
     samples = soundfile.read(rx, dtype="int16", always_2d=True)[0]
     stop_s = ends_s[-1] + frame.sync_chips / frame.chip_rate_hz + 0.02

@@ -19,6 +19,7 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
+from tuned_link import FILE_BYTES, TOOLS
 
 import testbed
 
@@ -64,7 +65,7 @@ def python(*words: object, folder: Path | None = None) -> subprocess.CompletedPr
 def record(folder: Path, bench: str, keys: dict, tool: str, preset: str, **sending) -> Path:
     sent, recorded = folder / "sent.wav", folder / "recorded.wav"
     testbed.transmit(testbed.load_bench(bench, keys), sent, **sending)
-    python(ROOT / "tests" / "tools" / tool, preset, sent, recorded)
+    python(TOOLS / tool, preset, sent, recorded)
     return recorded
 
 
@@ -111,7 +112,7 @@ def cores(folder: Path, seconds: str = "1200") -> None:
 
 
 def file(folder: Path, preset: str, bench: str) -> None:
-    (payload := folder / "payload").write_bytes(np.random.default_rng(0).bytes(400_000))
+    (payload := folder / "payload").write_bytes(np.random.default_rng(0).bytes(FILE_BYTES))
     recording = record(folder, bench, {}, "light-path", preset, send=payload)
     seconds, snr_db, _ = min(timed(ROOT, bench, {}, recording) for _ in range(2))
     speed = soundfile.info(recording).duration / seconds

@@ -4,13 +4,12 @@ python benchmarks/receiver_paths.py [SEED]
 """
 
 import logging
-import shlex
 import sys
-from pathlib import Path
+
+from tuned_link import ToolPath
 
 import testbed
 
-TOOL = Path(__file__).resolve().parent.parent / "tests" / "tools" / "light-path"
 AS_THE_SIGNAL = 0.087  # Its RMS on the `led` preset.
 ROWS = {
     **{preset: [preset] for preset in ("cable", "led", "far", "hand")},
@@ -29,8 +28,8 @@ def main(seed=1):
     for name, paths in ROWS.items():
         results = []
         for preset, *changes in map(str.split, paths):
-            words = [sys.executable, str(TOOL), preset, "{tx}", "{rx}", *changes, f"seed={seed}"]
-            results.append(testbed.run("audio", frames=20, via=shlex.join(words)))
+            path = ToolPath("light-path", preset, (*changes, f"seed={seed}"))
+            results.append(testbed.run("audio", frames=20, via=path.via))
         snrs_db = [result.snr_db for result in results]
         print(
             f"{name:26} {min(snrs_db):5.1f} to {max(snrs_db):5.1f} dB, "

@@ -4,23 +4,22 @@ python benchmarks/sounder_accuracy.py [calibrate] [twin] [monitor]
 """
 
 import json
-import shlex
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
+from tuned_link import ToolPath
 
 import testbed
 
-TOOL = Path(__file__).parents[1] / "tests" / "tools" / "light-path"
 PRESETS = ("cable", "led", "far")
 
 
 def via(preset, **changes):
-    words = [f"{key}={value}" for key, value in changes.items()]
-    return shlex.join([sys.executable, str(TOOL), preset, "{tx}", "{rx}", *words])
+    words = tuple(f"{key}={value}" for key, value in changes.items())
+    return ToolPath("light-path", preset, words).via
 
 
 def bandwidth_hz(rolloff_hz):

@@ -2,8 +2,7 @@
 
 python benchmarks/sweep_speed.py [workers] [overlap] [storing] [memory]    default: all but memory
 
-The folders go where TMPDIR points, so set it to the disk that you want to know about. psutil comes
-with the `cluster` extra.
+The folders go where TMPDIR points, so set it to the disk that you want to know about.
 """
 
 import shutil

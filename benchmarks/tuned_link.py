@@ -6,6 +6,7 @@ Run as a program, it is the `--via` command, which gives every capture a new noi
 import argparse
 import random
 import runpy
+import shlex
 import sys
 import tempfile
 from dataclasses import dataclass
@@ -26,7 +27,7 @@ def load_tool(name):
 
 
 @dataclass(frozen=True)
-class OutsidePath:
+class ToolPath:
     """A tool, its preset, and the key=value words that change that."""
 
     tool: str
@@ -35,6 +36,12 @@ class OutsidePath:
 
     def __str__(self):
         return " ".join([self.tool, self.preset, *self.changes])
+
+    @property
+    def via(self):
+        """The tool as a program, whose noise is the same in every capture."""
+        words = [TOOLS / self.tool, self.preset, "{tx}", "{rx}", *self.changes]
+        return shlex.join([sys.executable, *map(str, words)])
 
     def travel(self, tx, rx, seed):
         load_tool(self.tool)["main"](self.preset, tx, rx, *self.changes, f"seed={seed}")
@@ -56,7 +63,7 @@ class Captures:
 def capture(counter, tx, rx, tool, preset, *changes):
     seed = int(Path(counter).read_text())
     Path(counter).write_text(str(seed + 1))
-    OutsidePath(tool, preset, changes).travel(tx, rx, seed)
+    ToolPath(tool, preset, changes).travel(tx, rx, seed)
 
 
 def parse_options(description, tool, default_preset, parts):
@@ -76,7 +83,7 @@ def parse_options(description, tool, default_preset, parts):
     preset, *more = [word for word in options.words if "=" not in word] or [default_preset]
     if more or preset not in presets:
         parser.error(f"name one preset of {', '.join(presets)}")
-    options.path = OutsidePath(tool, preset, tuple(word for word in options.words if "=" in word))
+    options.path = ToolPath(tool, preset, tuple(word for word in options.words if "=" in word))
     options.part, options.scheme = options.part or parts, options.scheme or SCHEMES
     sys.stdout.reconfigure(line_buffering=True)
     return options
