@@ -138,13 +138,8 @@ class Reader:
             Path(target).write_text(done.stdout, encoding="utf-8")
 
     def python(self, block):
-        if self.page in RUN_ELSEWHERE:
-            return
-        for statement in re.split(r"\n(?=result = testbed\.receive)", block):
-            self.record(statement)
-            exec(re.sub(r"frames=\d+", "frames=1", statement), self.names)
-        for test in re.findall(r"^def (test_\w+)", block, re.MULTILINE):
-            self.names[test]()
+        if self.page not in RUN_ELSEWHERE:
+            exec(re.sub(r"frames=\d+", "frames=1", block), self.names)
 
     def toml(self, block):
         """A block must load. An LED's bare limits go into bench.toml, which is then virtual."""

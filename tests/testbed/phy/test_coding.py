@@ -27,7 +27,6 @@ from testbed.phy.fec.coding import (
 )
 from testbed.phy.fec.long_codes import long_matrix
 
-QUICK = settings(max_examples=40, deadline=None, derandomize=True)
 LONG_FRAME = (1024, 30, 12)
 
 
@@ -87,7 +86,7 @@ def test_the_waterfall_is_within_0_3_db_of_an_independent_decoders(name, ebn0_db
     assert word_error_rate(0.3) < 0.01 < word_error_rate(-0.3)
 
 
-@settings(QUICK, max_examples=12)
+@settings(max_examples=12)
 @given(st.sampled_from(LONG_RATES), st.integers(1944, 6000) | st.integers(6000, 140_000))
 def test_a_long_code_has_no_4_cycle_and_its_words_meet_their_checks(rate, n_bits):
     code = words_in(long_code(rate), n_bits).code
@@ -128,15 +127,15 @@ def test_a_short_frame_needs_more_and_a_wrong_question_is_refused():
 
 def test_sure_bits_stay_right_while_the_checks_change_their_minds():
     code = full_code("1/2")
-    odds = np.full((code.n_bits, 1), np.exp(20), np.float32)
-    said = [np.ones((*layer.shape, 1), np.float32) for layer in code.layers]
+    ratios = np.full((code.n_bits, 1), np.exp(20), np.float32)
+    messages = [np.ones((*layer.shape, 1), np.float32) for layer in code.layers]
     for doubting in (False, False, True):
-        for layer, from_checks in zip(code.layers, said, strict=True):
+        for layer, from_checks in zip(code.layers, messages, strict=True):
             if doubting:
-                odds[code.n_message :] = 1
+                ratios[code.n_message :] = 1
                 from_checks[layer >= code.n_message] = 1
-            ldpc._update(odds, layer, from_checks)
-    assert np.log(odds[: code.n_message]) == pytest.approx(20, abs=0.1)
+            ldpc._update(ratios, layer, from_checks)
+    assert np.log(ratios[: code.n_message]) == pytest.approx(20, abs=0.1)
 
 
 def test_a_failed_word_keeps_the_bits_that_it_came_with():
@@ -147,7 +146,7 @@ def test_a_failed_word_keeps_the_bits_that_it_came_with():
     assert np.array_equal(decoding.payload().bits, messages[: coding.payload_bits])
 
 
-@QUICK
+@settings(max_examples=40)
 @given(
     st.sampled_from([*CODES, "long-0.33", "long-0.745", "long-0.98"]),
     st.tuples(st.integers(200, 700), st.integers(1, 9), st.integers(1, 12)),
@@ -171,7 +170,7 @@ def test_a_long_frame_keeps_its_codes_rate(name):
         assert rate == pytest.approx(float(above) / float(below or 1), abs=0.006)
 
 
-@QUICK
+@settings(max_examples=40)
 @given(st.tuples(st.integers(2, 128), st.integers(1, 30), st.integers(1, 12)), st.integers(1, 64))
 def test_every_word_gets_its_share_of_each_row_and_of_each_level_of_each_column(shape, n_words):
     word_bits = int(np.prod(shape)) // n_words

@@ -49,7 +49,6 @@ def unknown(symbols):
     return SoftSymbols(np.zeros_like(symbols), np.ones(symbols.shape))
 
 
-@settings(max_examples=30, deadline=None, derandomize=True)
 @given(st.integers(8, 70), st.integers(5, 24), st.integers(1, 3), st.integers(1, 2))
 def test_any_grid_has_the_power_of_otfs_and_returns_its_bits(n_delay, half, n_pilots, n_leds):
     keys = {"n_delay": n_delay, "n_doppler": 2 * half, "n_pilots": n_pilots, "n_leds": n_leds}
@@ -153,7 +152,7 @@ def test_a_lost_subcarrier_does_not_spoil_the_posterior_of_the_others():
     assert posterior.noise == pytest.approx(1 / (51**0.95 - 1), rel=0.05)
 
 
-@settings(max_examples=20, deadline=None, derandomize=True)
+@settings(max_examples=20)
 @given(st.lists(st.floats(1e-3, 1), min_size=3, max_size=3), st.integers(1, 12))
 def test_no_other_loading_needs_less_power(noise, n_bits):
     def energy(bits):

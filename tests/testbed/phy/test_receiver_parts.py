@@ -148,7 +148,7 @@ def test_subcarriers_of_one_bit_do_not_hide_a_noisy_block():
     assert found.variances[0, 0] == pytest.approx(variances, rel=0.15)
 
 
-def test_no_clip_is_found_in_noise_that_gathers_by_chance():
+def test_no_clip_is_found_in_noise_that_falls_on_the_levels_by_chance():
     """With this seed, one of the shifts that are tried stands out by over 4.5 sigma."""
     keys = ONE_LED | {"n_delay": 1024, "n_doppler": 8}
     modem = FrameSettings(scheme="ofdm", modulation="4096qam", **keys).modem
