@@ -1,6 +1,7 @@
 """The contract between the link and whatever plays and records it."""
 
 import logging
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
@@ -10,13 +11,15 @@ from typing import ClassVar, Self, final
 
 from pydantic import Field
 
-from drivers.base.errors import BackendError, InputError, VlcError
+from drivers.base.errors import BackendError, InputError, VlcError, note_led_may_be_on
 from drivers.base.settings import Settings
 from drivers.base.units import Amperes, format_quantity
 from drivers.interrupts import interrupts_held
 from drivers.signals import Capture, Waveform
 
 _log = logging.getLogger(__name__)
+
+SWING_KEYS = "drive.swing_a (or swing_vpp)"  # For advice: a bench file may hold only one of them.
 
 
 class LedLimits(Settings):
@@ -42,6 +45,14 @@ class Drive:
     bias_a: tuple[float, ...]
     swing_a: tuple[float, ...]
     swing_vpp: tuple[float, ...] = field(default=(), compare=False)
+
+    def __post_init__(self) -> None:
+        currents_a = (*self.bias_a, *self.swing_a)
+        if len(self.bias_a) != len(self.swing_a) or not all(0 <= a < math.inf for a in currents_a):
+            raise InputError(
+                "A Drive needs a bias_a and a swing_a for each LED, finite and not negative. "
+                f"It has {self.bias_a} and {self.swing_a}."
+            )
 
 
 def swings_vpp_in(readback: Mapping[str, str | float]) -> tuple[float, ...]:
@@ -290,12 +301,15 @@ class Backend(ABC):
         try:
             self.off()
         except VlcError as failure:
+            note_led_may_be_on(failure)
             if isinstance(error, Exception):
                 failure.args = (f"{failure}\nThe run had stopped because: {error}",)
             raise
         warning, note = self.state_when_off()
         if isinstance(error, VlcError):
             error.args = (" ".join(filter(None, [warning, str(error), note])),)
+            if warning:
+                note_led_may_be_on(error)
         elif warning:
             _log.warning("%s", warning)
 
@@ -354,7 +368,7 @@ def _check_currents(
             if not current_a <= (limit_a := getattr(led, key)) * (1 + 1e-9):  # Rounding of a sum.
                 raise InputError(
                     f"LED {number} would see {format_quantity(current_a, 'A')}, above its {key} "
-                    f"of {format_quantity(limit_a, 'A')}. Lower drive.swing_a or drive.bias_a."
+                    f"of {format_quantity(limit_a, 'A')}. Lower {SWING_KEYS} or drive.bias_a."
                 )
 
 

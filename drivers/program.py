@@ -12,7 +12,7 @@ from pathlib import Path
 from pydantic import Field
 
 from drivers.backend import Backend, Plan, Request, check_sample_rate
-from drivers.base.errors import BackendError, InputError
+from drivers.base.errors import BackendError, InputError, StillOnError
 from drivers.base.settings import Settings
 from drivers.base.units import Seconds
 from drivers.files.audio import MAX_DATA_BYTES, check_wav_fits, read_wav, write_wav
@@ -154,7 +154,7 @@ def _write(path: Path, waveform: Waveform) -> None:
 
 def _check_outcome(outcome: Outcome, timeout_s: float) -> None:
     if outcome.status is None:
-        raise BackendError(
+        raise StillOnError(
             f"The --via program did not finish in {timeout_s:.4g} s and was stopped. An LED that "
             "it drives may still be on: check the bench. If it needs longer, raise via.timeout_s."
             + outcome.quote()

@@ -13,7 +13,7 @@ from drivers.base.arrays import Real, Samples
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
 from drivers.signals import Capture, Waveform
-from sim_backend.optics.light_path import Detected, detect, tail_s
+from sim_backend.optics.light_path import Detected, detect, latest_path_s, tail_s
 from sim_backend.optics.optics import Optics
 from sim_backend.recorder import Quantiser, sample_positions, white_noise_rms
 from sim_backend.settings import SimSettings
@@ -84,7 +84,13 @@ class SimBackend(Backend):
         rate_hz, ratio = plan.sample_rate_hz, 1 + self.settings.clock_ppm * 1e-6
         rng = np.random.default_rng(seed)
         delay = rng.uniform(0, self._max_delay_s(plan.request) * rate_hz)
-        memory = int(np.clip(tail_s(self._optics_for(plan.request)) * rate_hz, *_MEMORY_SAMPLES))
+        optics, longest_s = self._optics_for(plan.request), _MEMORY_SAMPLES[1] / rate_hz
+        if self.settings.echo_share and latest_path_s(optics) > longest_s:
+            raise InputError(
+                f"Echoes come up to {format_quantity(latest_path_s(optics), 's')} late, and a "
+                f"stream remembers {format_quantity(longest_s, 's')}. Lower sim.echo_delay_s."
+            )
+        memory = int(np.clip(tail_s(optics) * rate_hz, *_MEMORY_SAMPLES))
         start_s, n_recorded, range_v = self._played_s, 0, 0.0
         for window, origin, until in _windows(waveforms, memory):
             self._played_s = start_s + until / rate_hz

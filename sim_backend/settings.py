@@ -4,6 +4,7 @@ A key that would change nothing in the chosen model is refused.
 """
 
 import math
+import sys
 from collections.abc import Iterable
 from functools import partial
 from typing import Annotated, Literal, Self, TypeVar
@@ -38,6 +39,12 @@ def _three(values: Vector) -> Vector:
     if len(values) != 3:
         raise ValueError("give three numbers, as [x, y, z]")
     return values
+
+
+def _none_or_normal(corner_hz: float) -> float:
+    if 0 < corner_hz < sys.float_info.min:
+        raise ValueError("it is too small to divide by; 0 couples DC")
+    return corner_hz
 
 
 def _pointing(values: Vector) -> Vector:
@@ -190,7 +197,7 @@ class SimSettings(Settings):
     """Block the LEDs' light. Ambient light and leakage remain."""
     leakage_v_per_a: Number = Field(0.0, ge=-1e12, le=1e12)
     """Electrical pickup, from each LED's modulation to the photodiode of its number."""
-    coupling_hz: Hertz = Field(10e3, ge=0)
+    coupling_hz: Annotated[Hertz, AfterValidator(_none_or_normal)] = Field(10e3, ge=0)
     """The cut-off of the photodiode's AC coupling. 0 couples DC."""
     noise_v_per_rthz: Number = Field(500e-9, ge=0, le=1e3)
     """White noise density at the photodiode's output."""

@@ -195,6 +195,11 @@ class VirtualBackend(LabBackend):
                 "A virtual bench needs [lab.led.1] and [lab.photodiode.1]. See `init virtual`."
             )
         steady_optics(self._optics, len(lab.led), len(lab.photodiode))  # Refuses early.
+        if (inverted := virtual.inverted_photodiode) and str(inverted) not in lab.photodiode:
+            raise InputError(
+                f"virtual.inverted_photodiode = {inverted} has no effect, since there is no "
+                f"[lab.photodiode.{inverted}]. Give one of {', '.join(lab.photodiode)}."
+            )
         detectors = [
             Detector(
                 scope_channel=photodiode.scope_channel or int(number),

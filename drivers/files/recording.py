@@ -1,16 +1,20 @@
 """What a user may say about a capture file, and what every capture reader returns."""
 
 import math
+import operator
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from drivers.base.arrays import Samples
 from drivers.base.errors import InputError
+from drivers.base.units import parse_quantity
 from drivers.files.source import check_count, unreadable
 from drivers.files.spool import extremes, first_where, transformed, windows
 from drivers.signals import MAX_CHANNELS, Capture, check_rate
@@ -18,6 +22,46 @@ from drivers.signals import MAX_CHANNELS, Capture, check_rate
 OVERFLOW = 9e37  # SCPI instruments write 9.9e37 for an overload and 9.91e37 for no value.
 # No measurement passes the first, or stays under the second. Integers read as floats do.
 LARGEST, SMALLEST = 1e12, 1e-24
+
+
+def rate_in_hz(rate: object) -> float | None:
+    """A number, a matrix of one as ``loadmat`` gives it, or text.
+
+    >>> rate_in_hz([[48e3]]), rate_in_hz("100 MHz"), rate_in_hz("1GSa/s")
+    (48000.0, 100000000.0, 1000000000.0)
+    """
+    if rate is None:
+        return None
+    try:
+        if (values := np.asarray(rate, object)).size != 1:
+            raise ValueError("expected one number")
+        value = values.item()
+        number = parse_quantity(
+            re.sub("Sa?/s$", "Hz", value) if isinstance(value, str) else value, "Hz"
+        )
+        if not isinstance(number, Real):
+            raise ValueError("expected a number, such as 100e6")
+        return float(number)
+    except (ValueError, OverflowError) as error:
+        raise InputError(f"--rate (rate_hz) {rate!r:.60} cannot be used: {error}.") from error
+
+
+def _channel_numbers(channels: Any) -> tuple[int, ...]:
+    try:
+        if isinstance(channels, str):
+            return tuple(map(int, channels.split(",")))
+        return tuple(map(operator.index, _listed(channels)))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"--channels {channels!r:.60} cannot be used. Give the numbers that inspect shows, "
+            "as in 1,3."
+        ) from error
+
+
+def _listed(given: Any) -> tuple[Any, ...]:
+    if given is None:
+        return ()
+    return tuple(given) if np.iterable(given) and not isinstance(given, str) else (given,)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +79,25 @@ class Choices:
     channels: tuple[int, ...] = ()
     variables: tuple[str, ...] = ()
     part: str | None = None
+
+    @classmethod
+    def of(
+        cls, rate: object, channels: object = (), variables: object = (), part: str | None = None
+    ) -> Self:
+        """From what a user typed or passed. One channel or variable needs no list.
+
+        >>> Choices.of("48k", "3,1", "v") == Choices.of(48e3, [3, 1], ["v"])
+        True
+        """
+        names = _listed(variables)
+        if not all(isinstance(name, str) for name in names):
+            raise InputError(f"variables takes the arrays' names, not {variables!r:.60}.")
+        return cls(
+            rate_hz=rate_in_hz(rate),
+            channels=_channel_numbers(channels),
+            variables=names,
+            part=part,
+        )
 
     def __post_init__(self) -> None:
         if self.rate_hz is not None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from drivers.backend import Backend, Plan, Request, check_sample_rate
 from drivers.base.arrays import Samples
-from drivers.base.errors import BackendError, InputError
+from drivers.base.errors import BackendError, InputError, StillOnError
 from drivers.base.units import format_quantity
 from drivers.files.recording import pcm_rails
 from drivers.gnuradio.levels import Levels
@@ -148,7 +148,7 @@ class GnuRadioBackend(Backend):
         except BackendError as error:
             self._is_unconfirmed = self._is_silent = True
             if isinstance(self._hold, Takeover):  # Any other command adds this to its own message.
-                raise BackendError(f"{STILL_ON}. {error}") from error
+                raise StillOnError(f"{STILL_ON}. {error}") from error
 
     def state_when_off(self) -> tuple[str, str]:
         if self._is_unconfirmed:

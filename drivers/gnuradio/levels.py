@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from drivers.backend import Request
+from drivers.backend import SWING_KEYS, Request
 from drivers.base.arrays import Samples
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
@@ -46,7 +46,7 @@ class Levels:
         if settings.amplitude is not None:
             raise InputError(
                 "gnuradio.amplitude would go round the LED's limits. Remove it, and set the level "
-                "with drive.swing_a."
+                f"with {SWING_KEYS}."
             )
         points, missing = declared_points(lab, request)
         if missing or settings.full_scale_v is None:
@@ -88,7 +88,7 @@ def _output(point: OperatingPoint, full_scale_v: float) -> Output:
     if not offset_v + peak_v <= full_scale_v * (1 + 1e-9):
         raise InputError(
             f"LED {point.number} needs {format_quantity(offset_v + peak_v, 'V')}, and "
-            f"gnuradio.full_scale_v is {format_quantity(full_scale_v, 'V')}. Lower drive.swing_a "
+            f"gnuradio.full_scale_v is {format_quantity(full_scale_v, 'V')}. Lower {SWING_KEYS} "
             "or drive.bias_a, or add an amplifier or a driver and declare it."
         )
     return Output(point.channel, offset_v / full_scale_v, peak_v / full_scale_v)

@@ -10,6 +10,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from drivers.backend import SWING_KEYS
 from drivers.base.errors import InputError
 from drivers.base.settings import Settings
 from drivers.base.units import Amperes, Count, Number, Ohms, Volts, format_quantity
@@ -249,7 +250,7 @@ class OperatingPoint:
                 raise InputError(
                     f"LED {self.number} could see {format_quantity(worst, unit)}, above its {key} "
                     f"of {format_quantity(limit, unit)}. That allows for the generator's overshoot "
-                    f"and for a warm LED. Lower drive.swing_a, or {other}."
+                    f"and for a warm LED. Lower {SWING_KEYS}, or {other}."
                 )
 
     def is_safe(self) -> bool:
@@ -273,6 +274,7 @@ class OperatingPoint:
                 self.number,
                 self.led.input_ohm,
                 format_quantity(doubled.stress().peak_a, "A"),
+                extra={"topic": f"termination of LED {self.number}"},  # The same at any drive.
             )
 
     def report(self) -> dict[str, str | float]:

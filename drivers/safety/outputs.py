@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from drivers.base.arrays import Samples
-from drivers.base.errors import BackendError
+from drivers.base.errors import StillOnError
 from drivers.base.units import format_quantity
 from drivers.instruments.contracts import Generator, Instrument, Supply, SupplyReading
 from drivers.instruments.lookup import reconnect
@@ -314,12 +314,12 @@ def switch_off(outputs: Sequence[Output]) -> None:
     """Switch each off in turn and read it back, whatever becomes of the others.
 
     Raises:
-        BackendError: It starts by saying that the LED may still be on.
+        StillOnError: It starts by saying that the LED may still be on.
     """
     failures = [f"{output.name}: {cause}" for output in outputs if (cause := _try_off(output))]
     if failures:
         opening = f"{STILL_ON}: switch it off by hand. These did not read back as off:"
-        raise BackendError("\n".join([opening, *failures]))
+        raise StillOnError("\n".join([opening, *failures]))
 
 
 def _try_off(output: Output) -> Exception | None:

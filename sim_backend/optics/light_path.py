@@ -65,7 +65,7 @@ def detect(
     band_limited = partial(
         BandLimited.from_samples,
         bandwidth=bandwidth_hz / sample_rate_hz,
-        padding=padding + min(math.ceil(tail_s(optics) * sample_rate_hz), current_a.shape[1]),
+        padding=padding + math.ceil(min(tail_s(optics) * sample_rate_hz, current_a.shape[1])),
     )
     light = band_limited(
         np.array([lamp.light(current_a[lamp.signal]) for lamp in lamps]) - rest[:, None]
@@ -83,7 +83,10 @@ def detect(
     for paths, span, weights in _paths_over_time(optics, times_s):
         for group in filter(None, [others, *([index] for index in hidden)]):
             part = Paths(paths.gains[:, group], paths.delays_s[:, group])
-            mixed = part.mix(light.spectrum[group], sample_rate_hz / light.period)
+            # What arrives after the last position would wrap round in the transform.
+            is_in_time = part.delays_s * sample_rate_hz <= positions[-1]
+            in_time = Paths(part.gains * is_in_time, part.delays_s)
+            mixed = in_time.mix(light.spectrum[group], sample_rate_hz / light.period)
             arriving = replace(light, spectrum=mixed).at(positions[span])
             for row, gains in enumerate(part.gains.sum(axis=-1)):
                 share = weights * _unshadowed(settings, row, group[0], times_s[span])
@@ -123,11 +126,14 @@ def tail_s(optics: Optics) -> float:
     settings = optics.settings
     corners_hz = [lamp.bandwidth_hz for lamp in optics.lamps]
     slowest_hz = min(*corners_hz, settings.coupling_hz or math.inf)
-    latest_s = LATEST_ECHO * settings.echo_delay_s
-    if settings.model != "echoes":
-        latest_s = float(optics.paths().delays_s.max())
     measured_s = max((lamp.s21.tail_s for lamp in optics.lamps if lamp.s21), default=0)
-    return settling_time(slowest_hz) + latest_s + measured_s
+    return settling_time(slowest_hz) + latest_path_s(optics) + measured_s
+
+
+def latest_path_s(optics: Optics) -> float:
+    if optics.settings.model == "echoes":
+        return LATEST_ECHO * optics.settings.echo_delay_s
+    return float(optics.paths().delays_s.max())
 
 
 def _paths_over_time(optics: Optics, times_s: Real) -> Iterator[tuple[Paths, slice, Real]]:

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from calibration.dsp.resampling import high_pass
+from drivers.backend import SWING_KEYS
 from drivers.base.arrays import Complex, Real
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
@@ -88,7 +89,7 @@ class Lamp:
             raise InputError(
                 f"The drive reaches {format_quantity(peak_a, 'A')}, but {self.name}.curve_file "
                 f"ends at {format_quantity(self.curve.top_a, 'A')}. Set drive.bias_a and "
-                "drive.swing_a to add up to no more."
+                f"{SWING_KEYS} to add up to no more."
             )
         if self.s21 and bandwidth_hz > self.s21.top_hz:
             raise InputError(

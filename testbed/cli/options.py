@@ -1,13 +1,10 @@
 """The arguments and options that commands share."""
 
 import logging
-import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-
-from drivers.base.errors import InputError
 
 if TYPE_CHECKING:
     from drivers.files.recording import Choices
@@ -98,23 +95,10 @@ def choices_from(
     variables: list[str] | None = None,
     part: str | None = None,
 ) -> "Choices":
-    from drivers.base.units import parse_quantity
     from drivers.files.recording import Choices
 
-    try:
-        rate_hz = None if rate is None else parse_quantity(re.sub("Sa?/s$", "Hz", rate), "Hz")
-    except ValueError as error:
-        raise InputError(f"--rate {rate} cannot be used: {error}.") from error
-    try:
-        numbers = () if channels is None else tuple(map(int, channels.split(",")))
-    except ValueError as error:
-        raise InputError(
-            f"--channels {channels} cannot be used. Give the numbers that inspect shows, as in 1,3."
-        ) from error
     names = tuple(name.strip() for text in variables or () for name in text.split(","))
-    return Choices(
-        rate_hz=cast(float | None, rate_hz), channels=numbers, variables=names, part=part
-    )
+    return Choices.of(rate, channels, names, part)
 
 
 def pcm_from(name: str | None, rate_hz: float | None, channel_count: int | None) -> "Pcm | None":

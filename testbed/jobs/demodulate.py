@@ -14,7 +14,7 @@ from drivers.backend import check_sample_rate
 from drivers.base.arrays import Bits, Complex, Integers, Real, Samples
 from drivers.base.errors import InputError, LinkError
 from drivers.files.formats import open_captures
-from drivers.files.recording import Choices
+from drivers.files.recording import Choices, rate_in_hz
 from drivers.signals import Capture
 from testbed.bench.assemble import build_receiver
 from testbed.bench.load import BenchSource, resolve
@@ -114,7 +114,7 @@ def demodulate(
         estimator: A function or a name, in place of ``receiver.estimator``.
     """
     bench = resolve(bench, estimator=estimator)
-    captures = _captures(bench, samples, rate_hz)
+    captures = _captures(bench, samples, rate_in_hz(rate_hz))
     for capture, _ in captures:
         check_sample_rate(capture.sample_rate_hz, bench.frame.bandwidth_hz, "the recording")
     duration_s = sum(capture.shape[1] / capture.sample_rate_hz for capture, _ in captures)
@@ -151,11 +151,6 @@ def _captures(bench: Bench, samples: object, rate_hz: float | None) -> list[tupl
     """Each with the seed of ``receiver.added_noise_snr_db``, as its own command would take it."""
     if isinstance(samples, Capture | StoredPoint) and rate_hz is not None:
         raise InputError("A capture knows its own rate. Leave rate_hz out.")
-    if rate_hz is not None:
-        rate = np.asarray(rate_hz)  # ``loadmat`` gives a number as a matrix of one.
-        if rate.size != 1 or rate.dtype.kind not in "iuf":
-            raise InputError(f"rate_hz must be one number, such as 1e8, not {rate_hz!r:.40}.")
-        rate_hz = float(rate.item())
     if isinstance(samples, StoredPoint):
         seeds = [entry.noise_seed for entry in capture_entries(samples)]
         return list(zip(samples.captures(), seeds, strict=True))

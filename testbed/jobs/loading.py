@@ -17,7 +17,8 @@ from testbed.bench.model import Bench
 from testbed.bench.render import write_bench
 from testbed.jobs.events import step
 from testbed.jobs.run import run
-from testbed.link.preparation import already_warned
+from testbed.jobs.session import Session
+from testbed.link.preparation import said_once
 from testbed.link.result import Result
 from testbed.phy.constellations import MODULATIONS, best_loading
 from testbed.phy.schemes.ofdm import Ofdm
@@ -54,6 +55,7 @@ class Loading:
 
 
 @one_hold()
+@said_once(Session.__module__)  # Which names the devices.
 def measure_loading(
     bench: BenchSource,
     *,
@@ -87,7 +89,7 @@ def measure_loading(
     n_bits = (mean_bits or bench.frame.modem.led_bits.mean()) * n_cells.sum()
     table = _table(plain, math.ceil(n_bits * bench.frame.n_leds))
     bench = load_bench(bench, table)
-    with step(0.5, 1), already_warned():
+    with step(0.5, 1):
         loaded = run(bench, frames=frames, via=via)
     loaded.check()
     if out is not None:

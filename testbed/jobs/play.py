@@ -12,7 +12,7 @@ from testbed.bench.load import BenchSource, resolve
 from testbed.jobs.events import warn
 from testbed.jobs.session import Session
 from testbed.link.jobs import one_thread
-from testbed.link.own_waveform import WaveformSource, own_waveform, rate_in_hz
+from testbed.link.own_waveform import WaveformSource, own_waveform
 from testbed.link.pair import AlignedPair
 from testbed.link.playback import Playback, request_with_markers
 from testbed.link.preparation import backend_for
@@ -53,10 +53,7 @@ def play(
         channels, variables, part: As for ``receive``.
         out: A ``.npz``, ``.mat`` or ``.h5`` file to write. ``force`` lets it replace one.
     """
-    names = (variables,) if isinstance(variables, str) else tuple(variables)
-    choices = Choices(
-        rate_hz=rate_in_hz(rate_hz), channels=tuple(channels), variables=names, part=part
-    )
+    choices = Choices.of(rate_hz, channels, variables, part)
     bench = resolve(bench, seed=seed, backend=backend)
     if out is not None:
         check_arrays_path(Path(out), force=force)

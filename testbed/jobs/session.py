@@ -13,7 +13,7 @@ from testbed.bench.assemble import request_for
 from testbed.bench.model import Bench
 from testbed.jobs.events import BenchClosed, BenchOpening, Planned, current_job, emit
 from testbed.link.jobs import one_thread
-from testbed.link.preparation import backend_for
+from testbed.link.preparation import backend_for, said_once
 
 _log = logging.getLogger(__name__)
 
@@ -58,7 +58,8 @@ class Session:
         is_off = reads_back = False
         job.on_event(BenchOpening(backend.has_hardware, self.bench))
         try:
-            with one_thread(), endings_raised() if backend.has_hardware else nullcontext(), backend:
+            endings = endings_raised() if backend.has_hardware else nullcontext()
+            with said_once(), one_thread(), endings, backend:
                 try:
                     yield
                 except BaseException as error:

@@ -3,7 +3,7 @@
 import logging
 from dataclasses import dataclass
 
-from drivers.base.errors import BackendError
+from drivers.base.errors import BackendError, StillOnError
 from drivers.safety.hold import Takeover, one_hold
 from drivers.safety.outputs import STILL_ON
 from testbed.bench.assemble import real_backend, request_for
@@ -72,5 +72,5 @@ def off(bench: BenchSource) -> bool:
         failures.append(str(error))
     if takeover.doubts:
         opening = f"{STILL_ON}, or come on again."
-        raise BackendError("\n".join([opening, *dict.fromkeys(takeover.doubts), *failures]))
+        raise StillOnError("\n".join([opening, *dict.fromkeys(takeover.doubts), *failures]))
     return is_dark

@@ -8,7 +8,6 @@ import math
 import os
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Real as RealNumber
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -17,10 +16,10 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from calibration.dsp.spectrum import power_below
-from drivers.backend import Backend, Request, check_limits
+from drivers.backend import SWING_KEYS, Backend, Request, check_limits
 from drivers.base.arrays import Real
 from drivers.base.errors import InputError
-from drivers.base.units import format_quantity, parse_quantity
+from drivers.base.units import format_quantity
 from drivers.files.formats import read_recording
 from drivers.files.recording import Choices, NoValueError
 from drivers.lab.planning import declared_points
@@ -111,19 +110,6 @@ def waveform_of_bench(bench: Bench) -> OwnWaveform:
     assert play.waveform_file is not None
     choices = Choices(rate_hz=play.rate_hz, channels=play.channels, variables=play.variables)
     return own_waveform(Path(play.waveform_file), choices, scale=play.scale)
-
-
-def rate_in_hz(rate: object) -> float | None:
-    """A number, or text such as ``"100 MHz"``."""
-    try:
-        rate = parse_quantity(rate, "Hz") if isinstance(rate, str) else rate
-        if rate is None:
-            return None
-        if isinstance(number := np.asarray(rate).item(), RealNumber):
-            return float(number)
-    except ValueError:
-        pass
-    raise InputError(f"The rate {rate!r:.60} is no frequency. Give one such as 100e6.")
 
 
 def _read(path: Path, choices: Choices) -> tuple[Real, float]:
@@ -222,7 +208,7 @@ def ringing_warnings(waveform: Waveform, bench: Bench, request: Request) -> list
             warnings.append(
                 f"Between its samples, a generator's filter may take the waveform up to {peak:.2f}"
                 f", and LED {point.number} to {format_quantity(peak_a, 'A')}, which is past its "
-                "peak_current_a. Shape the pulses, or lower drive.swing_a."
+                f"peak_current_a. Shape the pulses, or lower {SWING_KEYS}."
             )
     return warnings
 

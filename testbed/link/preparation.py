@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from drivers.backend import Backend, Drive
 from drivers.base.errors import InputError
@@ -59,17 +59,27 @@ def doubtful_limits(benches: Iterable[Bench]) -> list[str]:
 
 
 @contextmanager
-def already_warned() -> Iterator[None]:
-    """For a job's further runs on one bench, which would repeat the warnings of its first."""
+def said_once(*loggers: str) -> Iterator[None]:
+    """A job may check and plan one bench many times. Each doubt about its LEDs is logged once.
 
-    def is_no_warning(record: logging.LogRecord) -> bool:
-        return record.levelno < logging.WARNING
+    Messages are the same if their words are, or the ``topic`` that they give as an ``extra``.
 
-    _log.addFilter(is_no_warning)
-    try:
+    Args:
+        loggers: The names of others that are not to repeat themselves.
+    """
+    said: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        topic = getattr(record, "topic", None) or record.getMessage()
+        is_known = topic in said
+        said.add(topic)
+        return not is_known
+
+    with ExitStack() as stack:
+        for logger in map(logging.getLogger, (__name__, LedSettings.__module__, *loggers)):
+            logger.addFilter(is_new)
+            stack.callback(logger.removeFilter, is_new)
         yield
-    finally:
-        _log.removeFilter(is_no_warning)
 
 
 def say_highest_currents(search: str, peaks_a: Sequence[float]) -> None:

@@ -12,7 +12,6 @@ from testbed.bench.assemble import build_receiver
 from testbed.bench.load import BenchSource, resolve
 from testbed.link.file_transfer import FileScore
 from testbed.link.jobs import Progress, one_thread, part_of
-from testbed.link.own_waveform import rate_in_hz
 from testbed.link.partial_file import Target
 from testbed.link.result import Result
 from testbed.link.score import Score
@@ -52,10 +51,7 @@ def receive(
         workers: The processes that decode, which change no result. A long recording gets one for
             each core. With a plug-in or reference frames there is one.
     """
-    names = (variables,) if isinstance(variables, str) else tuple(variables)
-    choices = Choices(
-        rate_hz=rate_in_hz(rate_hz), channels=tuple(channels), variables=names, part=part
-    )
+    choices = Choices.of(rate_hz, channels, variables, part)
     bench = resolve(bench, seed=seed, scheme=scheme, estimator=estimator, equaliser=equaliser)
     paths = [Path(capture) for capture in captures if isinstance(capture, str | os.PathLike)]
     opened = [capture for capture in captures if isinstance(capture, Capture)]

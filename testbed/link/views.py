@@ -29,7 +29,7 @@ _CCDF = np.array([0.999, 0.99, 0.95, 0.9, 0.8, 0.65, *np.geomspace(0.5, 0.002, 1
 
 def ideal_points(frame: FrameSettings) -> Complex:
     """Where the symbols belong. None of dense QAM, or if each subcarrier has its own."""
-    own = () if frame.subcarrier_bits else set(frame.modem.led_constellations)
+    own = () if frame.modem.is_loaded else set(frame.modem.led_constellations)
     return np.unique(np.concatenate([np.zeros(0, complex), *map(marked_points, own)]))
 
 

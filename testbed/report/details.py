@@ -20,7 +20,7 @@ from testbed.phy.transmitter import burst_chips
 from testbed.report.chart import Chart, Sheet
 from testbed.report.layout import MOST_CURVES, grouped, spread
 from testbed.report.link_charts import MOST_SYMBOLS, LinkData, link_charts
-from testbed.report.names import SCHEME, is_loaded, scheme_name
+from testbed.report.names import SCHEME, scheme_name
 from testbed.report.quantities import BER, FEC_LIMIT, TRACKED
 from testbed.report.style import as_decades, curve_style
 from testbed.report.table import ResultRow, ResultTable
@@ -72,7 +72,7 @@ def chosen_rows(table: ResultTable) -> dict[str, ResultRow]:
 
 
 def _scheme_of(row: ResultRow) -> str:
-    return "bit-loaded " * is_loaded(row.frame) + scheme_name(row.frame.scheme)
+    return "bit-loaded " * row.frame.modem.is_loaded + scheme_name(row.frame.scheme)
 
 
 def detail_charts(role: str, row: ResultRow, *, every: bool = False) -> list[Chart]:

@@ -17,7 +17,7 @@ from testbed.phy.constellations import MODULATIONS
 from testbed.phy.schemes.ofdm import Ofdm
 from testbed.phy.settings import FrameSettings
 from testbed.report.chart import Chart, Sheet
-from testbed.report.names import is_loaded, link_name, modulation_name, prefixed
+from testbed.report.names import link_name, modulation_name, prefixed
 from testbed.report.style import Style, as_decades, curve_style
 
 MOST_SYMBOLS = 20_000  # In a constellation. More only fill it in, and take longer to draw.
@@ -47,8 +47,8 @@ class LinkData:
 
 def link_charts(data: LinkData) -> dict[str, Chart]:
     frame = data.bench.frame
-    is_stale = data.is_of_format_1 and frame.modem.groups.subcarriers is None
-    loading = "Bits, power and SNR" if is_loaded(frame) else "SNR"
+    is_stale = data.is_of_format_1 and frame.modem.is_spread
+    loading = "Bits, power and SNR" if frame.modem.is_loaded else "SNR"
     table: dict[str, tuple[str, Callable[[Sheet, LinkData], None], str]] = {
         "constellation": ("Constellation", _constellation, ""),
         "eye": ("Eye diagram", _eye, "The equalised symbols, joined by the link's pulse."),
@@ -120,7 +120,7 @@ def _constellation(sheet: Sheet, data: LinkData) -> None:
     orders = np.unique(counts[counts > 0]).tolist()
     panes = _grid(sheet, len(orders), 1, "In-phase", "Quadrature")
     for axes, bits in zip(panes, orders, strict=True):
-        order = modulation_name(MODULATIONS[bits - 1]) * bool(orders[1:] or is_loaded(frame))
+        order = modulation_name(MODULATIONS[bits - 1]) * bool(orders[1:] or frame.modem.is_loaded)
         edge = views.symbols_edge(symbols[counts == bits], frame)
         n_dots = np.count_nonzero(counts == bits)
         stride, size = -(-n_dots // MOST_SYMBOLS), 2.4 if len(orders) == 1 else 1.8
@@ -189,7 +189,7 @@ def _subcarriers(sheet: Sheet, data: LinkData) -> None:
     if not curves:
         return
     modem, n_leds = frame.modem, len(curves["snr_db"])
-    loaded = modem if is_loaded(frame) and isinstance(modem, Ofdm) else None
+    loaded = modem if isinstance(modem, Ofdm) and modem.is_loaded else None
     panes = sheet.panes(3, height=1.4, sharex=True) if loaded else sheet.panes()
     size = _frequency_axis(panes[-1], frame, "Subcarrier frequency")
     measured = np.divide(curves["frequencies_hz"], size)

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import Any
 
 from drivers.base.plugins import is_built_in, short_name
-from testbed.phy.schemes.ofdm import Ofdm
 from testbed.phy.settings import FrameSettings
 from testbed.report.formatting import number_text, value_text
 
@@ -184,14 +183,8 @@ def link_name(frame: FrameSettings) -> str:
         return re.sub(f"^{modem.modulation} ", f"{modulation} ", modem.title)
     if frame.scheme == "pam":
         return modulation
-    return f"{'Bit-loaded' if is_loaded(frame) else modulation} {scheme_name(frame.scheme)}"
+    return f"{'Bit-loaded' if frame.modem.is_loaded else modulation} {scheme_name(frame.scheme)}"
 
 
 def link_and_size(frame: FrameSettings) -> str:
     return f"{link_name(frame)}, {frame.n_leds} \N{MULTIPLICATION SIGN} {frame.n_photodiodes}"
-
-
-def is_loaded(frame: FrameSettings) -> bool:
-    """Other schemes ignore the table."""
-    modem = frame.modem
-    return isinstance(modem, Ofdm) and modem.is_adjustable and bool(frame.subcarrier_bits)

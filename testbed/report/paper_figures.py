@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import cycle, product
@@ -55,12 +56,15 @@ _BENCH_KEYS = {  # A heading names each of these settings as a report does.
 _METRICS = {"ser": ["ser"], "nmse": ["nmse_gains_db", "nmse_matrix_db"]}
 _ENDS = ("", "_low", "_high")
 _MOST_BYTES = 1 << 24
+PANEL_FORMAT = 1
+_FORMAT_MARK = "vlc-testbed-paper-"  # With the format, it heads a last, empty column.
 
 
 def save_panel(name: str, rows: Sequence[Row], folder: Path, look: Look) -> list[Path]:
     """Write ``NAME.csv``, ``NAME.png`` and ``NAME.pdf``, and return their paths."""
     paths = [folder / f"{name}.{ending}" for ending in ("csv", "png", "pdf")]
-    write_csv(paths[0], values := [row.to_dict() for row in rows])
+    values = [row.to_dict() for row in rows]
+    write_csv(paths[0], [row | {f"{_FORMAT_MARK}{PANEL_FORMAT}": None} for row in values])
     sheet = drawn(panel_chart(name, values), look)
     sheet.freeze()
     for path in paths[1:]:
@@ -69,7 +73,7 @@ def save_panel(name: str, rows: Sequence[Row], folder: Path, look: Look) -> list
 
 
 def saved_panel(path: Path, name: str) -> Chart:
-    """From the CSV that ``save_panel`` wrote."""
+    """From the CSV that ``save_panel`` wrote. One that names no format has the first."""
     if name not in PANELS:
         raise InputError(
             f"plot reads only the CSV of a panel of `paper`, and {name!r} is no panel. Give what= "
@@ -77,11 +81,18 @@ def saved_panel(path: Path, name: str) -> Chart:
         )
     metrics = _METRICS[PANELS[name].shows]
     numbers = ["snr_db", "n_pilots", "crosstalk", *(m + end for m in metrics for end in _ENDS)]
+    text = read_text(path, max_bytes=_MOST_BYTES)
+    mark = re.search(rf"{_FORMAT_MARK}(\d{{1,9}})", text.partition("\n")[0])
+    if mark and int(mark[1]) > PANEL_FORMAT:
+        raise InputError(
+            f"{path} has format {mark[1]}, and this vlc-testbed reads up to {PANEL_FORMAT}. "
+            "Install a newer vlc-testbed."
+        )
     try:
         rows = [
             {key: row[key] or None for key in ("estimator", "trials", *OperatingPoint.model_fields)}
             | {key: float(row[key]) if row[key] else None for key in numbers}
-            for row in csv.DictReader(io.StringIO(read_text(path, max_bytes=_MOST_BYTES)))
+            for row in csv.DictReader(io.StringIO(text))
         ]
         return panel_chart(name, rows)
     except (KeyError, IndexError, TypeError, ValueError, csv.Error) as error:

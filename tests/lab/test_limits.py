@@ -57,6 +57,33 @@ def test_a_missing_termination_is_warned_of_only_if_it_would_harm(caplog):
     assert "73 mA" in caplog.text
 
 
+@pytest.mark.parametrize("job", ["sweep", "measure_loading", "calibrate"])
+def test_a_job_warns_of_a_termination_once_and_names_its_devices_once(job, caplog, tmp_path):
+    caplog.set_level("INFO")
+    given = {
+        "sweep": {"out": tmp_path / "run", "vary": {"drive.swing_a": [0.015, 0.016]}},
+        "calibrate": {"search": False},
+    }
+    getattr(testbed, job)(one_led("driver, 50 ohms", frames=1), **given.get(job, {}))
+    assert (caplog.text.count("really has 50 ohms"), caplog.text.count("Scope:")) == (1, 1)
+
+
+@pytest.mark.parametrize("swing_a", [(np.nan,), (np.inf,), (-1.0,), (0.01, 0.01)])
+def test_a_drive_that_no_limit_could_judge_is_refused(swing_a):
+    with pytest.raises(testbed.InputError, match="finite and not negative"):
+        testbed.Drive(bias_a=(0.02,), swing_a=swing_a)
+
+
+def test_the_advice_past_a_limit_suits_a_drive_in_volts():
+    with pytest.raises(testbed.InputError, match=r"Lower .*swing_vpp"):
+        point("resistor", swing_a=1).check()
+
+
+def test_only_a_photodiode_that_exists_can_be_inverted():
+    with pytest.raises(testbed.InputError, match=r"no \[lab\.photodiode\.2\]"):
+        testbed.run(one_led("resistor", **{"virtual.inverted_photodiode": 2}))
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -156,3 +156,16 @@ def test_a_value_that_would_overflow_is_refused(key, value):
     shadow = {"sim.shadow.1": {"start_s": 0, "duration_s": 1, "loss_db": 3}}
     with pytest.raises(testbed.InputError, match=f"{key} = .* cannot be used"):
         testbed.load_bench("sim", shadow | {key: value})
+
+
+def test_echoes_that_come_after_the_recording_are_not_in_it():
+    direct, late = record(tone(1e3)), record(tone(1e3), echo_share=0.5, echo_delay_s=1)
+    # None of this photodiode's comes within the 41 ms. Those of the bias have long since arrived.
+    assert np.ptp(late[1] - direct[1] / 2) < 1e-3
+
+
+def test_the_slowest_coupling_is_as_any_slow_one_or_is_refused():
+    slow, slowest = (record(tone(1e3), coupling_hz=hz) for hz in (1e-9, 3e-308))
+    np.testing.assert_allclose(slowest, slow, atol=1e-6)
+    with pytest.raises(testbed.InputError, match="0 couples DC"):
+        testbed.load_bench("sim", {"sim.coupling_hz": 1e-320})

@@ -72,3 +72,10 @@ def test_a_block_must_be_a_capture():
 
     with Arrays() as backend, pytest.raises(BackendError, match="must yield a Capture"):
         next(backend.stream(backend.plan(REQUEST)))
+
+
+def test_echoes_that_a_stream_would_forget_are_refused():
+    with SimBackend(SimSettings(echo_delay_s=1, sample_rate_hz=1e6)) as backend:
+        stream = backend.stream(backend.plan(REQUEST))
+        with pytest.raises(InputError, match=r"Lower sim\.echo_delay_s"):
+            next(stream)

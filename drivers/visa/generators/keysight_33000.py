@@ -12,6 +12,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
+from drivers.backend import SWING_KEYS
 from drivers.base.arrays import Samples
 from drivers.instruments.contracts import GeneratorLimits
 from drivers.visa import scpi
@@ -77,7 +78,7 @@ class Keysight33000(ScpiGenerator):
         if 0 < (span := float(codes.max() - codes.min()) / (2 * _TOP_CODE)) < _FULL_SPAN:
             _log.warning(
                 "The signal on channel %d is below the generator's least amplitude, and may play "
-                "%.3g times too large. Raise drive.swing_a, or fit an attenuator.",
+                f"%.3g times too large. Raise {SWING_KEYS}, or fit an attenuator.",
                 channel,
                 1 / span,
             )

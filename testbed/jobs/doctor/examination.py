@@ -120,7 +120,7 @@ class Examination:
     @property
     def is_shaped(self) -> bool:
         """The frame is made for a roll-off, as by ``tune``."""
-        return bool(self.bench.waveform.spectrum_db or self.bench.frame.subcarrier_bits)
+        return bool(self.bench.waveform.spectrum_db or self.bench.frame.modem.is_loaded)
 
     def could_matter(self, share: float) -> bool:
         """Whether an impairment with this power, over the signal's, could cost about 1 dB."""

@@ -38,7 +38,7 @@ from testbed.jobs.session import Session
 from testbed.link.diagnosis import HEADERS_ALONE
 from testbed.link.jobs import one_thread
 from testbed.link.metrics import decibels
-from testbed.link.preparation import checked_receiver
+from testbed.link.preparation import checked_receiver, said_once
 from testbed.link.result import Result
 
 _EXPLAINS_NO_FRAME_DB = 10.0  # From where the headers give out to where BPSK works.
@@ -74,6 +74,7 @@ class Checkup:
 
 
 @one_hold()
+@said_once()
 def doctor(
     bench: BenchSource = "sim",
     *,

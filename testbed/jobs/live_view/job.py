@@ -8,9 +8,8 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from drivers.base.errors import BackendError, InputError
+from drivers.base.errors import BackendError, InputError, led_may_be_on
 from drivers.safety.hold import one_hold
-from drivers.safety.outputs import STILL_ON
 from testbed.bench.assemble import backend_identity
 from testbed.bench.load import resolve
 from testbed.bench.model import Bench
@@ -18,7 +17,7 @@ from testbed.jobs.events import Event, emit
 from testbed.jobs.live_view.feeds import AHEAD_S, Feed, StreamFeed
 from testbed.jobs.live_view.picture import LivePicture, Painter
 from testbed.jobs.session import Session, announced
-from testbed.link.preparation import already_warned, checked_receiver
+from testbed.link.preparation import checked_receiver, said_once
 
 _INTERVAL_S = 0.3  # Between pictures, at the least, so that they leave the browser some time.
 
@@ -39,6 +38,7 @@ class Controls:
 
 
 @one_hold()
+@said_once()
 def live(bench: Bench, controls: Controls, via: str | None = None) -> None:
     """Emit a ``LivePicture`` a few times a second, until the job is cancelled."""
     painter = Painter()
@@ -57,10 +57,9 @@ def live(bench: Bench, controls: Controls, via: str | None = None) -> None:
                 picture, refusal = link.start(wanted), None
                 bench = wanted
             except InputError as error:
-                if STILL_ON in str(error):
+                if led_may_be_on(error):
                     raise
-                with already_warned():
-                    picture, refusal = link.start(bench), str(error)
+                picture, refusal = link.start(bench), str(error)
             emit(ChangeJudged(refusal))
             emit(picture)
 

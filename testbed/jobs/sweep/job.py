@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from drivers.base.errors import InputError, VlcError
+from drivers.base.errors import InputError, VlcError, led_may_be_on
 from drivers.files.formats import write_waveform
-from drivers.files.recording import Choices
+from drivers.files.recording import Choices, rate_in_hz
 from drivers.safety.hold import one_hold
 from testbed.bench.assemble import choose_backend
 from testbed.bench.load import BenchSource, load_sweep
@@ -28,9 +28,10 @@ from testbed.jobs.sweep.auxiliaries import Auxiliaries
 from testbed.jobs.sweep.checks import check_devices, check_grid, check_workers
 from testbed.jobs.sweep.grid import Grid, GridPoint
 from testbed.jobs.sweep.resume import describe, finished_points, plugin_stamps
-from testbed.jobs.sweep.rig import NOT_KNOWN_OFF, Rig
+from testbed.jobs.sweep.rig import Rig
 from testbed.link.jobs import one_thread, part_of
-from testbed.link.own_waveform import WaveformSource, own_waveform, rate_in_hz
+from testbed.link.own_waveform import WaveformSource, own_waveform
+from testbed.link.preparation import said_once
 from testbed.store.reader import StoredRun, blank_result, open_run
 from testbed.store.schema import DATABASE, ORIGINAL, Decoded, Measured, Point
 from testbed.store.writer import RunWriter, writing
@@ -119,6 +120,7 @@ def _play_keys(
 
 
 @one_hold()
+@said_once()
 def run_sweep(
     bench: Bench, folder: Path, via: str | None, workers: int | None, scheduler: str | None
 ) -> StoredRun:
@@ -168,6 +170,7 @@ def run_sweep(
 
 
 @one_hold()
+@said_once()
 def dry_sweep(bench: Bench, folder: Path, via: str | None) -> dict[str, Any]:
     """Check every point as ``run_sweep`` does, but open no axis or meter, and make no folder."""
     grid = Grid(bench)
@@ -249,7 +252,7 @@ class _OpenSweep:
             first_half = part_of(within, 0, 1, 2) if is_here else _only_cancelling
             rest = self.rig.capture(attempt, first_half, is_last=point is last)
             within = part_of(within, 1, 1, 2)
-        if NOT_KNOWN_OFF in str(self.rig.failure) and not is_here:
+        if led_may_be_on(self.rig.failure) and not is_here:
             _log.warning("%s", self.rig.failure)  # It cannot wait for the decoding.
         if isinstance(rest, Measured):
             return Finished(rest)

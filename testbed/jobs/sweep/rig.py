@@ -8,7 +8,13 @@ from functools import cache, partial
 from typing import Any, Self
 
 from drivers.backend import Backend, Plan, Request
-from drivers.base.errors import BackendError, InstrumentError, VlcError
+from drivers.base.errors import (
+    BackendError,
+    InstrumentError,
+    VlcError,
+    led_may_be_on,
+    note_led_may_be_on,
+)
 from testbed.bench.assemble import backend_identity, choose_backend
 from testbed.bench.model import Bench, SweepSettings, plays_own_waveform
 from testbed.jobs.events import OnProgress, Planned, current_job, emit
@@ -21,7 +27,6 @@ from testbed.store.schema import Measured, StoreError
 
 _log = logging.getLogger(__name__)
 
-NOT_KNOWN_OFF = "may still be on"
 _SAMPLE_RATE = re.compile(r"\S+ \w?Sa/s")
 
 
@@ -138,12 +143,12 @@ class Rig:
 
     def _recover(self, error: Exception, is_planned: bool) -> VlcError | None:
         """After a device's failure all goes off, and the next point connects anew."""
-        is_fatal = (
-            not is_planned or isinstance(error, InstrumentError) or NOT_KNOWN_OFF in str(error)
-        )
+        is_fatal = not is_planned or isinstance(error, InstrumentError) or led_may_be_on(error)
         if not is_fatal and isinstance(error, VlcError) and not isinstance(error, BackendError):
             return None
         failure = error if isinstance(error, BackendError) else BackendError(cause_of(error))
+        if led_may_be_on(error):
+            note_led_may_be_on(failure)
         try:
             self.__exit__(type(failure), failure, None)
         except VlcError as not_off:

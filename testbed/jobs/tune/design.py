@@ -91,7 +91,7 @@ class Designer:
 
     def loss(self, bench: Bench, profile: NoiseProfile) -> float:
         frame, noise = bench.frame, noise_of(bench, profile)
-        if isinstance(modem := frame.modem, Ofdm) and frame.subcarrier_bits:
+        if isinstance(modem := frame.modem, Ofdm) and modem.is_loaded:
             return self._mixed_loss(modem.bit_counts, 1 / noise)
         return float(self._spread_losses(frame, 1 / pooled_variance(noise))[0])
 

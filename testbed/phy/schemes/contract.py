@@ -108,6 +108,7 @@ class Modem(ABC):
         modulation: Of its symbols: ``frame.modulation``, unless it sets another.
         is_unipolar: A sample of 0 is dark, and whatever lies below that is cut off. Otherwise a
             sample of 0 is the LED's bias current.
+        is_loaded: It follows a table in ``frame.subcarrier_bits``, which most schemes ignore.
         samples_per_chip: The oversampling of ``Received.samples``: 1 or 2.
         chip_power: Of the samples as a detection's gains take them, before they get unit power.
     """
@@ -116,6 +117,7 @@ class Modem(ABC):
     payload_chips: int
     modulation: str
     is_unipolar = False
+    is_loaded = False
     samples_per_chip = 1
     chip_power = 1.0
 

@@ -69,6 +69,7 @@ class Ofdm(BlockScheme):
         self.n_subcarriers = (frame.n_delay - 1) // 2
         self._bits = table_rows(frame.subcarrier_bits) if self.is_adjustable else ()
         self._powers_db = table_rows(frame.subcarrier_power_db) if self.is_adjustable else ()
+        self.is_loaded = bool(self._bits)
         self._spacing = frame.pilot_spacing if self.is_adjustable else None
         self._check(frame)
         super().__init__(frame)

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import pickle
 import sys
 import time
 from pathlib import Path
@@ -9,6 +10,8 @@ from pathlib import Path
 import pytest
 
 import testbed
+from drivers.base.errors import StillOnError, led_may_be_on
+from sim_backend.backend import SimBackend
 from sim_backend.instruments.instrument import Fault
 from testbed.bench.assemble import virtual_backend
 from testbed.jobs.sweep import rig
@@ -178,3 +181,20 @@ def test_a_program_that_hangs_may_have_left_the_led_on(tmp_path):
             via=via,
         )
     assert len(testbed.open_run(tmp_path).points) == 1
+
+
+def test_a_program_that_only_prints_those_words_stops_no_sweep(tmp_path):
+    via = f'"{sys.executable}" -c "exit(\'The LED may still be on\')" {{tx}} {{rx}}'
+    run = testbed.sweep(testbed.load_bench("sim", {"frames": 1}), tmp_path, vary=LEVELS, via=via)
+    assert ["may still be on" in point.error for point in run.points] == [True] * 3
+
+
+def test_an_error_keeps_its_news_of_the_leds_between_processes():
+    class BiasedByHand(SimBackend):
+        def state_when_off(self):
+            return "It shines.", ""
+
+    with pytest.raises(testbed.InputError) as caught, BiasedByHand():
+        raise testbed.InputError("No.")
+    errors = caught.value, StillOnError("No."), testbed.InputError("No.")
+    assert [led_may_be_on(pickle.loads(pickle.dumps(e))) for e in errors] == [True, True, False]

@@ -59,6 +59,7 @@ def test_the_search_finds_a_better_drive_and_stays_under_the_peak_without_limits
     found = testbed.calibrate(bench, backend=Watched(bench.sim))
     assert max(drive.bias_a[0] + drive.swing_a[0] for drive in drives) == pytest.approx(0.2)
     best = {"drive.bias_a": found.best_drive.bias_a, "drive.swing_a": found.best_drive.swing_a}
+    # The search finds the drive that distorts least, and refining would cancel that distortion.
     plain = testbed.load_bench(bench, {"receiver.refine": False, "frames": 1})
     assert testbed.run(testbed.load_bench(plain, best)).snr_db > testbed.run(plain).snr_db + 3
 

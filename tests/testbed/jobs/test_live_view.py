@@ -1,8 +1,7 @@
-"""The live view's job, and the numbers behind its pictures."""
+"""The live view's job."""
 
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 import testbed
@@ -10,7 +9,6 @@ from sim_backend.backend import SimBackend
 from testbed.jobs.events import BenchClosed, BenchOpening, Job
 from testbed.jobs.live_view.job import ChangeJudged, Controls, live
 from testbed.jobs.live_view.picture import LivePicture
-from testbed.link import views
 from tests.virtual_benches import ONE_LINK, SMALL, one_led
 
 
@@ -91,24 +89,3 @@ def test_bursts_keep_one_bench_open_through_changes_and_refusals():
     assert (as_before.eye, pam.constellation, len(pam.eye["leds"])) == (None, None, 1)
     assert len(of_kind(events, BenchOpening)) == 1
     assert of_kind(events, BenchClosed)[0].is_read_back
-
-
-def test_the_map_finds_a_weak_moving_echo_beside_a_still_path():
-    rng = np.random.default_rng(0)
-    sent, n_taps = rng.standard_normal((1, 5007)), 8
-    swing = np.cos(2 * np.pi * 4 * np.arange(5007) / 5000)
-    received = np.roll(sent, 1) + 0.02 * swing * np.roll(sent, 5)  # Two lines, each at -40 dB.
-    shifts, power = views.delay_doppler_map(sent, received, n_taps)
-    power_db, at = 10 * np.log10(power), lambda cycles: np.abs(shifts * 5000 - cycles).argmin()
-    assert power_db[at(0), 1] == pytest.approx(0, abs=0.1)
-    assert power_db[[at(-4), at(4)], 5] == pytest.approx(-40, abs=1)
-    assert np.delete(power_db, [1, 5], axis=1).max() < -55
-
-
-def test_the_eye_passes_through_the_symbols_and_is_a_raised_cosine_between():
-    symbols = np.random.default_rng(0).choice([-1.0, 1.0], 200)
-    traces = views.eye_traces(symbols, 0.5, 4)
-    assert traces[:, 4] == pytest.approx(symbols[17 : 17 + 2 * len(traces) : 2], abs=2e-3)
-    times = 16.25 - np.arange(200)
-    pulse = np.sinc(times) * np.cos(np.pi * 0.5 * times) / (1 - times**2)
-    assert traces[0, 1] == pytest.approx(symbols @ pulse, abs=2e-3)

@@ -215,6 +215,16 @@ def test_no_errors_is_drawn_as_a_bound_and_a_plug_in_by_name(tmp_path):
     assert figure.legends[0].get_texts()[0].get_text() == "_$x$"
 
 
+def test_a_panels_table_has_a_format_and_a_newer_one_is_refused(cli):
+    cli("paper", "--panel=3a", "--estimator=lmmse", "--trials=1", "--workers=1")
+    text = (path := Path("paper-figures", "3a.csv")).read_text()
+    assert text.partition("\n")[0].endswith(",vlc-testbed-paper-1")
+    assert testbed.plot(path).axes[0].lines
+    path.write_text(text.replace("paper-1", "paper-2"))
+    with pytest.raises(testbed.InputError, match="format 2"):
+        testbed.plot(path)
+
+
 def test_a_heading_names_each_changed_setting_in_words():
     changes = {"modulation": "16qam", "n_pilots": 2, "fractional": True, "max_iterations": 9}
     point = OperatingPoint(snr_db=0, tx_window="hann", rx_window="hann", bias_db=7, **changes)

@@ -9,6 +9,7 @@ from scipy import io
 import testbed
 from tests.dense_oracle import channel_matrix, dense_atoms, dense_dd_dbl
 from tests.golden_frames import NAMES, assert_matches, load_golden
+from tests.virtual_benches import ONE_LINK
 
 
 def arguments_of(golden):
@@ -136,3 +137,14 @@ def test_millivolts_get_a_warning(caplog):
     assert not caplog.text
     observed(golden, rx_pilots=golden.rx_pilots * 1e-3)
     assert "Divide the received arrays" in caplog.text
+
+
+def test_every_job_takes_a_rate_as_text_and_a_channel_without_a_list(tmp_path):
+    bench = testbed.load_bench("sim", ONE_LINK | {"frames": 1})
+    testbed.transmit(bench, path := tmp_path / "sent.wav")
+    assert testbed.receive(bench, path, channels=1, rate_hz="61.44MSa/s").bit_errors == 0
+    assert len(testbed.demodulate(bench, path, rate_hz="61.44 MHz").numbers) == 1
+    for bad in {"channels": 1.5}, {"channels": [[1]]}, {"variables": 1}, {"rate_hz": 1j}:
+        for job in testbed.receive, testbed.play:
+            with pytest.raises(testbed.InputError, match=next(iter(bad))):
+                job(bench, path, **bad)
