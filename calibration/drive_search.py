@@ -1,7 +1,7 @@
 """The bias and swing with the best SNR, where the backend can set them: a pattern search."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,8 @@ from calibration.record import Calibration, DriveTrial
 from calibration.sounder import fitting_plan
 from drivers.backend import Backend, Drive, Request
 from drivers.base.errors import InputError, SaturationError
+from drivers.base.progress import OnProgress
+from drivers.base.units import significant
 
 # Of the bench's own peak drive. Limits alone are no guard: amperes get typed for milliamperes.
 SEARCH_FACTOR = 1.5
@@ -29,20 +31,19 @@ def search_drive(
     request: Request,
     calibration: Calibration,
     *,
-    ceilings_a: Sequence[float] | None = None,
+    ceilings_a: Sequence[float],
     seed: int = 0,
-    progress: Callable[[float], None] = lambda _: None,
+    progress: OnProgress = lambda _: None,
 ) -> Calibration:
     """The calibration with its ``drive_trials``. All LEDs change by the same factors.
 
     Only drives that the backend accepts are played. A bias that is set by hand stays as it is.
 
     Args:
-        ceilings_a: Each LED's highest bias plus swing. ``None``: the request's own.
+        ceilings_a: Each LED's highest bias plus swing.
     """
     assert request.drive is not None
     own = np.array([request.drive.bias_a, request.drive.swing_a])
-    highest_a = own.sum(axis=0) if ceilings_a is None else np.array(ceilings_a)
     points = backend.operating_points(request)
     is_by_hand = any(point.get("bias_from") == "hand" for point in points)
     trials: list[DriveTrial] = []
@@ -51,10 +52,11 @@ def search_drive(
 
     def snr_db_at(place: tuple[float, ...]) -> float:
         nonlocal played_s, least_gain_db
-        currents = np.vectorize(_three_digits)(own * np.exp(place)[:, None]) if any(place) else own
+        # Rounded, so that what is tried is what a user will type.
+        currents = np.vectorize(significant)(own * np.exp(place)[:, None], 3) if any(place) else own
         if is_by_hand:
             currents[0] = own[0]
-        is_allowed = np.all(currents.sum(axis=0) <= highest_a * (1 + 1e-9))
+        is_allowed = np.all(currents.sum(axis=0) <= np.array(ceilings_a) * (1 + 1e-9))
         if place in snrs_db or len(trials) == _MOST_TRIALS or not is_allowed:
             return snrs_db.get(place, -math.inf)
         bias_a, swing_a = map(tuple, currents.tolist())
@@ -79,11 +81,6 @@ def search_drive(
     return calibration.model_copy(
         update={"drive_trials": tuple(trials), "signal_s": calibration.signal_s + played_s}
     )
-
-
-def _three_digits(current_a: float) -> float:
-    """So that what is tried is what a user will type."""
-    return float(f"{current_a:.3g}")
 
 
 def _try(

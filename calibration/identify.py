@@ -17,7 +17,8 @@ from calibration.fits.response import describe_links, find_lags, fit_couplings, 
 from calibration.model import LOWEST_SHARE, PathModel
 from calibration.probe import Probe, ProbeAlignment
 from calibration.record import Calibration, GainTone, Led, Line, Noise, Photodiode
-from drivers.base.arrays import Real
+from drivers.base.arrays import TINY, Real
+from drivers.base.units import significant
 from drivers.signals import Capture
 
 _LEVELS = ("quiet", "level", "loud")
@@ -233,7 +234,7 @@ def _rounded(value: Any, key: str = "") -> Any:
         return tuple(_rounded(inner, key) for inner in value)
     if not isinstance(value, float) or key.endswith(("rate_hz", "rails", "step")):
         return value
-    return float(f"{value:.{2 if 'error' in key else _DIGITS}g}")
+    return significant(value, 2 if "error" in key else _DIGITS)
 
 
 def _noise_spectra(model: PathModel) -> list[Noise]:
@@ -291,6 +292,6 @@ def _densities(
     places = np.arange(length)
     ramp = np.clip(np.minimum(places, places[::-1]) / (length / (2 if tapered else 16)), 0, 1)
     window = model.mask[span] * np.sin(np.pi / 2 * ramp) ** 2
-    part = signals[:, span] - (signals[:, span] @ window / (window.sum() + 1e-300))[:, None]
+    part = signals[:, span] - (signals[:, span] @ window / (window.sum() + TINY))[:, None]
     n = fft.next_fast_len(length, real=True)
-    return fft.rfftfreq(n), 2 * np.abs(fft.rfft(part * window, n)) ** 2 / (window @ window + 1e-300)
+    return fft.rfftfreq(n), 2 * np.abs(fft.rfft(part * window, n)) ** 2 / (window @ window + TINY)

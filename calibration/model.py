@@ -21,7 +21,7 @@ from calibration.dsp.resampling import (
 )
 from calibration.probe import TOP_SHARE, Probe, ProbeAlignment
 from calibration.record import Curve
-from drivers.base.arrays import Complex, Real
+from drivers.base.arrays import TINY, Complex, Real
 
 LOWEST_SHARE = 1 / 40  # Of the frame's band. Below it lie the couplings, drift and most flicker.
 
@@ -147,7 +147,7 @@ class PathModel:
     def reweigh(self) -> None:
         power = uniform_filter1d(np.abs(fft.rfft(self.mask * self.residual)) ** 2, _WEIGHT_BINS)
         in_band = power[:, self.frequencies < self.probe.band]
-        ceiling = 3 * np.median(in_band, axis=1, keepdims=True) + 1e-300
+        ceiling = 3 * np.median(in_band, axis=1, keepdims=True) + TINY
         self.weights: Real = ceiling / np.maximum(power, ceiling)
 
     def whitened(self, signals: Real, bins: NDArray[np.bool_] | bool = True) -> Real:

@@ -15,9 +15,9 @@ from scipy.ndimage import median_filter
 from scipy.special import chdtri
 
 from calibration.dsp.resampling import BandLimited, cosine_edge
-from calibration.dsp.timing import correlation_delays, explained_share, levelled
+from calibration.dsp.timing import correlation_delays, explained_share, prewhitened
 from drivers.backend import Request
-from drivers.base.arrays import Integers, Real
+from drivers.base.arrays import TINY, Integers, Real
 from drivers.signals import Waveform
 
 # Shares of the length. Silence comes last, since an output that sleeps in it may wake late.
@@ -177,7 +177,7 @@ def find_probe(
     step = max(1 / (SAMPLES_PER_CYCLE * probe.band), 1)
     sent = _resampled(in_band(probe.samples, probe.band), probe.n_samples, step)
     centred = recorded - recorded.mean(axis=1, keepdims=True)
-    band = levelled(in_band(centred, probe.band / nominal_ratio))
+    band = prewhitened(in_band(centred, probe.band / nominal_ratio))
     received = _resampled(band, recorded.shape[1], step * nominal_ratio)
     first, last = int(probe.playing.start / step), int(probe.playing.stop / step)
     length = int(np.clip((last - first) // 16, 128, _BLOCK)) // 2 * 2
@@ -297,7 +297,7 @@ def _fine_offsets(pieces: Real, starts: Integers, offsets: Integers, received: R
     taper = np.hanning(length)
     windows = received[(starts + offsets)[:, None] + np.arange(length)]
     crossed = fft.rfft(windows * taper) * fft.rfft(pieces * taper).conj()
-    crossed /= np.linalg.norm(crossed, axis=1, keepdims=True) + 1e-300
+    crossed /= np.linalg.norm(crossed, axis=1, keepdims=True) + TINY
     template = crossed[len(crossed) // 4]
     for _ in range(3):
         delays = correlation_delays(crossed * template.conj(), reach=_REACH, fineness=_FINE)

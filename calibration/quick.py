@@ -15,7 +15,7 @@ from calibration.dsp.levels import overloaded_share, stated_rails
 from calibration.dsp.resampling import BandLimited, cosine_edge
 from calibration.dsp.spectrum import power_error_db
 from calibration.dsp.sysid import FirFit
-from calibration.dsp.timing import ambiguity_peak, levelled
+from calibration.dsp.timing import ambiguity_peak, prewhitened
 from calibration.fits.lines import fit_lines
 from calibration.fits.recorder import fit_clock
 from calibration.fits.response import find_lags
@@ -105,7 +105,7 @@ class QuickSounder:
         """The likeliest place and clock, and the number of them at which noise could have won."""
         nominal = rate_hz / self._probe.sample_rate_hz
         step = nominal * _SEARCH_STEP
-        signal = levelled(in_band(recorded, self._probe.band / nominal))
+        signal = prewhitened(in_band(recorded, self._probe.band / nominal))
         received = signal.at(step * np.arange(max(recorded.shape[1] // step, len(self._offsets))))
         clock, lag = ambiguity_peak(received, self._replicas)
         ratio, places = nominal * float(self._ratios[clock]), np.arange(self._probe.n_samples)

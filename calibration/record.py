@@ -21,6 +21,7 @@ import numpy as np
 from annotated_types import Interval, Len
 from pydantic import Field, Strict, model_validator
 
+from calibration.dsp.resampling import high_pass
 from drivers.base.arrays import Complex, Real
 from drivers.base.errors import InputError
 from drivers.base.settings import Settings
@@ -278,8 +279,8 @@ class Calibration(Settings):
         receiver = self.photodiodes[photodiode]
         turns = np.exp(-2j * np.pi * frequencies_hz / self.sample_rate_hz)
         response: Complex = np.polyval(receiver.links[led].impulse[::-1], turns)
-        for corner_hz in filter(None, (self.leds[led].coupling_hz, receiver.coupling_hz)):
-            response = response * frequencies_hz / (frequencies_hz - 1j * corner_hz)
+        for corner_hz in self.leds[led].coupling_hz, receiver.coupling_hz:
+            response = response * high_pass(frequencies_hz, corner_hz)
         return response
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:

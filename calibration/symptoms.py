@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from calibration.dsp.resampling import BandLimited
-from calibration.dsp.timing import levelled
+from calibration.dsp.timing import prewhitened
 from calibration.identify import Fitted, ProbeEvidence
 from calibration.sounder import Measurement
 from drivers.backend import Backend
@@ -115,7 +115,7 @@ def lit_share(measured: Measurement) -> float | None:
         return None
     recorded = capture.read(0, capture.shape[1])[: len(evidence.rms)]
     band = probe.band * probe.sample_rate_hz / capture.sample_rate_hz
-    signal = levelled(BandLimited.from_samples(recorded, bandwidth=band, padding=0))
+    signal = prewhitened(BandLimited.from_samples(recorded, bandwidth=band, padding=0))
     signal = signal.filtered(1.0 * (signal.frequencies > band / 20))
     per_block = min(max(math.ceil(2 * band * capture.shape[1] / n_blocks), 8), 512)
     places = np.linspace(0, capture.shape[1] - 1, n_blocks * per_block)

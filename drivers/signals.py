@@ -9,7 +9,8 @@ import numpy as np
 from drivers.base.arrays import Real, Samples
 from drivers.base.errors import InputError
 
-MAX_CHANNELS = 64
+MAX_CHANNELS = 64  # Of a recording.
+MAX_LEDS = 32  # Of a link, and as many photodiodes.
 _SLOWEST_HZ, _FASTEST_HZ = 1e-6, 1e13  # The fastest scopes interpolate to about 5e12.
 
 

@@ -25,6 +25,7 @@ from drivers.base.units import (
     Volts,
     parse_quantity,
 )
+from drivers.signals import MAX_LEDS
 
 _Item = TypeVar("_Item")
 Vector = tuple[float, ...]
@@ -65,7 +66,7 @@ _Column = Annotated[int, Field(ge=1, strict=True)] | str
 class LampSettings(Settings):
     """One LED, or a panel of them."""
 
-    signal: Count | None = Field(None, ge=1, le=32)
+    signal: Count | None = Field(None, ge=1, le=MAX_LEDS)
     """Which of the frame's LED signals it sends. Unset: that of its own number."""
     position_m: _Xyz[Metres] | None = None
     """[x, y, z], with z up."""

@@ -202,7 +202,7 @@ class VirtualBackend(LabBackend):
             )
         detectors = [
             Detector(
-                scope_channel=photodiode.scope_channel or int(number),
+                scope_channel=lab.scope_channel_of(int(number)),
                 termination_ohm=photodiode.termination_ohm or 1e6,
                 saturation_v=photodiode.saturation_v or 5.0,
                 inverts=int(number) == virtual.inverted_photodiode,

@@ -51,7 +51,7 @@ _HOMES = {
     "testbed.jobs.sweep.job": ("sweep",),
     "testbed.jobs.tune.job": ("tune",),
     "testbed.jobs.verify.job": ("Verification", "verify"),
-    "testbed.link.bench_control": ("off",),
+    "testbed.jobs.off": ("off",),
     "testbed.link.estimate": ("estimate", "observe"),
     "testbed.link.listening": ("LiveResult", "Reading"),
     "testbed.link.modulate": ("Modulated", "modulate"),
@@ -64,7 +64,7 @@ _HOMES = {
     "testbed.phy.estimation.contract": ("Estimate", "Observation", "SoftSymbols"),
     "testbed.phy.schemes.contract": ("Scheme",),
     "testbed.phy.schemes.received": ("Received",),
-    "testbed.report.link_plot": ("plot",),
+    "testbed.report.plot": ("plot",),
     "testbed.report.write": ("write_report",),
     "testbed.store.reader": ("StoredPoint", "StoredRun", "open_run"),
 }
@@ -109,6 +109,7 @@ if _TYPE_CHECKING:
     from testbed.jobs.live import broadcast as broadcast
     from testbed.jobs.live import listen as listen
     from testbed.jobs.loading import measure_loading as measure_loading
+    from testbed.jobs.off import off as off
     from testbed.jobs.play import play as play
     from testbed.jobs.replay import replay as replay
     from testbed.jobs.run import run as run
@@ -116,7 +117,6 @@ if _TYPE_CHECKING:
     from testbed.jobs.tune.job import tune as tune
     from testbed.jobs.verify.job import Verification as Verification
     from testbed.jobs.verify.job import verify as verify
-    from testbed.link.bench_control import off as off
     from testbed.link.estimate import estimate as estimate
     from testbed.link.estimate import observe as observe
     from testbed.link.file_transfer import FileResult as FileResult
@@ -135,7 +135,7 @@ if _TYPE_CHECKING:
     from testbed.phy.estimation.contract import SoftSymbols as SoftSymbols
     from testbed.phy.schemes.contract import Scheme as Scheme
     from testbed.phy.schemes.received import Received as Received
-    from testbed.report.link_plot import plot as plot
+    from testbed.report.plot import plot as plot
     from testbed.report.write import write_report as write_report
     from testbed.store.reader import StoredPoint as StoredPoint
     from testbed.store.reader import StoredRun as StoredRun

@@ -8,7 +8,7 @@ import pytest
 
 import testbed
 from testbed.bench.model import frames_on_air
-from testbed.link.acquire import known_burst
+from testbed.link.acquire import known_burst, whole_drive
 
 RATE_HZ = 48_000
 # A simulated bench on which only noise is left.
@@ -21,8 +21,8 @@ LONG_COMMANDS = pytest.mark.sampled(every=9, pool="long commands")
 
 def played(bench, rate_hz=RATE_HZ):
     """The whole run as ``(led, sample)``."""
-    chunks = known_burst(bench, range(frames_on_air(bench))).drive(rate_hz)
-    return np.hstack([drive for drive, _ in chunks]).astype(float)
+    drive, _ = whole_drive(known_burst(bench, range(frames_on_air(bench))), rate_hz)
+    return drive.astype(float)
 
 
 def with_noise(samples, rms=1e-3, seed=0):

@@ -1,10 +1,15 @@
 """Waiting for another process, and a port on which it may listen."""
 
+import os
 import socket
 import time
 from contextlib import ExitStack
 
+import pytest
+
 PATIENCE_S = 60  # Only a failure waits so long.
+
+posix = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals or a pseudo-terminal")
 
 
 def until(condition, what="that"):

@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 import testbed
 from testbed.bench.assemble import build_receiver, choose_backend, request_for
 from testbed.jobs.points import Attempt, Redecoding
-from testbed.link.jobs import one_thread
+from testbed.link.workers import one_thread
 from testbed.store.schema import Point
 from testbed.store.writer import writing
 

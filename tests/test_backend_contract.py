@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,17 +13,17 @@ import testbed
 from testbed.bench.assemble import choose_backend, request_for
 from tests.links import LONG_COMMANDS, python_via
 from tests.loopback import loopback_command
+from tests.paths import EXAMPLES
 
-ROOT = Path(__file__).parent.parent
 IN_THE_LOOP = "LOOPBACK_SERVER_PID" in os.environ
 BACKENDS = ["audio"] if IN_THE_LOOP else ["sim", "via", "virtual", "own_backend:NoisyWire"]
 
 
 @pytest.fixture(params=BACKENDS)
 def backend(request, monkeypatch):
-    monkeypatch.chdir(ROOT / "examples")
+    monkeypatch.chdir(EXAMPLES)
     if request.param == "via":
-        via = python_via(ROOT / "examples" / "via_echo.py", "{tx} {rx}")
+        via = python_via(EXAMPLES / "via_echo.py", "{tx} {rx}")
         return choose_backend(testbed.load_bench("audio"), via)
     if request.param == "virtual":
         return choose_backend(testbed.load_bench("virtual"))

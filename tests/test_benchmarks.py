@@ -4,11 +4,11 @@ import ast
 import importlib
 import inspect
 import pkgutil
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+from tests.paths import ROOT
+
 OURS = ("testbed", "sim_backend", "calibration", "drivers", "tests")
 OPTIONAL = {"code_waterfall": "ldpc", "panel_times": "playwright"}
 SCRIPTS = sorted(path.stem for path in (ROOT / "benchmarks").glob("*.py"))
@@ -76,7 +76,7 @@ def test_the_steps_that_sweep_speed_times_exist():
         "testbed.gone",
         "testbed.run('sim', gone=1)",
         "testbed.load_bench('sim', {}, 3, *more)",
-        "from testbed.store.files import FrameArray; FrameArray",
+        "from testbed.store.snapshots import FrameArray; FrameArray",
         "from tuned_link import rate_text; rate_text()",
     ],
 )

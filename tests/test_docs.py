@@ -18,8 +18,8 @@ import testbed
 from testbed.bench.load import load_sweep, parse_assignment
 from testbed.cli.app import app
 from testbed.jobs.sweep.grid import Grid
+from tests.paths import EXAMPLES, ROOT
 
-ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 FENCE = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
@@ -168,7 +168,7 @@ def cable(played, rate_hz, *, channels, blocking):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if re.search("```(sh|python)", text_of(p))])
 def test_a_pages_commands_run_in_order(page, cli, monkeypatch):
-    shutil.copytree(ROOT / "examples", "examples")
+    shutil.copytree(EXAMPLES, "examples")
     Path("photo.jpg").write_bytes(bytes(range(256)))
     monkeypatch.setitem(sys.modules, "sounddevice", SimpleNamespace(playrec=cable))
     monkeypatch.setattr("calibration.sounder._MOST_SAMPLES", 20_000)
@@ -206,7 +206,7 @@ def test_every_exception_is_still_needed():
 def test_every_example_is_linked_and_run():
     """test_channel.py runs each bench file."""
     manual = "\n".join(map(text_of, PAGES))
-    for path in (ROOT / "examples").glob("*.*"):
+    for path in (EXAMPLES).glob("*.*"):
         assert f"examples/{path.name})" in manual
         if path.suffix != ".toml" and path.name not in RUN_ELSEWHERE:
             assert f"python examples/{path.name}" in manual

@@ -19,8 +19,8 @@ from drivers.files.formats import open_captures
 from drivers.files.recording import Choices
 from sim_backend.optics.measured import LedCurve
 from testbed.bench.keys import flattened
-from testbed.report.write import write_files
-from testbed.store.files import write_emulator_truth
+from testbed.report.sealed_files import write_files
+from testbed.store.captures import write_emulator_truth
 from tests.own_schemes import Ppm
 from tests.virtual_benches import ONE_LINK, one_led
 

@@ -9,7 +9,7 @@ import numpy as np
 import testbed
 from sim_backend.backend import SimBackend
 from testbed.bench.assemble import build_receiver, request_for
-from testbed.link.acquire import acquire, known_burst, sent_symbols
+from testbed.link.acquire import acquire, known_burst, sent_symbols, whole_drive
 from testbed.link.decode import Decoding
 from testbed.link.score import Score
 from testbed.phy.drive import pulse_filtered
@@ -39,7 +39,7 @@ def scored_and_true(bench, n_twins=1, by_block=False):
 def twin_of(bench, plan, burst, seed):
     bench = testbed.load_bench(bench, QUIET | {"seed": seed})
     rate_hz, frame = plan.sample_rate_hz, bench.frame
-    drive = np.hstack([chunk for chunk, _ in known_burst(bench, burst.numbers).drive(rate_hz)])
+    drive, _ = whole_drive(known_burst(bench, burst.numbers), rate_hz)
     waveform = testbed.Waveform(samples=drive, sample_rate_hz=rate_hz)
     samples = SimBackend(bench.sim).play_and_record(plan, waveform, burst.noise_seed).samples
     samples = samples - samples.mean(axis=1, keepdims=True, dtype=float)

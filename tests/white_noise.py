@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 import testbed
-from testbed.link.acquire import known_burst
+from testbed.link.acquire import known_burst, whole_drive
 
 RATE_HZ = 48_000
 SYMBOL_SNRS_DB = {"bpsk": 5, "qpsk": 8, "16qam": 15, "64qam": 21, "256qam": 27}
@@ -41,7 +41,7 @@ def loss_db(scheme, modulation, frames, keys=None):
     frame, snr_db = bench.frame, SYMBOL_SNRS_DB[modulation]
     chip_snr = 10 ** (snr_db / 10) / symbol_energy(frame)
     noise_rms = bench.waveform.rms * math.sqrt(RATE_HZ / frame.chip_rate_hz / chip_snr)
-    drive = np.hstack([chunk for chunk, _ in known_burst(bench, range(frames)).drive(RATE_HZ)])
+    drive, _ = whole_drive(known_burst(bench, range(frames)), RATE_HZ)
     noisy = drive + np.random.default_rng(0).normal(0, noise_rms, drive.shape)
     result = testbed.receive(bench, testbed.Capture(samples=noisy, sample_rate_hz=RATE_HZ))
     result.check(max_lost_frames=0)

@@ -26,7 +26,7 @@ from calibration.dsp.clock_track import (
 )
 from calibration.dsp.resampling import BandLimited, anti_aliased
 from calibration.dsp.transfer import TransferFit
-from drivers.base.arrays import Integers, Real
+from drivers.base.arrays import TINY, Integers, Real
 
 _Steps: TypeAlias = tuple[tuple[int | None, float], ...]
 
@@ -301,7 +301,7 @@ def _correlation_peak(
     variance = n_fft / 2 * np.einsum("rl,rf,lf->f", gains**2, noise, power) @ turns**2
     curvature = abs((combined * np.exp(1j * turns * near[0])).real @ turns**2)
     strongest = gains[np.arange(len(gains)), np.abs(gains).argmax(axis=1)]
-    deviation = math.sqrt(variance) / (curvature or 1e-300)
+    deviation = math.sqrt(variance) / (curvature or TINY)
     return _Peak(float(near[0]) - _LAG_REACH, deviation, tuple((strongest < 0).tolist()))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from calibration.dsp.clock_track import MAX_CLOCK_OFFSET
 from calibration.dsp.resampling import BandLimited
 from calibration.dsp.spectrum import occupied_band
-from calibration.dsp.timing import explained_share, levelled, sliding_dot
+from calibration.dsp.timing import explained_share, prewhitened, sliding_dot
 from drivers.base.arrays import Real
 
 _ANCHOR_CYCLES = 1024  # Of the highest frequency, in an anchor that is cut from the signal.
@@ -61,10 +61,10 @@ def search(
     anchors: Sequence[slice],
     loops: bool,
 ) -> list[AnchorMatch]:
-    """Those that are found, the surest first. Flicker or a whistle may need levelling."""
+    """Those that are found, the surest first. Flicker or a whistle may need prewhitening."""
     times = np.arange(math.floor(duration) + 1) * ratio
     matches: dict[int, AnchorMatch] = {}
-    for prepare in (lambda same: same, levelled):
+    for prepare in (lambda same: same, prewhitened):
         to_find = [n for n in range(len(anchors)) if n not in matches]
         if not any(anchors[n].stop - anchors[n].start <= len(times) for n in to_find):
             break

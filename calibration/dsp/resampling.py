@@ -16,6 +16,7 @@ _READ_CHUNK = 16384  # Keeps the temporaries in cache.
 _KEPT_PER_CYCLE = 5.0  # Samples, by ``decimated``. With fewer, its filter grows long.
 _FILTER_STEPS = 12  # Its length in kept samples, for 100 dB against aliases.
 _KAISER_BETA = 10.5
+_RESAMPLING_REACH = 1024
 
 CURVE_SAMPLES_PER_CYCLE = 6.4  # So that a curve's harmonics do not fold back into the band.
 _PLAYER_EDGE, _ALIAS_EDGE = 0.02, 0.002  # Half the width of each filter's edge, of the rate.
@@ -206,3 +207,20 @@ def anti_aliased(signal: BandLimited, spacing: float) -> BandLimited:
         return signal
     edges = {"passband": 0.5 - _ALIAS_EDGE, "stopband": 0.5 + _ALIAS_EDGE}
     return signal.filtered(cosine_edge(signal.frequencies * spacing, **edges) ** 2)
+
+
+def resample(samples: Real, spacing: float, n_samples: int) -> Real:
+    """``(channel, sample)`` read so many samples apart. It rests at its mean beyond its ends."""
+    mean = samples.mean(axis=1, keepdims=True)
+    padding = math.ceil(_RESAMPLING_REACH * max(spacing, 1))
+    signal = BandLimited.from_samples(samples - mean, bandwidth=0.5, padding=padding)
+    resampled: Real = anti_aliased(signal, spacing).at(np.arange(n_samples) * spacing) + mean
+    return resampled
+
+
+def below_half_the_rate(fine: Real, factor: int, passband: float) -> Real:
+    """Of samples ``factor`` times too dense. ``passband`` is in cycles a coarse sample."""
+    signal = BandLimited.from_samples(fine, bandwidth=0.5 / factor, padding=0)
+    edge = cosine_edge(signal.frequencies * factor, passband=passband, stopband=0.5) ** 2
+    filtered: Real = np.fft.irfft(signal.spectrum * edge, signal.period)[:, : fine.shape[1]]
+    return filtered

@@ -16,11 +16,10 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from scipy.special import chdtri
 
 from calibration.dsp.long_fft import long_rfft, quick_length
-from drivers.base.arrays import Complex, Integers, Real
+from drivers.base.arrays import TINY, Complex, Integers, Real
 
 FEWEST_CYCLES = 4  # In the record. Hann's main lobe about 0 Hz hides a slower line.
 
-_TINY = float(np.finfo(float).tiny)
 _PADDING = 2  # A parabola through three points then places a peak to a hundredth of a bin.
 _FLOOR_BINS = 48  # Hann's main lobe fills 4, so a line or two leave the median alone.
 _SIDELOBES = 1e-3  # Hann's first lies 31 dB down.
@@ -73,7 +72,7 @@ class Periodogram:
         bands = sizes[..., : sizes.shape[-1] // width * width]
         medians = np.square(median(bands.reshape(*record.shape[:-1], -1, width)), dtype=float)
         # The highest of three, or the edge of a band of signal would stand out.
-        self._floors = maximum_filter1d(medians, 3) / math.log(2) + _TINY
+        self._floors = maximum_filter1d(medians, 3) / math.log(2) + TINY
         self._centres = (np.arange(medians.shape[-1]) + 0.5) * width / n_fft
 
     def __getitem__(self, place: tuple[int, ...]) -> Self:
@@ -123,7 +122,7 @@ class Periodogram:
             return np.zeros(0)
         places = above * self.bin_width
         above = above[power[above] > factor * self.floor_at(places) * allowance(places)]
-        mirrored = np.append(power, power[-2]) + _TINY
+        mirrored = np.append(power, power[-2]) + TINY
         peaks = above[(power[above] > mirrored[above - 1]) & (power[above] >= mirrored[above + 1])]
         reach = round(_SIDELOBE_BINS / self.n_samples / self.bin_width)
         nearby = power.take(peaks[:, None] + np.arange(-reach, reach + 1), mode="clip")
@@ -309,7 +308,7 @@ def slow_shares(
     ]
     floor = np.max([median(octave) for octave in octaves], axis=0)[..., None]
     power = cosines[..., : max(int(band_share * n_all), 2)] ** 2
-    power /= floor / _MEDIAN_SQUARE + _TINY
+    power /= floor / _MEDIAN_SQUARE + TINY
     kept = np.zeros_like(power)
     chances = np.array([_AT_THE_LOW_END, *[false_alarms / _LOW_BANDS] * (_LOW_BANDS - 1)])
     for width in (1 << doublings for doublings in range(1, power.shape[-1].bit_length() - 2)):

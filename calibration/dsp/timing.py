@@ -6,9 +6,9 @@ from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
 from calibration.dsp.resampling import BandLimited
-from drivers.base.arrays import Complex, Integers, Real, Samples
+from drivers.base.arrays import TINY, Complex, Integers, Real, Samples
 
-_LEVELLING_BANDS = 160
+_WHITENING_BANDS = 160
 _ALLOWED_EXCESS = 3.0  # A band may stand this far above the median power before it is turned down.
 _HARMLESS_TO_FIND = 0.1  # Of the power. A weaker excess hides no sequence, ...
 _HARMLESS_TO_TIME = 1e-4  # ... and one with so little of the slopes' power moves none.
@@ -19,13 +19,13 @@ _SLOPE_COST = 36.0  # Just less, so that two times are one run at a rate of thei
 _SILENCE = 1e-6  # Of the mean energy: below it a window holds only rounding and filter tails.
 
 
-def levelled(signal: BandLimited) -> BandLimited:
+def prewhitened(signal: BandLimited) -> BandLimited:
     """Turn down the bands that stand out, so that flicker or a whistle cannot hide a sequence."""
     n_bins = signal.spectrum.shape[-1]
-    edges = np.unique(np.linspace(0, n_bins, _LEVELLING_BANDS + 1).astype(int))
+    edges = np.unique(np.linspace(0, n_bins, _WHITENING_BANDS + 1).astype(int))
     squares = np.square(np.abs(signal.spectrum), dtype=float)
     power = np.add.reduceat(squares, edges[:-1], axis=-1) / np.diff(edges)
-    ceiling = _ALLOWED_EXCESS * np.median(power, axis=-1, keepdims=True) + np.finfo(float).tiny
+    ceiling = _ALLOWED_EXCESS * np.median(power, axis=-1, keepdims=True) + TINY
     centres = (edges[:-1] + edges[1:]) / 2
     excess, slopes = np.maximum(power - ceiling, 0), centres**2
     if np.all(excess.sum(axis=1) <= _HARMLESS_TO_FIND * power.sum(axis=1)) and np.all(
@@ -186,7 +186,7 @@ def ambiguity_peak(signal: Real, replicas: Samples) -> tuple[int, int]:
     """
     n_lags = signal.shape[1] - replicas.shape[2] + 1
     n_fft = fft.next_fast_len(signal.shape[1], real=True)
-    scaled = signal / (signal.std(axis=1, keepdims=True) + np.finfo(float).tiny)
+    scaled = signal / (signal.std(axis=1, keepdims=True) + np.float64(TINY))
     spectra = fft.rfft(scaled.astype(np.float32), n_fft)
     peaks = []
     for clock, replica in enumerate(replicas):

@@ -20,7 +20,7 @@ _FRAMES_PER_INPUT = 8  # At least, side by side. Twice as many overlap.
 _SHORTEST_FRAME = 32
 _SIGNIFICANT = 10.0  # Noise alone explains one of its variances for each input.
 _OVERLAP_LOSS = 2.0  # Each sample lies in two frames, and counts once.
-_TINY = 1e-30
+_LEAST_POWER = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class TransferFit:
     def noise(self) -> Real:
         """``(bin, output)``: the power in a frame that the filters leave unexplained."""
         left = np.sum(np.abs(self.observed - self.fitted) ** 2, axis=2, dtype=float)
-        power: Real = left / (len(self.centres) - self.n_inputs) + _TINY
+        power: Real = left / (len(self.centres) - self.n_inputs) + _LEAST_POWER
         return power
 
     @cached_property
@@ -81,12 +81,12 @@ class TransferFit:
         """By how many samples each frame is late, to first order, and one over its variance."""
         slopes = np.pi * np.arange(len(self.noise)) / (len(self.noise) - 1)
         moments, information = self._projected(slopes)
-        return -moments.imag / (information + _TINY), 2 * information / _OVERLAP_LOSS
+        return -moments.imag / (information + _LEAST_POWER), 2 * information / _OVERLAP_LOSS
 
     def gains(self) -> tuple[Real, Real]:
         """Each frame's level against the whole's, and one over its variance."""
         moments, information = self._projected(np.ones(len(self.noise)))
-        return moments.real / (information + _TINY), 2 * information / _OVERLAP_LOSS
+        return moments.real / (information + _LEAST_POWER), 2 * information / _OVERLAP_LOSS
 
     def _projected(self, factors: Real) -> tuple[Complex, Real]:
         weights = self.passes * factors[:, None] / self.noise

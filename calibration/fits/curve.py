@@ -8,11 +8,11 @@ import numpy as np
 from scipy import fft
 from scipy.special import chdtri
 
+from calibration.dsp.regression import forward_selection, solve_normal
 from calibration.dsp.resampling import oversampled, oversampling
-from calibration.dsp.sysid import forward_selection, solve_normal
 from calibration.model import PathModel
 from calibration.record import Curve
-from drivers.base.arrays import Real
+from drivers.base.arrays import TINY, Real
 
 _KNOTS = np.arange(-14, 15) / 10  # Of the peak. Between its samples, a clipped signal overshoots.
 _DEGREES = (2, 3, 4, 5)  # Kinks serve better for what is sharper.
@@ -26,7 +26,7 @@ _SECTIONS = ("level", "quiet", "loud")
 
 def fit_curves(model: PathModel) -> None:
     residual, coupled = model.residual, model.coupled()
-    noise = np.mean((model.mask * residual) ** 2, axis=1, keepdims=True) + 1e-300
+    noise = np.mean((model.mask * residual) ** 2, axis=1, keepdims=True) + TINY
     clearest = np.argmax(np.sum(model.taps**2, axis=2) / noise, axis=0)
     for led, photodiode in enumerate(clearest.tolist()):
         drive = oversampled(coupled[led], model.n, oversampling(model.probe.band), model.cutoff)
@@ -117,7 +117,7 @@ def _select(
 ) -> tuple[Real, Real]:
     """The weight of each column and their covariance, from as few shapes as explain the data."""
     n_gains, units = len(_SECTIONS), np.eye(len(gram))
-    gram = gram + 1e-12 * np.trace(gram) * units + 1e-300 * units
+    gram = gram + 1e-12 * np.trace(gram) * units + TINY * units
 
     smallest = _SMALLEST_SHARE * gram[0, 0]
     variance = max(energy - moments @ solve_normal(gram, moments), smallest) / n_values

@@ -11,9 +11,9 @@ from scipy.ndimage import median_filter
 from scipy.optimize import minimize_scalar
 
 from calibration.dsp.spectrum import phasors
-from calibration.dsp.sysid import smooth_track
+from calibration.dsp.trends import smooth_track
 from calibration.model import PathModel
-from drivers.base.arrays import Real
+from drivers.base.arrays import TINY, Real
 
 _NEIGHBOURS = 61  # Blocks. Their median outlasts a gap of a 40th of the probe.
 # A gap's error, over its neighbours' and over its signal. Noise in a block's 32 or more values
@@ -39,7 +39,7 @@ def find_gaps(model: PathModel) -> list[int]:
     """Stop trusting the blocks that the model fails by far. Returns where each stretch begins."""
     signal = model.block_sums(model.whitened(model.gain * model.signal) ** 2)
     error = model.block_sums(model.whitened(model.residual) ** 2)
-    share = error / (signal + 1e-30 * error + 1e-300)
+    share = error / (signal + 1e-30 * error + TINY)
     # Noise is steady and a changing gain's error grows with the signal. A gap stands out of both.
     is_bad = share > _GAP_SHARE
     for values in (error, share):
@@ -59,7 +59,7 @@ def find_gaps(model: PathModel) -> list[int]:
 def fit_gain(model: PathModel) -> BlockGains:
     """The gain stays 1 unless a smooth track foretells the blocks that it has not seen."""
     signal, left = model.whitened(model.signal), model.whitened(model.residual)
-    energy = model.block_sums(signal**2) + 1e-300
+    energy = model.block_sums(signal**2) + TINY
     changes = model.block_sums(signal * left) / energy
     centres = model.block_centres
     gains = model.gain[:, centres.astype(int)] + changes
@@ -68,7 +68,7 @@ def fit_gain(model: PathModel) -> BlockGains:
     errors = np.maximum(model.block_sums(left**2) - changes**2 * energy, 1e-12 * energy)
     noise = np.maximum(median_filter(errors, (1, 9), mode="reflect"), errors / 3) / n_values
     trusted = _trusted_blocks(model)
-    precisions = trusted * energy / (noise + 1e-300)
+    precisions = trusted * energy / (noise + TINY)
 
     span = slice(*(np.flatnonzero(trusted)[[0, -1]] + (0, 1)))
     places = np.clip(np.arange(model.n), centres[span][0], centres[span][-1])

@@ -8,7 +8,7 @@ import numpy as np
 from calibration.dsp.spectrum import LineModel, Periodogram, harmonics_of_lowest
 from calibration.model import PathModel
 from calibration.record import Line
-from drivers.base.arrays import Real
+from drivers.base.arrays import TINY, Real
 
 _FALSE_ALARMS = 1e-8  # For each photodiode, if the floor were known exactly.
 _MOST_FITTED = 256  # A lamp dimmed at 100 Hz has 220 harmonics in a sound card's band.
@@ -102,7 +102,7 @@ def _fit(model: PathModel, record: Real, smallest: float) -> tuple[list[Line], R
     coefficients = lines.fit(record, model.mask.__mul__)
     fitted = lines.synthesise(coefficients)
     floors = Periodogram((record - fitted)[span], model.mask[span]).floor_at(lines.frequencies)
-    errors, amplitudes = np.sqrt(2 * floors / n), np.linalg.norm(coefficients, axis=1) + 1e-300
+    errors, amplitudes = np.sqrt(2 * floors / n), np.linalg.norm(coefficients, axis=1) + TINY
     return (
         [
             Line(

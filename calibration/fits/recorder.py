@@ -5,8 +5,9 @@ from scipy import fft
 
 from calibration.dsp.levels import Rails, at_rails
 from calibration.dsp.resampling import BandLimited
-from calibration.dsp.sysid import smooth_track
+from calibration.dsp.trends import smooth_track
 from calibration.model import PathModel
+from drivers.base.arrays import TINY
 
 _CLOCK_DEGREE = 3  # Offset, drift, and one bend of the drift.
 
@@ -23,7 +24,7 @@ def fit_clock(model: PathModel, degree: int = _CLOCK_DEGREE) -> tuple[float, flo
     rises = fft.irfft(fft.rfft(model.signal) * 2j * np.pi * model.frequencies, model.n)
     slopes = model.whitened(model.gain * rises, inside)
     left = model.whitened(model.residual, inside)
-    precision = 2 * band / (np.mean(left[:, playing] ** 2, axis=1) + 1e-300)
+    precision = 2 * band / (np.mean(left[:, playing] ** 2, axis=1) + TINY)
     weights = precision @ model.block_sums(slopes**2)
     moments = precision @ model.block_sums(slopes * left)
 
@@ -36,7 +37,7 @@ def fit_clock(model: PathModel, degree: int = _CLOCK_DEGREE) -> tuple[float, flo
     terms = covariance @ (moments @ columns)
 
     early = np.polynomial.legendre.legval(times, [0, *terms[:degree]]) + terms[degree:][run]
-    misses = moments / (weights + 1e-300) - columns @ terms
+    misses = moments / (weights + TINY) - columns @ terms
     if degree > 1 and (kinks := smooth_track(misses, weights)) is not None:  # The rate steps.
         early += np.interp(np.arange(model.n), model.block_centres, kinks)
     model.positions = model.positions - model.ratio * early

@@ -12,11 +12,12 @@ from scipy import fft
 from scipy.optimize import least_squares
 from scipy.special import chdtri
 
+from calibration.dsp.regression import TAP_PRICE, solve_normal
 from calibration.dsp.resampling import cosine_edge, high_pass
-from calibration.dsp.sysid import TAP_PRICE, FirFit, half_power_corners, solve_normal
+from calibration.dsp.sysid import FirFit, half_power_corners
 from calibration.model import LOWEST_SHARE, PathModel
 from calibration.record import Link
-from drivers.base.arrays import Real
+from drivers.base.arrays import TINY, Real
 
 _MOST_LAG = 2048  # Samples of skew between two LEDs: a sound card's buffer.
 _PEAK_THRESHOLD = chdtri(1, 2.5e-10)  # In noise variances. One of 4096 lags passes once in 10^6.
@@ -36,7 +37,7 @@ def find_lags(model: PathModel) -> None:
     received = fft.rfft(model.mask * model.residual) * model.weights
     for led, sent in enumerate(model.sent):
         power = fft.irfft(received * sent.conj(), model.n)[:, lags] ** 2
-        power = np.max(power / (np.median(power, axis=1, keepdims=True) + 1e-300), axis=0)
+        power = np.max(power / (np.median(power, axis=1, keepdims=True) + TINY), axis=0)
         lag = int(lags[np.argmax(power)])
         if power.max() * _MEDIAN_SQUARE > _PEAK_THRESHOLD and abs(lag) > model.n_early // 4:
             model.lags[led] = lag
@@ -72,7 +73,7 @@ def describe_links(model: PathModel) -> list[list[Link]]:
     strongest = sizes[np.argmax(sizes.max(axis=2), axis=0), np.arange(taps.shape[1])]
     passbands = (strongest >= _PASSBAND * strongest.max(axis=1, keepdims=True)) * frequencies
     power = np.sum(sizes**2 * passbands, axis=2)
-    gains = strongest.max(axis=1) * np.sqrt(power / (power.max(axis=0) + 1e-300))
+    gains = strongest.max(axis=1) * np.sqrt(power / (power.max(axis=0) + TINY))
     peaks = {place: _strongest_path(taps[place], model) for place in np.ndindex(gains.shape)}
     delays = {place: peak[0] + model.lags[place[1]] for place, peak in peaks.items()}
     zero = delays[max(delays, key=lambda place: gains[place])]
@@ -140,7 +141,7 @@ class _LowBand:
         self._received = fft.rfft(model.mask * (model.aligned - model.background))[:, : self.n_bins]
         left = np.abs(fft.rfft(model.mask * model.residual)[:, : self.n_bins]) ** 2
         weights = model.weights[:, : self.n_bins]
-        self._scales = np.sqrt(weights / (np.mean(left * weights, axis=1, keepdims=True) + 1e-300))
+        self._scales = np.sqrt(weights / (np.mean(left * weights, axis=1, keepdims=True) + TINY))
 
     def errors(self, corners: Real) -> Real:
         """What is left with the best polynomials. The LEDs' corners come first."""

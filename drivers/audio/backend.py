@@ -21,7 +21,8 @@ from drivers.audio.settings import AudioSettings
 from drivers.backend import Backend, Plan, Request
 from drivers.base.errors import BackendError, VlcError
 from drivers.files.recording import pcm_rails
-from drivers.safety.hold import Hold, Takeover, current_hold, sound_key
+from drivers.safety.device_keys import sound_key
+from drivers.safety.hold import Hold, Takeover, current_hold
 from drivers.signals import Capture, Waveform
 
 _log = logging.getLogger(__name__)

@@ -1,4 +1,4 @@
-"""Names for the array types in signatures."""
+"""Names for the array types in signatures, and the guards against dividing by zero."""
 
 from typing import Any, TypeAlias
 
@@ -11,3 +11,8 @@ RealOrComplex: TypeAlias = NDArray[Any]
 Integers: TypeAlias = NDArray[np.integer[Any]]
 Bits: TypeAlias = NDArray[np.uint8]
 Samples: TypeAlias = NDArray[np.float32]
+
+# They keep a silent channel's ratios and logarithms finite. Single precision rounds both to 0, so
+# an array that may have it needs ``np.float64(TINY)``.
+TINY = 1e-300
+ROOT_OF_TINY = 1e-150  # For a divisor that is squared, or whose quotient is multiplied on.

@@ -76,6 +76,11 @@ def name_of(thing: object) -> str:
     return f"{getattr(named, '__module__', None) or '__main__'}:{named.__name__}"
 
 
+def own_name(thing: object) -> str:
+    """``name_of`` without the module."""
+    return short_name(name_of(thing))
+
+
 @cache
 def _registered(kind: str) -> dict[str, EntryPoint]:
     plural = "axes" if kind == "axis" else f"{kind}s"
@@ -154,6 +159,15 @@ def place_of(thing: object) -> str:
             with suppress(OSError, TypeError):  # A notebook's class has no source.
                 places = [(inspect.getfile(kind), inspect.getsourcelines(kind)[1])]
     return " ({}, line {})".format(*places[0]) if places else ""
+
+
+def failure_text(who: str, error: BaseException, plugin: object) -> str:
+    """What a plug-in raised, and at which of its own lines."""
+    cause = f"{type(error).__name__}: {str(error).rstrip('.')}"
+    return (
+        f"{who}{place_of(error) or place_of(plugin)} raised {cause}. "
+        "Run again with --debug to see the traceback."
+    )
 
 
 def _imported(module: str, folders: Sequence[Path]) -> object:

@@ -45,6 +45,15 @@ def _prefix_of(suffix: str, unit: str) -> str | None:
     return prefix if prefix in _EXPONENTS else None
 
 
+def significant(value: float, digits: int) -> float:
+    """Rounded to so many significant digits.
+
+    >>> significant(0.012345, 3), significant(987.0, 2)
+    (0.0123, 990.0)
+    """
+    return float(f"{value:.{digits}g}")
+
+
 def format_quantity(value: float, unit: str, digits: int = 4) -> str:
     """Write a number with the SI prefix that suits it, to so many significant digits.
 
@@ -53,7 +62,7 @@ def format_quantity(value: float, unit: str, digits: int = 4) -> str:
     >>> format_quantity(12_345.6, "Hz", 5), format_quantity(154, "Hz", 2)
     ('12.346 kHz', '150 Hz')
     """
-    value = float(f"{value:.{digits}g}")
+    value = significant(value, digits)
     exponent = 3 * math.floor(math.log10(abs(value)) / 3) if 0 < abs(value) < math.inf else 0
     exponent = min(max(exponent, -12), 9)
     prefix = next(name for name, power in _EXPONENTS.items() if power == exponent)

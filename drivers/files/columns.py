@@ -24,7 +24,6 @@ from drivers.files.labels import (
     names_time,
     unit_scale,
 )
-from drivers.files.labels import plain_key as plain_key
 from drivers.files.recording import (
     Choices,
     RawChannel,

@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+from drivers.base.arrays import TINY
 from drivers.files.recording import Choices, complex_error
 
 _SI_PREFIXES = {
@@ -207,4 +208,4 @@ def stated_rate_hz(name: str, value: float, unit: str = "") -> float | None:
     if match is None:
         return None
     value *= _SI_PREFIXES.get(match[1]) or _SI_PREFIXES[match[1].lower()]
-    return value if is_rate else 1 / max(value, 1e-300)
+    return value if is_rate else 1 / max(value, TINY)

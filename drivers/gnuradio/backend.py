@@ -15,14 +15,8 @@ from drivers.base.arrays import Samples
 from drivers.base.errors import BackendError, InputError, StillOnError
 from drivers.base.units import format_quantity
 from drivers.files.recording import pcm_rails
-from drivers.gnuradio.levels import Levels
-from drivers.gnuradio.ports import (
-    FlowgraphSilentError,
-    PlayerPort,
-    RecorderPort,
-    Status,
-    lock_keys,
-)
+from drivers.gnuradio.levels import OutputLevels
+from drivers.gnuradio.ports import FlowgraphSilentError, PlayerPort, RecorderPort, Status, lock_keys
 from drivers.gnuradio.settings import GnuRadioSettings
 from drivers.interrupts import interrupts_held, on_console_close
 from drivers.lab.settings import LabSettings
@@ -194,7 +188,7 @@ class GnuRadioBackend(Backend):
                     return
 
     def _feed(
-        self, start: Status, levels: Levels, waveforms: Iterator[Waveform]
+        self, start: Status, levels: OutputLevels, waveforms: Iterator[Waveform]
     ) -> Iterator[tuple[bool, bool]]:
         """Keep the Player's queue filled. Each step says if it ran dry, and if all is played."""
         status, has_more = start, True
@@ -220,8 +214,8 @@ class GnuRadioBackend(Backend):
             time.sleep(_STEP_S)
             yield status.gaps > n_gaps, not has_more and status.rested_s is not None
 
-    def _levels(self, request: Request) -> Levels:
-        return Levels.checked(self.settings, self._lab, request)
+    def _levels(self, request: Request) -> OutputLevels:
+        return OutputLevels.checked(self.settings, self._lab, request)
 
     def _held_player(self) -> PlayerPort:
         if self._hold is None:

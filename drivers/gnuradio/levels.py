@@ -26,7 +26,7 @@ class Output:
 
 
 @dataclass(frozen=True)
-class Levels:
+class OutputLevels:
     """The device stands in a generator's place, so the LEDs are declared as on a lab bench.
 
     Attributes:

@@ -15,7 +15,7 @@ from drivers.base.plugins import import_extra
 from drivers.base.units import format_quantity
 from drivers.gnuradio.settings import GnuRadioSettings
 from drivers.interrupts import interrupts_held
-from drivers.safety.hold import address_keys
+from drivers.safety.device_keys import address_keys
 from drivers.signals import MAX_CHANNELS
 
 FORMAT = 1

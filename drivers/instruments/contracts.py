@@ -17,6 +17,8 @@ from drivers.instruments.connection import Connection
 Regulation: TypeAlias = Literal["cc", "cv"]
 TriggerSource: TypeAlias = int | Literal["external"]
 
+Span = tuple[float, float]  # The lowest and the highest voltage.
+
 
 class Instrument(ABC):
     """A driver for one family, on an open connection.

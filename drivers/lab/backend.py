@@ -22,8 +22,9 @@ from drivers.lab.recorder import Recorder
 from drivers.lab.settings import LabSettings, generator_table
 from drivers.lab.skew import WARNING, judged, measure_skews
 from drivers.lab.steady import ReadLight, SteadyReadings, step_through
+from drivers.safety.device_keys import address_keys, identity_keys
 from drivers.safety.generators import Generators
-from drivers.safety.hold import DeviceHeldError, Hold, address_keys, current_hold, identity_keys
+from drivers.safety.hold import DeviceHeldError, Hold, current_hold
 from drivers.safety.led import generator_name, output_name
 from drivers.safety.outputs import PATIENCE_S, STILL_ON, Output, Outputs, switch_off
 from drivers.signals import Capture, Waveform

@@ -10,7 +10,7 @@ import numpy as np
 
 from drivers.backend import Request
 from drivers.base.errors import InputError
-from drivers.instruments.contracts import GeneratorLimits, Record
+from drivers.instruments.contracts import GeneratorLimits, Record, Span
 from drivers.lab.backend import LabBackend
 from drivers.lab.planning import Detector, Layout, lay_out, plan_timing
 from drivers.lab.settings import LabSettings
@@ -30,8 +30,6 @@ _SHRINK = 0.9
 # Offsets, over the peak. With the first the waveform dips below 0 V, which light cannot do. With
 # the second not even an enlarged one does.
 _DIPPING, _RIDING = 0.7, 1.5
-
-Span = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -146,7 +144,7 @@ def _no_room(least: CablePoint) -> InputError:
 
 def cabling(settings: LabSettings) -> dict[int, int]:
     """Each LED's scope channel, by its number: that of its photodiode, or else a spare one."""
-    own = {int(n): each.scope_channel or int(n) for n, each in settings.photodiode.items()}
+    own = {int(n): settings.scope_channel_of(int(n)) for n in settings.photodiode}
     channels: dict[int, int] = {}
     for number in sorted(map(int, settings.led)):
         taken = {settings.trigger, *channels.values()}

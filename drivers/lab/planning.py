@@ -8,7 +8,7 @@ from functools import partial
 
 from drivers.backend import Request
 from drivers.base.errors import InputError
-from drivers.base.units import format_quantity
+from drivers.base.units import format_quantity, significant
 from drivers.instruments.contracts import Generator, GeneratorLimits, Scope, Supply
 from drivers.lab.settings import LabSettings, PhotodiodeSettings, generator_table
 from drivers.safety.generators import Generators
@@ -90,7 +90,12 @@ def lay_out(settings: LabSettings, request: Request) -> Layout:
     layout = Layout(
         tuple(points),
         tuple(
-            Detector(number, p.scope_channel or number, p.termination_ohm or 0, p.saturation_v or 0)
+            Detector(
+                number,
+                settings.scope_channel_of(number),
+                p.termination_ohm or 0,
+                p.saturation_v or 0,
+            )
             for number, p in photodiodes.items()
         ),
     )
@@ -277,7 +282,7 @@ def _check_generator(point: OperatingPoint, limits: GeneratorLimits) -> None:
             f"generator with lab.led.{point.number}.generator, or lower frame.n_leds."
         )
     # Rounded, since volts at the very end of its range come back through amperes.
-    offset_v, amplitude_vpp = point.offset_v(point.bias_a), float(f"{point.amplitude_vpp:.9g}")
+    offset_v, amplitude_vpp = point.offset_v(point.bias_a), significant(point.amplitude_vpp, 9)
     most_vpp = min(limits.max_amplitude_vpp, 2 * (limits.max_level_v - offset_v))
     if offset_v and limits.max_offset_v == 0:
         raise InputError(

@@ -10,7 +10,7 @@ import numpy as np
 
 from drivers.backend import Request
 from drivers.base.errors import InstrumentError, NoTriggerError, SaturationError
-from drivers.instruments.contracts import Record, Scope, TriggerSource
+from drivers.instruments.contracts import Record, Scope, Span, TriggerSource
 from drivers.instruments.lookup import reconnect
 from drivers.lab.planning import Detector
 from drivers.signals import Capture
@@ -18,7 +18,6 @@ from drivers.signals import Capture
 _log = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
-Span = tuple[float, float]
 
 _ATTEMPTS = 3
 _RANGING_ROUNDS = 12  # Four find a range, and a burst that clips it may start them again.

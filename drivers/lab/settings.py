@@ -70,6 +70,9 @@ class LabSettings(Settings):
             return self.generator
         return self.generators.get(str(number), InstrumentSettings())
 
+    def scope_channel_of(self, photodiode: int) -> int:
+        return self.photodiode[str(photodiode)].scope_channel or photodiode
+
     def wired_led(self, number: int) -> LedSettings:
         """With its ``generator_channel`` filled in."""
         led = self.led.get(str(number), LedSettings())

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import fft, special
 
 from drivers.backend import Request
-from drivers.base.arrays import Real, Samples
+from drivers.base.arrays import TINY, Real, Samples
 from drivers.base.errors import BackendError
 from drivers.base.units import format_quantity
 from drivers.safety.generators import FollowerSettings
@@ -130,7 +130,7 @@ class _Loops:
         bands = np.array_split(np.arange(n_bins), min(_BANDS, n_bins))
         power = np.array([np.mean(np.abs(spectra[..., bins]) ** 2) for bins in bands])
         centres = [frequencies[bins].mean() for bins in bands]
-        gains = (power / (power.max() + 1e-300) + 1e-3) ** -0.5
+        gains = (power / (power.max() + TINY) + 1e-3) ** -0.5
 
         def whitening(at: Real) -> Real:
             edges = np.clip(np.minimum(at / band * _BANDS, 5 * (1 - at / band)), 0, 1)

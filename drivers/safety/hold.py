@@ -1,17 +1,14 @@
 """One command holds a device at a time, and ``off`` takes it from that command.
 
-A device is known by keys, and two spellings of one address share at least one. A key has up to
-three files in a folder that all users share. The lock alone decides who holds it. A note says who
-that is, and a stop file asks the holder to end.
+A device is known by the keys of ``device_keys``. A key has up to three files in a folder that all
+users share. The lock alone decides who holds it. A note says who that is, and a stop file asks the
+holder to end.
 """
 
 import hashlib
-import ipaddress
 import json
 import logging
 import os
-import re
-import socket
 import sqlite3
 import sys
 import threading
@@ -22,10 +19,9 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
-from drivers.base.errors import BackendError, InputError
+from drivers.base.errors import BackendError
 from drivers.files.atomic import LockHeldError, file_lock
 from drivers.interrupts import Terminated, endings_raised, interrupts_held, terminate_main_thread
-from drivers.serial.connection import port_of
 
 if TYPE_CHECKING:
     import psutil
@@ -42,9 +38,6 @@ _UNSIGNED = "another command"
 _shared: ContextVar["Hold | None"] = ContextVar("shared_hold", default=None)
 _held_here: dict["_Slot", "Hold"] = {}
 _creating = threading.Lock()
-
-_LOOPBACK = "loopback"
-_MME_NAME_LENGTH = 31  # Windows' oldest sound interface cuts a device's name there.
 
 
 class DeviceHeldError(BackendError):
@@ -266,72 +259,3 @@ def one_hold(hold: Hold | None = None) -> Iterator[None]:
 def current_hold(stack: ExitStack) -> Hold:
     """That of ``one_hold``, or else a new one that ends with the stack."""
     return _shared.get() or stack.enter_context(Hold())
-
-
-def address_keys(address: str) -> set[str]:
-    """From the address alone, and the name service. The instrument is not asked.
-
-    >>> address_keys("tcpip0::192.0.2.10::5025::SOCKET"), address_keys("GPIB::07::INSTR")
-    ({'lan 192.0.2.10'}, {'gpib 0 7'})
-    """
-    address = address.strip()
-    fields = re.split(r"::(?![^\[]*\])", address.lower())  # An IPv6 address stands in brackets.
-    kind = re.fullmatch(r"(tcpip|vicp|usb|gpib)(\d*)", fields[0])
-    fields = [field for field in fields[1:] if field not in ("instr", "socket", "raw")]
-    if not (kind and fields):
-        return {f"port {_port(address)}"}
-    if kind[1] in ("tcpip", "vicp"):
-        return _lan_keys(*fields[:2])
-    if kind[1] == "usb":  # Maker, model and serial number, without the interface's.
-        return {" ".join(["usb", *map(_decimal, fields[:2]), *fields[2:3]])}
-    return {" ".join(["gpib", *map(_decimal, [kind[2] or "0", *fields])])}
-
-
-def identity_keys(address: str, identity: str) -> set[str]:
-    """From the reply to ``*IDN?``, which also finds one unit behind an alias, or on USB and LAN.
-
-    A unit without a serial number has none. Nor has a virtual one, whose kind all share theirs.
-    """
-    fields = [field.strip() for field in identity.lower().split(",")]
-    if len(fields) < 3 or not re.search("[1-9]", fields[2]):
-        return set()
-    if any(key.startswith(_LOOPBACK) for key in address_keys(address)):
-        return set()
-    return {" ".join(["unit", *fields[:3]])}
-
-
-def sound_key(name: str, host_api: str) -> str:
-    """The same through every host API, but for JACK, where each server has devices of its own."""
-    server = os.environ.get("JACK_DEFAULT_SERVER", "default") if "JACK" in host_api else ""
-    return f"sound {name[:_MME_NAME_LENGTH].strip().casefold()} {server}"
-
-
-def _lan_keys(place: str, device: str = "inst0") -> set[str]:
-    """A host is one instrument on any port, but for a GPIB gateway and this computer itself."""
-    host, _, port = place.partition(",")
-    host = host.strip("[]")
-    behind = f" {device}" if device.startswith("gpib") else ""
-    try:
-        found = {str(each[4][0]) for each in socket.getaddrinfo(host, None)}
-    except (OSError, UnicodeError):  # Connecting will say what is wrong with it.
-        return {f"lan {host}{behind}"}
-    port = _decimal(port or device.rpartition(",")[2])
-    return {
-        (f"{_LOOPBACK} {port}" if ipaddress.ip_address(ip).is_loopback else f"lan {ip}") + behind
-        for ip in found
-    }
-
-
-def _port(address: str) -> str:
-    """A serial port, or whatever else a VISA library takes, such as an alias."""
-    with suppress(InputError):
-        address = port_of(address) or address
-    if address.startswith("/"):
-        return os.path.realpath(address)
-    return address.lower().removeprefix("\\\\.\\").removesuffix("::instr")
-
-
-def _decimal(number: str) -> str:
-    with suppress(ValueError):
-        return str(int(number, 16 if number.startswith("0x") else 10))
-    return number

@@ -16,6 +16,7 @@ from drivers.base.settings import Settings
 from drivers.base.units import Amperes, Count, Number, Ohms, Volts, format_quantity
 from drivers.instruments.contracts import Regulation
 from drivers.instruments.lookup import InstrumentSettings
+from drivers.signals import MAX_LEDS
 
 _BIAS_SOURCES = {  # The first is the default.
     "resistor": ("generator",),
@@ -61,7 +62,7 @@ class LedSettings(Settings):
     """That amplifier's source resistance."""
     input_ohm: Ohms | None = Field(None, gt=0)
     """Of the driver or the amplifier. A high impedance gets twice the voltage that 50 ohms get."""
-    generator: Count = Field(1, ge=1, le=32)
+    generator: Count = Field(1, ge=1, le=MAX_LEDS)
     """Which one drives it: 1 is [lab.generator], and 2 is [lab.generators.2]."""
     generator_channel: Count | None = Field(None, ge=1, le=16)
     """Unset: the LED's own number, less the LEDs before it that are on other generators."""

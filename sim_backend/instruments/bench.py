@@ -13,7 +13,7 @@ from sim_backend.instruments.generators.rigol import RigolDg1000z
 from sim_backend.instruments.generators.siglent import SiglentSdg
 from sim_backend.instruments.generators.tektronix import TektronixAfg
 from sim_backend.instruments.generators.tektronix_awg import TektronixAwg
-from sim_backend.instruments.instrument import Fault, Instrument, Rack, text_of
+from sim_backend.instruments.instrument import InjectedFault, Instrument, Rack, text_of
 from sim_backend.instruments.scene import Input, Scene
 from sim_backend.instruments.scopes.infiniium import Infiniium
 from sim_backend.instruments.scopes.keysight import InfiniiVision
@@ -23,12 +23,7 @@ from sim_backend.instruments.scopes.scope import Scope
 from sim_backend.instruments.scopes.siglent import SiglentSds
 from sim_backend.instruments.scopes.tektronix import TektronixMdo, TektronixMso
 from sim_backend.instruments.scpi import ScpiInstrument
-from sim_backend.instruments.server import (
-    Response,
-    Server,
-    SocketServer,
-    TerminalServer,
-)
+from sim_backend.instruments.server import Response, Server, SocketServer, TerminalServer
 from sim_backend.instruments.supplies.keithley import Keithley2400
 from sim_backend.instruments.supplies.keysight import KeysightE36300
 from sim_backend.instruments.supplies.korad import Korad
@@ -93,7 +88,7 @@ class VirtualBench:
     Attributes:
         instruments: By name: ``generator``, ``generator2``, ``scope``, ``supply1`` and so on.
         log: The instrument's name and the text of every command that arrived.
-        late_reply_s: The delay of ``Fault.LATE_REPLY``.
+        late_reply_s: The delay of ``InjectedFault.LATE_REPLY``.
         on_command: Called with those two before each command. It may return a fault for it.
         noise_bandwidth_hz: The band in which the optics' ``snr_db`` holds. Unset: all the noise's.
     """
@@ -115,7 +110,7 @@ class VirtualBench:
         self.leds = [RecordingLed(circuit) for circuit in leds]
         self.cables = dict(cables or {})
         self.log: list[tuple[str, str]] = []
-        self.on_command: Callable[[str, str], Fault | None] | None = None
+        self.on_command: Callable[[str, str], InjectedFault | None] | None = None
         self.late_reply_s = 1.0
         self.noise_bandwidth_hz: float | None = None
         self._optics, self._detectors, self._trigger = optics, tuple(detectors), trigger
@@ -159,10 +154,6 @@ class VirtualBench:
         for server in self._servers.values():
             if server.crash:
                 raise server.crash
-
-    @property
-    def generator_address(self) -> str:
-        return self._servers["generator"].address
 
     @property
     def generator_addresses(self) -> dict[int, str]:
@@ -228,16 +219,16 @@ class VirtualBench:
         with self._rack.lock:
             faults.offer(fault)
             try:
-                if name in self._unplugged or faults.take(Fault.DROP):
+                if name in self._unplugged or faults.take(InjectedFault.DROP):
                     return Response(hangs_up=True)
-                if faults.take(Fault.NO_REPLY):
+                if faults.take(InjectedFault.NO_REPLY):
                     return Response()
-                self._is_dazzled |= faults.take(Fault.SATURATE)
-                if name in self._supply_names and faults.take(Fault.CURRENT_LIMIT):
+                self._is_dazzled |= faults.take(InjectedFault.SATURATE)
+                if name in self._supply_names and faults.take(InjectedFault.CURRENT_LIMIT):
                     for output in self._supplies[self._supply_names.index(name)].outputs.values():
                         output.is_faulty = True
                 reply = self.instruments[name].execute(command)
-                is_late = reply is not None and faults.take(Fault.LATE_REPLY)
+                is_late = reply is not None and faults.take(InjectedFault.LATE_REPLY)
                 return Response(reply, self.late_reply_s if is_late else 0.0)
             finally:
                 faults.end_command()

@@ -10,7 +10,7 @@ from enum import Enum, auto
 _BINARY = re.compile(rb"#[1-9]|(?<=WAVEDATA,)|[^\t -~]", re.IGNORECASE)
 
 
-class Fault(Enum):
+class InjectedFault(Enum):
     """A way in which a test may have an instrument misbehave."""
 
     NO_REPLY = auto()
@@ -35,21 +35,21 @@ class Fault(Enum):
     """From now on ambient light pins the detectors."""
 
 
-_WAIT_FOR_AN_ACQUISITION = {Fault.NO_TRIGGER, Fault.STALE}
+_WAIT_FOR_AN_ACQUISITION = {InjectedFault.NO_TRIGGER, InjectedFault.STALE}
 
 
 class Faults:
     """The faults that wait for their chance, and those that took effect."""
 
     def __init__(self) -> None:
-        self.applied: list[Fault] = []
-        self._waiting: set[Fault] = set()
+        self.applied: list[InjectedFault] = []
+        self._waiting: set[InjectedFault] = set()
 
-    def offer(self, fault: Fault | None) -> None:
+    def offer(self, fault: InjectedFault | None) -> None:
         if fault is not None:
             self._waiting.add(fault)
 
-    def take(self, fault: Fault) -> bool:
+    def take(self, fault: InjectedFault) -> bool:
         """Whether this fault is due. If so, the caller must make it happen."""
         if fault not in self._waiting:
             return False
@@ -58,7 +58,7 @@ class Faults:
         return True
 
     def clamped(self, value: float) -> float:
-        return value / 2 if value and self.take(Fault.CLAMP) else value
+        return value / 2 if value and self.take(InjectedFault.CLAMP) else value
 
     def end_command(self) -> None:
         self._waiting &= _WAIT_FOR_AN_ACQUISITION
@@ -84,7 +84,7 @@ class Instrument(ABC):
     def execute(self, command: bytes) -> bytes | None:
         """Carry out one message, which has no terminator, and return the bytes of any reply."""
         with self._rack.lock:
-            if self.faults.take(Fault.QUEUED_ERROR):
+            if self.faults.take(InjectedFault.QUEUED_ERROR):
                 self.refuse()
                 return None
             reply = self.carry_out(command)

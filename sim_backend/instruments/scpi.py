@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeAlias, TypeVar
 
-from sim_backend.instruments.instrument import Fault, Faults, Instrument, Rack
+from sim_backend.instruments.instrument import Faults, InjectedFault, Instrument, Rack
 
 _END = re.compile(rb"\n")
 _BLOCK_OR_END = re.compile(rb"#[1-9]|\n")
@@ -290,7 +290,7 @@ class ScpiInstrument(Instrument):
                 self.queue(error)
                 continue
             if isinstance(reply, bytes):
-                if self.faults.take(Fault.SHORT_BLOCK):
+                if self.faults.take(InjectedFault.SHORT_BLOCK):
                     return label.encode() + reply[: len(reply) // 2]
                 replies.append(label.encode() + reply)
             elif reply is not None:

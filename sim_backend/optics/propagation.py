@@ -27,7 +27,7 @@ import numpy as np
 from scipy import sparse
 
 from calibration.dsp.spectrum import phasors
-from drivers.base.arrays import Complex, Integers, Real
+from drivers.base.arrays import TINY, Complex, Integers, Real
 from drivers.base.errors import InputError
 from sim_backend.settings import DetectorSettings, LampSettings, RoomSettings, SimSettings, Vector
 
@@ -295,7 +295,7 @@ def _incident_shares(lamp: LampSettings, patches: _Patches, room: RoomSettings) 
         shares += intensity_per_sr(lamp, -directions) * steradians / len(points_m)
     # All of it lands, however narrow the beam, unless the lamp shines into the surface it is on.
     is_clear = np.all((points_m > 0) & (points_m < room.size_m))
-    return shares / max(float(shares.sum()), 1e-300 if is_clear else 1)
+    return shares / max(float(shares.sum()), TINY if is_clear else 1)
 
 
 def _form_factors(patches: _Patches, bin_m: float) -> Iterator[tuple[int, "sparse.csr_array"]]:

@@ -111,7 +111,7 @@ def build_receiver(bench: Bench) -> Receiver:
     sender = Sender(
         waveform=bench.waveform,
         samples_per_chip=rate_hz / bench.frame.chip_rate_hz,
-        is_emulated=bench.emulator.channel != "none",
+        is_emulated=bench.emulator.is_on,
         emphasis=_emphasis(bench),
     )
     options = bench.plugins.get(short_name(name))

@@ -12,16 +12,9 @@ from drivers.base.arrays import Real
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
 from testbed.bench.model import Bench
-from testbed.phy.correction import (
-    BAND_SHARES,
-    DRIVES,
-    best_amount,
-    distortion_share,
-    emphasis_taps,
-    spectrum_taps,
-    straightening,
-)
 from testbed.phy.drive import NO_CORRECTION, Correction
+from testbed.phy.emphasis import BAND_SHARES, best_amount, emphasis_taps, spectrum_taps
+from testbed.phy.predistortion import DRIVES, distortion_share, straightening
 from testbed.phy.settings import FrameSettings, WaveformSettings
 
 CALIBRATE_AGAIN = "Calibrate this bench again"

@@ -22,7 +22,7 @@ from drivers.backend import Drive
 from drivers.base.errors import InputError
 from drivers.base.plugins import Plugin
 from drivers.base.settings import OneOrMore, Settings
-from drivers.base.units import Amperes, Count, Hertz, Seconds, VoltsPeakToPeak
+from drivers.base.units import Amperes, Count, Hertz, Seconds, VoltsPeakToPeak, significant
 from drivers.gnuradio.settings import GnuRadioSettings
 from drivers.lab.settings import LabSettings
 from drivers.program import ViaSettings
@@ -191,7 +191,7 @@ class Bench(Settings):
         self.receiver.check_against(self.frame)
         if frames_on_air(self) > MAX_FRAMES + 1:
             raise ValueError(f"With a reference, frames may be at most {MAX_FRAMES // 2}.")
-        if self.emulator.channel != "none" and self.emulator.n_paths > self.frame.n_delay:
+        if self.emulator.is_on and self.emulator.n_paths > self.frame.n_delay:
             raise ValueError(
                 f"emulator.n_paths = {self.emulator.n_paths} outlasts a block. Use "
                 f"{self.frame.prefix_chips} or fewer, which the prefix covers."
@@ -269,7 +269,7 @@ def drive_of(bench: Bench, n_leds: int) -> Drive | None:
 
 
 def _tidy(value: float) -> float:
-    return float(f"{value:.12g}")
+    return significant(value, 12)
 
 
 def frames_on_air(bench: Bench) -> int:

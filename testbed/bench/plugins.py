@@ -15,9 +15,10 @@ from drivers.base.plugins import (
 )
 from testbed.phy.schemes.naming import SchemeName
 
+SCHEME = "frame.scheme"
 PLUGIN_KINDS = {
     "backend": "backend",
-    "frame.scheme": "scheme",
+    SCHEME: "scheme",
     "receiver.estimator": "estimator",
     "receiver.equaliser": "equaliser",
     "play.scorer": "scorer",

@@ -121,9 +121,9 @@ def off(call: Call, bench: options.BenchName) -> None:
     It reaches the real instruments even when a calibrated model replaces the backend.
     """
     from testbed.bench.load import load_wiring
-    from testbed.link import bench_control
+    from testbed.jobs.off import off as switch_off
 
-    is_dark = bench_control.off(load_wiring(bench, options.overrides(call.assignments)))
+    is_dark = switch_off(load_wiring(bench, options.overrides(call.assignments)))
     call.show({"off": is_dark}, "The outputs that this bench controls are off.")
 
 

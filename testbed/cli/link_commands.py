@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, BinaryIO, TextIO
 import typer
 
 from drivers.base.errors import InputError
+from drivers.base.units import significant
 from testbed.cli import options
 from testbed.cli.console import DRAWING, ON_A_BENCH, WITH_DEVICES, Call, command, progress_bar
 from testbed.cli.options import option
@@ -32,7 +33,7 @@ class _Verdict:
     max_lost_frames: int | None
 
     def __post_init__(self) -> None:
-        from testbed.report.link_plot import check_plot_path
+        from testbed.report.plot import check_plot_path
 
         if self.max_ber is not None and not 0 <= self.max_ber <= 1:
             raise InputError(f"--max-ber {self.max_ber} is no error rate. Give one from 0 to 1.")
@@ -44,9 +45,9 @@ class _Verdict:
 
     def deliver(self, result: "Result") -> None:
         from testbed.cli.summaries import result_summary
-        from testbed.report.link_plot import plot
+        from testbed.report.plot import plot
 
-        self.call.show(result.to_dict(), result_summary(result, result._traces.bench.frame))
+        self.call.show(result.to_dict(), result_summary(result))
         has_failed = not result.frames_found or not getattr(result, "complete", True)
         warn(result.warnings[has_failed:])  # The first is then the error.
         if self.plot_path:
@@ -77,13 +78,13 @@ def run(
     """Send known frames, receive them and score them."""
     from testbed.bench.load import resolve
     from testbed.cli.summaries import dry_run_summary
+    from testbed.jobs.dry_run import dry_run as plan_run
     from testbed.jobs.run import run
-    from testbed.link import bench_control
 
     loaded = resolve(call.bench(bench), reference=reference)
     verdict = _Verdict(call, plot, max_ber, max_lost_frames)
     if dry_run:
-        planned = bench_control.dry_run(resolve(loaded, frames=frames, seed=call.seed), call.via)
+        planned = plan_run(resolve(loaded, frames=frames, seed=call.seed), call.via)
         call.show(asdict(planned), dry_run_summary(planned, loaded.frame))
         return
     with progress_bar("Running"):
@@ -279,10 +280,10 @@ def _recording_facts(recording: "Recording") -> dict[str, Any]:
     extremes = np.array([(window.min(axis=1), window.max(axis=1)) for window in windows])
     return {
         "format": recording.format,
-        "sample_rate_hz": float(f"{capture.sample_rate_hz:.12g}"),
+        "sample_rate_hz": significant(capture.sample_rate_hz, 12),
         "channel_count": n_channels,
         "sample_count": n_samples,
-        "duration_s": float(f"{n_samples / capture.sample_rate_hz:.12g}"),
+        "duration_s": significant(n_samples / capture.sample_rate_hz, 12),
         "unit": capture.unit,
         "channel_names": list(recording.channel_names or [""] * n_channels),
         "first_values_v": listed(capture.read(0, 3)),

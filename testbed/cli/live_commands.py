@@ -37,7 +37,7 @@ def listen(call: Call, listener: Listener, *, saves: bool) -> Result:
             listener.run(until=lambda: lines.is_unread and not saves)
     except (KeyboardInterrupt, Terminated, BackendError) as ending:
         if (heard := listener.heard) and (heard.frames_found or not isinstance(ending, Exception)):
-            call.show(heard.to_dict(), result_summary(heard, heard._traces.bench.frame))
+            call.show(heard.to_dict(), result_summary(heard))
             warn(heard.warnings)
         raise
     assert listener.heard

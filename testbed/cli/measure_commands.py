@@ -93,12 +93,8 @@ def calibrate(
 ) -> None:
     """Measure a bench's gains, responses, nonlinearity, noise, flicker and clock."""
     from testbed.jobs.calibrate import calibrate, tables_of
-    from testbed.report.calibration import (
-        calibration_summary,
-        calibration_values,
-        plot_calibration,
-    )
-    from testbed.report.link_plot import plot_paths
+    from testbed.report.calibration import calibration_summary, calibration_values, plot_calibration
+    from testbed.report.plot import plot_paths
 
     loaded, picture, look = call.bench(bench), None, call.look_if(out, "Add --out FILE.")
     if out:
@@ -142,9 +138,9 @@ def channel(
     """Print the simulated channel's gains, bandwidth, delay spread and powers."""
     from testbed.bench.load import resolve
     from testbed.jobs.channel import ChannelSurvey
-    from testbed.link.jobs import one_thread
+    from testbed.link.workers import one_thread
     from testbed.report.channel import channel_summary, plot_channel
-    from testbed.report.link_plot import check_plot_path
+    from testbed.report.plot import check_plot_path
 
     loaded = resolve(call.bench(bench), seed=call.seed)
     look = call.look_if(plot, "Add --plot FILE.")

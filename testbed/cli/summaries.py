@@ -12,7 +12,7 @@ from drivers.base.arrays import Integers
 from drivers.base.units import format_quantity
 from drivers.safety.led import output_name
 from testbed.bench.keys import with_unit
-from testbed.link.bench_control import DryRun
+from testbed.jobs.dry_run import DryRun
 from testbed.link.file_transfer import FileResult
 from testbed.link.listening import LiveResult
 from testbed.link.result import Result
@@ -32,8 +32,10 @@ _SUPPLY = "supply in {supply_mode} mode: {supply_voltage_v}, {supply_current_a}"
 _WORST = "at worst {worst_peak_a} peak, {worst_mean_a} mean, {worst_reverse_v} in reverse"
 
 
-def result_summary(result: Result, frame: FrameSettings) -> str:
-    rows, bench = [("Link", _link(frame))], result._traces.bench
+def result_summary(result: Result) -> str:
+    bench = result._traces.bench
+    frame = bench.frame
+    rows = [("Link", _link(frame))]
     if isinstance(result, LiveResult):
         listened = format_quantity(result.duration_s, "s")
         if result.dropped_s:

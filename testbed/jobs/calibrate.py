@@ -10,7 +10,7 @@ from pathlib import Path
 
 from calibration.drive_search import SEARCH_FACTOR, search_drive
 from calibration.liv import table_path, with_curves, write_table
-from calibration.record import Calibration
+from calibration.record import Calibration, link_gains
 from calibration.sounder import DURATION_S, Measurement, check_size, measure
 from drivers.backend import Backend, Request
 from drivers.base.errors import BackendError, InputError, InstrumentError
@@ -161,8 +161,7 @@ def _with_curves(
             return None
         return 1e-3 * 10 ** (min(reading, 100) / 10) if is_dbm and reading is not None else reading
 
-    gains = [[abs(link.gain) for link in each.links] for each in calibration.photodiodes]
-    brightest = [column.index(max(column)) + 1 for column in zip(*gains, strict=True)]
+    brightest = (link_gains(calibration).argmax(axis=0) + 1).tolist()
     if not isinstance(backend, LabBackend):
         found = [SteadyReadings(note="this backend has no supply that reads back")]
     elif not ceilings_a:

@@ -20,8 +20,8 @@ from testbed.bench.assemble import build_receiver
 from testbed.bench.load import BenchSource, resolve
 from testbed.bench.model import Bench
 from testbed.link.decode import Decoding
-from testbed.link.jobs import one_thread
 from testbed.link.score import Reception
+from testbed.link.workers import one_thread
 from testbed.phy.estimation.contract import Estimator, Observation
 from testbed.phy.receiver.pipeline import DecodedFrame, Receiver
 from testbed.phy.schemes.blocks import BlockDemodulator, drop_prefixes

@@ -13,6 +13,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Self, TypeAlias
 
+from drivers.base.progress import OnProgress
 from drivers.interrupts import signal_main_thread
 from drivers.terminal import ask_at_terminal
 
@@ -25,8 +26,6 @@ _log = logging.getLogger(__name__)
 
 Ask: TypeAlias = Callable[[str], object]
 """Is given a request, and returns once it is met. Raises ``EOFError`` if nobody can answer."""
-OnProgress: TypeAlias = Callable[[float], None]
-"""Is told the share of the work that is done, from 0 to 1."""
 
 
 class Event:

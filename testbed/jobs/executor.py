@@ -26,8 +26,8 @@ from testbed.jobs.events import current_job
 from testbed.jobs.points import PointTask, cause_of
 from testbed.jobs.staging import StagedTask, check_versions
 from testbed.link.workers import checked_count, default_count, start_worker
-from testbed.store.files import versions
 from testbed.store.schema import explained
+from testbed.store.snapshots import versions
 
 _log = logging.getLogger(__name__)
 

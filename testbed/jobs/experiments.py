@@ -10,17 +10,23 @@ import numpy as np
 
 from drivers.backend import Backend, Plan, Request
 from drivers.base.errors import InputError, VlcError
-from drivers.base.plugins import load_function
+from drivers.base.plugins import failure_text, load_function
+from drivers.base.progress import OnProgress
 from drivers.signals import Waveform
 from testbed.bench.assemble import build_receiver, plugin_folders, request_for
 from testbed.bench.model import Bench, plays_own_waveform
-from testbed.jobs.events import OnProgress
-from testbed.link.acquire import Acquired, frames_per_burst, known_burst, noise_seed_for
+from testbed.link.acquire import (
+    Acquired,
+    frames_per_burst,
+    known_burst,
+    noise_seed_for,
+    whole_drive,
+)
 from testbed.link.own_waveform import waveform_of_bench
 from testbed.link.pair import SCORES, AlignedPair
 from testbed.link.playback import Playback, request_with_markers
 from testbed.link.preparation import checked_receiver
-from testbed.store.schema import Decoded, Measured
+from testbed.store.schema import Measured, PointResult
 
 if TYPE_CHECKING:
     from testbed.jobs.points import Attempt
@@ -80,8 +86,8 @@ class _Frames(Experiment):
         return ()
 
     def warm_up_signal(self, backend: Backend, plan: Plan) -> Waveform:
-        chunks = [each for each, _ in known_burst(self.bench, range(1)).drive(plan.sample_rate_hz)]
-        return Waveform(samples=np.hstack(chunks), sample_rate_hz=plan.sample_rate_hz)
+        samples, _ = whole_drive(known_burst(self.bench, range(1)), plan.sample_rate_hz)
+        return Waveform(samples=samples, sample_rate_hz=plan.sample_rate_hz)
 
     def measure(
         self,
@@ -136,7 +142,7 @@ class _OwnWaveform(Experiment):
         result, scores = pair.to_dict(), self._scores(pair)
         if lacking := [name for name, value in scores.items() if value is None]:
             result["warnings"].append(f"The scorer gave no finite {', '.join(lacking)}.")
-        return attempt.measured(Decoded(result=result | {SCORES: scores}))
+        return attempt.measured(PointResult(result=result | {SCORES: scores}))
 
     def _playback(self, backend: Backend, plan: Plan) -> Playback:
         return Playback.of(self._own, self.bench, backend, plan, markers=self.bench.play.markers)
@@ -156,7 +162,7 @@ class _OwnWaveform(Experiment):
         try:
             given = scorer(replace(pair, sent=pair.sent.copy()))  # The next point plays it too.
         except Exception as error:
-            raise VlcError(f"The scorer {name} failed: {type(error).__name__}: {error}") from error
+            raise VlcError(failure_text(f"The scorer {name}", error, scorer)) from error
         named: Mapping[Any, Any] = given if isinstance(given, Mapping) else {"score": given}
         arrays = {key: np.asarray(value, object) for key, value in named.items()}
         values = {key: array.item() if array.size == 1 else array for key, array in arrays.items()}

@@ -19,14 +19,14 @@ from numpy.typing import NDArray
 
 from drivers.base.errors import InputError, LinkError
 from drivers.base.plugins import import_extra
+from drivers.base.progress import OnProgress
 from drivers.files.atomic import check_free, check_writable, replacing
 from drivers.files.csv.table import write_csv
 from drivers.files.mat import Structs, write_variables
 from testbed.bench.model import Bench
-from testbed.jobs.events import OnProgress, callbacks, report_progress, warn
+from testbed.jobs.events import callbacks, report_progress, warn
 from testbed.link.acquire import sent_symbols
 from testbed.link.metrics import error_rate, independent_bits, no_error_bound
-from testbed.store.files import FILES
 from testbed.store.reader import (
     INTERVAL_COLUMNS,
     FlatRow,
@@ -39,6 +39,7 @@ from testbed.store.reader import (
     pair_for,
 )
 from testbed.store.schema import POINTS, CaptureEntry
+from testbed.store.snapshots import FILES
 from testbed.store.writer import UNFINISHED
 
 EXPORT_FORMAT = 1

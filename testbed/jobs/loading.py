@@ -20,7 +20,8 @@ from testbed.jobs.run import run
 from testbed.jobs.session import Session
 from testbed.link.preparation import said_once
 from testbed.link.result import Result
-from testbed.phy.constellations import MODULATIONS, best_loading
+from testbed.phy.constellations import MODULATIONS
+from testbed.phy.loading import best_loading
 from testbed.phy.schemes.ofdm import Ofdm
 
 _log = logging.getLogger(__name__)

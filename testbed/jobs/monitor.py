@@ -224,13 +224,13 @@ def _sections_s(bench: Bench, longest_s: float = math.inf) -> tuple[float, float
 def _light(by_led: list[float], noise: float, clipped_share: float) -> Light:
     signal = sum(by_led)
     return Light(
-        level_db=_decibels(signal),
-        snr_db=_decibels(signal and signal / noise),
-        noise_db=_decibels(noise),
+        level_db=_level_db(signal),
+        snr_db=_level_db(signal and signal / noise),
+        noise_db=_level_db(noise),
         clipped_share=clipped_share,
         led_shares=tuple(power and power / signal for power in by_led),
     )
 
 
-def _decibels(power: float) -> float | None:
+def _level_db(power: float) -> float | None:
     return 10 * math.log10(power) if power else None

@@ -9,11 +9,10 @@ from drivers.base.plugins import PluginName, as_plugin_name, is_built_in, is_obj
 from testbed.bench.keys import axis_values
 from testbed.bench.load import load_bench
 from testbed.bench.model import Bench
+from testbed.bench.plugins import SCHEME
 from testbed.phy.schemes.naming import SchemeFacts
 from testbed.phy.schemes.plugin import StoredScheme
 from testbed.store.reader import StoredPoint
-
-SCHEME = "frame.scheme"
 
 _MAY_CHANGE = {"title", "gross_bits_per_chip", "signature"}
 _ROUNDING = 1e-6  # Of a signature. Two waveforms' differ by about one over the root of the chips.

@@ -11,11 +11,11 @@ from drivers.files.recording import Choices
 from testbed.bench.load import BenchSource, resolve
 from testbed.jobs.events import warn
 from testbed.jobs.session import Session
-from testbed.link.jobs import one_thread
 from testbed.link.own_waveform import WaveformSource, own_waveform
 from testbed.link.pair import AlignedPair
 from testbed.link.playback import Playback, request_with_markers
 from testbed.link.preparation import backend_for
+from testbed.link.workers import one_thread
 
 PAIR_FORMAT = 1
 FORMAT_KEY = "vlc_testbed_pair_format"

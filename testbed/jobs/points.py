@@ -4,31 +4,32 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from drivers.backend import Backend, Plan
 from drivers.base.errors import VlcError
+from drivers.base.progress import OnProgress
 from drivers.files.atomic import sync_folder
 from testbed.bench.assemble import build_receiver, choose_backend
 from testbed.bench.model import Bench, frames_on_air
-from testbed.jobs.events import Event, FrameScored, OnProgress, emit
+from testbed.jobs.events import FrameScored, emit
 from testbed.jobs.experiments import experiment_for
 from testbed.link.acquire import Acquired, acquire
-from testbed.link.jobs import Ablation, score_bursts
+from testbed.link.bursts import Ablation, score_bursts
 from testbed.link.result import Result
 from testbed.link.score import Score, ScoredFrame
 from testbed.link.views import papr_ccdf
 from testbed.phy.receiver.pipeline import Receiver
-from testbed.store.files import write_capture, write_emulator_truth
+from testbed.store.captures import write_capture, write_emulator_truth
 from testbed.store.frame_arrays import FrameArray, array_path
 from testbed.store.reader import open_entry
 from testbed.store.schema import (
     ORIGINAL,
     CaptureEntry,
-    Decoded,
     FrameRow,
     Measured,
     Point,
+    PointResult,
     StoreError,
     explained,
     now_utc,
@@ -88,9 +89,9 @@ class Attempt:
         )
 
     def failed(self, cause: str) -> Measured:
-        return self.measured(Decoded(error=cause))
+        return self.measured(PointResult(error=cause))
 
-    def measured(self, decoded: Decoded) -> Measured:
+    def measured(self, decoded: PointResult) -> Measured:
         return Measured(
             decoded=decoded,
             captures=tuple(self._captures),
@@ -147,10 +148,10 @@ def _recording(bench: Bench, folder: Path, decoding: int) -> Iterator[tuple[Scor
     sync_folder(folder)
 
 
-def _decoded(result: Result, rows: list[FrameRow]) -> Decoded:
+def _decoded(result: Result, rows: list[FrameRow]) -> PointResult:
     # A plug-in scheme's peaks cannot be worked out later, since a reader loads no code.
     traces = result._traces.curves() | {"papr_ccdf": papr_ccdf(result._traces.bench)}
-    return Decoded(result=result.to_dict(), traces=traces, frames=tuple(rows))
+    return PointResult(result=result.to_dict(), traces=traces, frames=tuple(rows))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -212,15 +213,15 @@ class Redecoding(PointTask):
         names = {Path(entry.file).stem for entry in self.captures if entry.file}
         return [path for path in self.folder.glob("*.sigmf-*") if path.stem in names]
 
-    def __call__(self, progress: OnProgress | None = None) -> Decoded:
+    def __call__(self, progress: OnProgress | None = None) -> PointResult:
         try:
             return self._decode(build_receiver(self.bench), progress)
         except StoreError:
             raise
         except Exception as error:  # noqa: BLE001
-            return Decoded(error=cause_of(error))
+            return PointResult(error=cause_of(error))
 
-    def _decode(self, receiver: Receiver, progress: OnProgress | None) -> Decoded:
+    def _decode(self, receiver: Receiver, progress: OnProgress | None) -> PointResult:
         bursts = (
             Acquired(
                 capture=open_entry(self.folder, entry),
@@ -244,13 +245,3 @@ def cause_of(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "Out of memory. Use fewer --workers, a smaller frame or a lower rate."
     return str(error) if isinstance(error, VlcError) else f"{type(error).__name__}: {error}"
-
-
-@dataclass(frozen=True)
-class PointStored(Event):
-    """A point is in the run folder, with either ``run``'s result keys or an error."""
-
-    label: str
-    result: Mapping[str, Any] | None
-    error: str | None
-    readings: Mapping[str, float | None] = field(default_factory=dict)

@@ -5,15 +5,25 @@ import logging
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 from testbed.bench.keys import with_unit
-from testbed.jobs.events import Progressed, current_job, report_progress
-from testbed.jobs.points import PointStored
+from testbed.jobs.events import Event, Progressed, current_job, report_progress
 from testbed.link.pair import SCORES
-from testbed.store.schema import Decoded
+from testbed.store.schema import PointResult
 
 _log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class PointStored(Event):
+    """A point is in the run folder, with either ``run``'s result keys or an error."""
+
+    label: str
+    result: Mapping[str, Any] | None
+    error: str | None
+    readings: Mapping[str, float | None] = field(default_factory=dict)
 
 
 class PointProgress:
@@ -29,7 +39,7 @@ class PointProgress:
         report_progress((self._n_done + share) / self._n_to_do)
 
     def count(
-        self, label: str, decoded: Decoded, readings: Mapping[str, float | None] | None = None
+        self, label: str, decoded: PointResult, readings: Mapping[str, float | None] | None = None
     ) -> None:
         """It does not act on cancelling, since the caller may have worse news to raise."""
         self._n_done += 1

@@ -22,21 +22,22 @@ from drivers.base.plugins import (
     load_plugin,
     short_name,
 )
+from drivers.base.progress import OnProgress
 from testbed.bench.assemble import build_receiver
 from testbed.bench.keys import axes_of, flattened, look_up
 from testbed.bench.load import assign
 from testbed.bench.model import Bench, frames_on_air
-from testbed.bench.plugins import PLUGIN_KINDS, given_keys, plugins_of
-from testbed.jobs.events import OnProgress, callbacks
+from testbed.bench.plugins import PLUGIN_KINDS, SCHEME, given_keys, plugins_of
+from testbed.jobs.events import callbacks
 from testbed.jobs.executor import WorkerLostError, WorkerPool, open_pool
-from testbed.jobs.named_schemes import SCHEME, NamedSchemes
+from testbed.jobs.named_schemes import NamedSchemes
 from testbed.jobs.points import Redecoding
 from testbed.jobs.progress import PointProgress, label_of
 from testbed.jobs.sweep.grid import check_size, combinations, distinct, refusing
-from testbed.link.jobs import one_thread
-from testbed.store.files import digest_of, versions
+from testbed.link.workers import one_thread
 from testbed.store.reader import StoredPoint, StoredRun, capture_entries, is_played, open_run
-from testbed.store.schema import ORIGINAL, Decoded
+from testbed.store.schema import ORIGINAL, PointResult
+from testbed.store.snapshots import digest_of, versions
 from testbed.store.writer import RunWriter, writing
 
 _VERIFIED_FRAMES = 64  # At a time, so that memory does not grow with a point.
@@ -223,9 +224,9 @@ class _Replayer:
         def prepare(item: _Item) -> Redecoding:
             return self._task(item[1], item[0].overrides, item[0].number)
 
-        def finish(item: _Item, decoded: Decoded | WorkerLostError) -> None:
+        def finish(item: _Item, decoded: PointResult | WorkerLostError) -> None:
             if isinstance(decoded, WorkerLostError):
-                decoded = Decoded(error=str(decoded))
+                decoded = PointResult(error=str(decoded))
             each, point = item
             self.writer.commit_replay(point.name, each.number, decoded)
             label = label_of({**point.settings, **each.overrides}, point.repeat)
@@ -234,7 +235,7 @@ class _Replayer:
         whole = []
         for item in items:
             if _lacks_captures(item[1]):
-                finish(item, Decoded(error=f"It was not measured in full: {item[1].error}"))
+                finish(item, PointResult(error=f"It was not measured in full: {item[1].error}"))
             else:
                 whole.append(item)
         pool.run(whole, prepare, finish)

@@ -4,13 +4,14 @@ import os
 from pathlib import Path
 
 from drivers.base.errors import InputError, VlcError
+from drivers.base.progress import OnProgress
 from testbed.bench.load import BenchSource, resolve
 from testbed.bench.model import PlaySettings
-from testbed.jobs.events import FrameScored, OnProgress, callbacks, emit, report_progress
+from testbed.jobs.events import FrameScored, callbacks, emit, report_progress
 from testbed.jobs.points import Attempt
 from testbed.jobs.session import Session
 from testbed.link.acquire import acquire
-from testbed.link.jobs import Ablation, score_bursts
+from testbed.link.bursts import Ablation, score_bursts
 from testbed.link.preparation import checked_receiver
 from testbed.link.result import Result
 from testbed.link.score import Score
@@ -54,7 +55,7 @@ def run(
         with callbacks(progress), session.open():
             bursts = acquire(bench, session.backend, session.plan())
             score = Score(bench, lambda frame: emit(FrameScored(frame)))
-            return score_bursts(bursts, receiver, score, report_progress, worth=ablation)
+            return score_bursts(bursts, receiver, score, report_progress, ablation=ablation)
 
     point = Point(settings={}, repeat=0, bench=bench)
     with callbacks(progress), writing(Path(out)) as writer:

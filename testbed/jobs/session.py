@@ -12,8 +12,8 @@ from drivers.interrupts import endings_raised
 from testbed.bench.assemble import request_for
 from testbed.bench.model import Bench
 from testbed.jobs.events import BenchClosed, BenchOpening, Planned, current_job, emit
-from testbed.link.jobs import one_thread
 from testbed.link.preparation import backend_for, said_once
+from testbed.link.workers import one_thread
 
 _log = logging.getLogger(__name__)
 

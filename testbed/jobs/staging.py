@@ -21,8 +21,8 @@ from drivers.base.plugins import PluginName, import_extra, load_plugin, short_na
 from testbed.bench.assemble import plugin_folders
 from testbed.bench.plugins import PLUGIN_KINDS, plugins_of
 from testbed.jobs.points import PointTask
-from testbed.store.files import FileCopies, digest_of, restore, versions
-from testbed.store.schema import Decoded, StoreError, explained
+from testbed.store.schema import PointResult, StoreError, explained
+from testbed.store.snapshots import FileCopies, digest_of, restore, versions
 
 _POINT = "point"
 _loaded_digests: dict[str, str] = {}  # Each package as a Dask worker first saw it.
@@ -119,7 +119,7 @@ class StagedTask:
                 result = self.make_task(bench=bench, folder=folder)()
             except StoreError as error:
                 raise StoreError(f"On a Dask worker: {error}") from None
-            if isinstance(result, Decoded) and result.error:  # It should name the user's files.
+            if isinstance(result, PointResult) and result.error:  # It should name the user's files.
                 result = replace(result, error=result.error.replace(str(folder), self.home_folder))
             return result, {p.name: p.read_bytes() for p in set(folder.iterdir()) - brought}
 

@@ -1,12 +1,13 @@
 """Step two: read a capture through the receiver, with white noise on top if that is asked for."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Protocol
 
 from calibration.dsp.levels import Levels, measure_levels
 from drivers.backend import check_sample_rate
 from drivers.base.errors import InputError
+from drivers.base.progress import OnProgress
 from drivers.signals import Capture
 from testbed.link.added_noise import AddedNoise
 from testbed.phy.receiver.pipeline import DecodedFrame, Receiver
@@ -68,7 +69,7 @@ class Decoding:
         self.duration_s = capture.shape[1] / capture.sample_rate_hz
         self.device_dropouts = len(capture.dropouts)
 
-    def frames(self, progress: Callable[[float], None] = lambda _: None) -> Iterator[DecodedFrame]:
+    def frames(self, progress: OnProgress = lambda _: None) -> Iterator[DecodedFrame]:
         """``progress`` is told the share done."""
         n_samples = self._capture.shape[1]
         for decoded in () if self._is_skipped else self._decoded():

@@ -10,8 +10,9 @@ from drivers.base.units import format_quantity
 from testbed.bench.model import Bench
 from testbed.link.decode import Recorded
 from testbed.link.metrics import Counts
-from testbed.phy.drive import clipped_kurtosis, drive_map, typical_drive
+from testbed.phy.drive import drive_map, typical_drive
 from testbed.phy.estimation.dd_dbl import dd_dbl
+from testbed.phy.predistortion import clipped_kurtosis
 from testbed.phy.receiver.pipeline import DecodedFrame
 from testbed.phy.schemes.blocks import BlockScheme
 from testbed.phy.schemes.naming import SchemeName

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from drivers.base.errors import InputError
+from drivers.signals import MAX_LEDS
 from testbed.bench.assemble import load_estimator
-from testbed.link.jobs import one_thread
+from testbed.link.workers import one_thread
 from testbed.phy.estimation.contract import Estimate, Estimator, Observation, checked_estimate
 from testbed.phy.estimation.dd_dbl import dd_dbl
 from testbed.phy.estimation.dd_soft import dd_soft
@@ -21,7 +22,6 @@ from testbed.phy.settings import FrameSettings, ReceiverSettings, window_weights
 
 _log = logging.getLogger(__name__)
 
-_MOST_CHANNELS = 32
 _MOST_POINTS = 255
 _MOST_UNKNOWNS = 2048  # The side of the largest matrix that is inverted.
 _RAMP_DIMENSIONS = 16  # That one delay's Doppler points span, at the most.
@@ -151,9 +151,9 @@ def _numbers(name: str, values: object, kind: type) -> NDArray[Any]:
 
 def _by_channel(name: str, values: ArrayLike) -> NDArray[Any]:
     array = _numbers(name, values, complex)
-    if array.ndim != 3 or len(array) > _MOST_CHANNELS:
+    if array.ndim != 3 or len(array) > MAX_LEDS:
         raise InputError(
-            f"{name} must be (channel, M, K) with at most {_MOST_CHANNELS} channels, and has the "
+            f"{name} must be (channel, M, K) with at most {MAX_LEDS} channels, and has the "
             f"shape {array.shape}. {_AXES}"
         )
     return array

@@ -13,12 +13,13 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import betaincinv, erfc, stdtrit
 
-from drivers.base.arrays import Bits, Complex, Integers, Real, Samples
+from drivers.base.arrays import TINY, Bits, Complex, Integers, Real, Samples
 from testbed.phy.constellations import SUREST, Constellation, soft_bits
 from testbed.phy.estimation.contract import SoftSymbols
 from testbed.phy.receiver.ep import pooled_variance
 from testbed.phy.settings import FrameSettings
 
+FEC_LIMIT = 3.8e-3  # The customary pre-FEC BER for a hard-decision code of 7% overhead.
 _EXTREME_DB = 200  # Keeps a dark or a noiseless link's figures finite.
 _SCALE_POWERS = np.array([0, 1, 0.5])[:, None, None]  # An error's scale, in each of the moments.
 _RULE_OF_THREE = 3.0  # At a rate of 3 / n, n trials all succeed one time in twenty.
@@ -281,7 +282,7 @@ def mean_in_db(ratios: Real) -> Interval:
     >>> mean_in_db(np.array([0.1, 0.1]))
     Interval(value=-10.0, low=-10.0, high=-10.0)
     """
-    mean, n_frames = max(float(ratios.mean()), 1e-300), len(ratios)
+    mean, n_frames = max(float(ratios.mean()), TINY), len(ratios)
     value = 10 * math.log10(mean)
     if n_frames < 2:
         return Interval(value)

@@ -12,7 +12,7 @@ from testbed.bench.assemble import file_rate_hz
 from testbed.bench.load import BenchSource, resolve
 from testbed.bench.model import frames_on_air
 from testbed.link.acquire import known_burst, whole_drive
-from testbed.link.jobs import one_thread
+from testbed.link.workers import one_thread
 from testbed.phy.framing import coding_for
 from testbed.phy.sequences import known_bits
 

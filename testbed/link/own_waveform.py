@@ -24,13 +24,12 @@ from drivers.files.formats import read_recording
 from drivers.files.recording import Choices, NoValueError
 from drivers.lab.planning import declared_points
 from drivers.safety.led import OperatingPoint
-from drivers.signals import Waveform
+from drivers.signals import MAX_LEDS, Waveform
 from testbed.bench.model import Bench, drive_of
 
 WaveformSource: TypeAlias = ArrayLike | Waveform | os.PathLike[str]
 
 MAX_SAMPLES = 1 << 24  # For all channels together.
-MAX_LEDS = 32
 _ROUNDING = 1e-6  # By so much a peak may pass 1, as in single precision.
 _BAND_SHARE = 0.99
 _NARROWEST_BAND = 1 / 16  # Of the rate. A backend that follows the band then keeps some harmonics.

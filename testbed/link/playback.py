@@ -14,7 +14,7 @@ import numpy as np
 from scipy import fft
 
 from calibration.dsp.alignment import align
-from calibration.dsp.resampling import BandLimited, anti_aliased
+from calibration.dsp.resampling import resample
 from drivers.backend import Backend, Plan, Request
 from drivers.base.arrays import Real
 from drivers.base.errors import InputError
@@ -34,7 +34,6 @@ _MARKER_PEAK, _LEAST_MARKER_PEAK = 0.8, 0.05  # Of half the waveform's range, an
 _CREST_ROUNDS = 12
 _FEWEST_UNMARKED = 256
 _LOSS_TO_SAY, _LOSS_TO_REFUSE = 1e-3, 0.1  # Shares of the waveform's power.
-_RESAMPLING_REACH = 1024
 _LONGEST_FILLER = 1 << 19  # Samples. A sound card's lead-in is gigabytes at a generator's rate.
 
 
@@ -70,7 +69,7 @@ class Playback:
         _check_length(n_played, n_samples, plan)
         signal, peak = own.samples, 1.0
         if is_resampled:
-            signal = _resampled(own.samples, own.sample_rate_hz / rate_hz, n_played)
+            signal = resample(own.samples, own.sample_rate_hz / rate_hz, n_played)
             peak = max(float(np.abs(signal).max()), 1.0)
             warnings.insert(0, _resampling_warning(own.sample_rate_hz, rate_hz, peak))
 
@@ -99,7 +98,7 @@ class Playback:
         for each in (alone, waveform):
             check_leds(each, bench, backend, plan.request)
         warnings += ringing_warnings(waveform, bench, plan.request)
-        if bench.waveform.calibration_file or bench.emulator.channel != "none":
+        if bench.waveform.calibration_file or bench.emulator.is_on:
             warnings.append("waveform.calibration_file and [emulator] shape frames, and not this.")
         places = slice(n_lead, n_lead + length), slice(last - length, last)
         return cls(
@@ -180,14 +179,6 @@ def _band_warnings(own: OwnWaveform, rate_hz: float, device: str) -> list[str]:
     if device == "generator" and lost > _LOSS_TO_REFUSE:
         raise InputError(text)
     return [text]
-
-
-def _resampled(samples: Real, spacing: float, n_samples: int) -> Real:
-    mean = samples.mean(axis=1, keepdims=True)
-    padding = math.ceil(_RESAMPLING_REACH * max(spacing, 1))
-    signal = BandLimited.from_samples(samples - mean, bandwidth=0.5, padding=padding)
-    resampled: Real = anti_aliased(signal, spacing).at(np.arange(n_samples) * spacing) + mean
-    return resampled
 
 
 def _resampling_warning(asked_hz: float, rate_hz: float, peak: float) -> str:

@@ -5,17 +5,17 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from drivers.base.errors import InputError
+from drivers.base.progress import OnProgress, part_of
 from drivers.files.formats import open_captures
 from drivers.files.recording import Choices
 from drivers.signals import Capture
 from testbed.bench.assemble import build_receiver
 from testbed.bench.load import BenchSource, resolve
 from testbed.link.file_transfer import FileScore
-from testbed.link.jobs import Progress, one_thread, part_of
 from testbed.link.partial_file import Target
 from testbed.link.result import Result
 from testbed.link.score import Score
-from testbed.link.workers import SegmentWorkers
+from testbed.link.workers import SegmentWorkers, one_thread
 from testbed.phy.header import PayloadKind
 
 
@@ -26,7 +26,7 @@ def receive(
     scheme: object = None,
     estimator: object = None,
     equaliser: object = None,
-    progress: Progress | None = None,
+    progress: OnProgress | None = None,
     rate_hz: float | None = None,
     channels: Sequence[int] = (),
     variables: Sequence[str] | str = (),

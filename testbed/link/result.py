@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calibration.dsp.levels import Levels
-from drivers.base.arrays import Complex, Real
+from drivers.base.arrays import TINY, Complex, Real
 from drivers.base.errors import InputError, LinkError
+from drivers.base.units import significant
 from testbed.bench.model import Bench
 from testbed.link.acquire import sent_symbols
 from testbed.link.kept_frames import KeptFrames
@@ -231,7 +232,7 @@ def condition_number(gains: Complex) -> float:
     phasors = np.exp(-2j * np.pi * np.outer(np.arange(gains.shape[2]), cycles))
     strengths = np.linalg.svd(np.moveaxis(gains.sum(axis=3) @ phasors, -1, 0), compute_uv=False)
     weakest = strengths[:, -1] if gains.shape[0] >= gains.shape[1] else 0
-    share = np.median(weakest / np.maximum(strengths[:, 0], 1e-300))
+    share = np.median(weakest / np.maximum(strengths[:, 0], TINY))
     return 1 / max(float(share), 1 / _WORST_CONDITION)
 
 
@@ -246,4 +247,4 @@ def _rounded_db(power: Real) -> Any:
 
 
 def _rounded(values: Real) -> list[float]:
-    return [float(f"{value:.5g}") for value in values]
+    return [significant(value, 5) for value in values]

@@ -12,6 +12,7 @@ from calibration.dsp.levels import Levels
 from drivers.backend import swings_vpp_in
 from drivers.base.arrays import Bits, Complex, Real
 from drivers.base.errors import InputError
+from drivers.base.progress import OnProgress
 from drivers.lab.skew import skew_warnings, skews_in
 from drivers.signals import Capture
 from testbed.bench.correction import correction_for
@@ -27,12 +28,12 @@ from testbed.phy.drive import drive_map, typical_drive
 from testbed.phy.fec.coding import errors_per_failure
 from testbed.phy.framing import coding_for, scored_before, scored_of
 from testbed.phy.header import PayloadKind
+from testbed.phy.papr import papr_db
 from testbed.phy.receiver.lines import Interferer, strongest
 from testbed.phy.receiver.pipeline import DecodedFrame, Receiver
 from testbed.phy.receiver.stream import Workers
 from testbed.phy.schemes.contract import Detection
 from testbed.phy.sequences import known_bits
-from testbed.phy.transmitter import papr_db
 
 _PLOTTED_SYMBOLS = 20_000
 _COMPARED = ("ser", "snr_db", "evm_percent", "ngmi")
@@ -132,7 +133,7 @@ class Reception:
             "ber_bound": no_error_bound(bits / together).high if found and errors == 0 else None,
             "raw_ber": counts and counts.ber,
             "input_snr_db": None if input_snr is None else decibels(float(input_snr)),
-            "emulated": self._bench.emulator.channel != "none",
+            "emulated": self._bench.emulator.is_on,
             "ber_per_led": counts.ber_per_led if counts else (),
             "snr_db_per_led": counts.snr_db_per_led if counts else (),
             "clock_ppm": self._clock_sum_ppm / found if found else None,
@@ -196,7 +197,7 @@ class Score:
         self,
         burst: Acquired,
         receiver: Receiver,
-        progress: Callable[[float], None] = lambda _: None,
+        progress: OnProgress = lambda _: None,
     ) -> None:
         """Note what was sent, and decode and score what was recorded."""
         self._frames_sent, self._loops = burst.numbers.stop, burst.loops

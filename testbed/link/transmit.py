@@ -11,6 +11,7 @@ import numpy as np
 from drivers.backend import check_sample_rate
 from drivers.base.arrays import Bits, Samples
 from drivers.base.errors import InputError
+from drivers.base.progress import OnProgress
 from drivers.files.formats import write_waveform
 from drivers.lab.planning import declared_points
 from drivers.safety.led import OperatingPoint
@@ -20,12 +21,13 @@ from testbed.bench.differences import correction_warnings
 from testbed.bench.load import BenchSource, resolve
 from testbed.bench.model import MAX_FRAMES, Bench, frames_on_air
 from testbed.link.acquire import known_burst
-from testbed.link.jobs import Progress, one_thread
+from testbed.link.workers import one_thread
 from testbed.phy.emulator import emulator_for
 from testbed.phy.fec.packets import LEAST_PAYLOAD_BYTES, MAX_FILE_BYTES, Label, PacketLayout
 from testbed.phy.framing import coding_for, scored_before
 from testbed.phy.header import PayloadKind
-from testbed.phy.transmitter import Burst, papr_db
+from testbed.phy.papr import papr_db
+from testbed.phy.transmitter import Burst
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,7 +142,7 @@ def transmit(
     *,
     frames: int | None = None,
     seed: int | None = None,
-    progress: Progress | None = None,
+    progress: OnProgress | None = None,
     send: str | os.PathLike[str] | None = None,
     scheme: object = None,
     part: str | None = None,

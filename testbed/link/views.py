@@ -12,9 +12,9 @@ from testbed.bench.model import Bench
 from testbed.link.acquire import sent_symbols
 from testbed.phy.constellations import Constellation
 from testbed.phy.drive import pulse_filtered, shape
+from testbed.phy.papr import papr_levels_db
 from testbed.phy.receiver.pipeline import DecodedFrame
 from testbed.phy.settings import FrameSettings
-from testbed.phy.transmitter import papr_levels_db
 
 _MOST_MARKED_BITS = 6  # More marks would hide the symbols.
 _EYE_MARGIN = 8  # Traces at each end, which lack their neighbours' tails.

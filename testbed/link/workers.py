@@ -87,8 +87,13 @@ def _initialise(lifeline: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     sys.stdout = sys.stderr  # A plug-in's print must not spoil --json.
     threading.Thread(target=end_with_parent, daemon=True).start()
-    threadpool_limits(limits=1)
+    one_thread()
+
+
+def one_thread() -> threadpool_limits:
+    """The matrices are small, so more BLAS threads only wait on one another."""
     keep_freed_memory()
+    return threadpool_limits(limits=1)
 
 
 @cache

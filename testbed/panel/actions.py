@@ -16,7 +16,7 @@ from drivers.files.atomic import check_free
 from testbed.bench.load import load_sweep
 from testbed.bench.model import Bench
 from testbed.panel.draft import Draft, as_argument, typed
-from testbed.report.link_plot import plot_paths
+from testbed.report.plot import plot_paths
 
 Block = dict[str, Any]
 """A part of an outcome: ``heading``, ``texts`` and ``tone``, or a ``table`` or the like."""
@@ -64,7 +64,7 @@ class DryRun(Action):
         return draft.command("run", "--dry-run")
 
     def run(self, draft: Draft) -> list[Block]:
-        from testbed.link.bench_control import dry_run
+        from testbed.jobs.dry_run import dry_run
 
         planned = dry_run(draft.bench, draft.via)
         rate = format_quantity(planned.net_bit_rate, "bit/s")

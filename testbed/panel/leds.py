@@ -10,7 +10,7 @@ from drivers.base.plugins import load_plugin, plugin_names
 from drivers.safety.outputs import STILL_ON
 from testbed.bench.assemble import real_backend
 from testbed.bench.load import load_wiring
-from testbed.link.bench_control import off
+from testbed.jobs.off import off
 from testbed.panel.draft import Draft
 
 

@@ -20,7 +20,7 @@ from drivers.process import take_pipes
 from testbed.jobs.events import BenchClosed, BenchOpening, Event, Job, Planned, Progressed
 from testbed.jobs.live_view.job import ChangeJudged, Controls, live
 from testbed.jobs.live_view.picture import LivePicture
-from testbed.jobs.points import PointStored
+from testbed.jobs.progress import PointStored
 from testbed.panel.actions import ACTIONS, Block, Sweep
 from testbed.panel.confinement import Confinement
 from testbed.panel.draft import Draft

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from calibration.dsp.resampling import BandLimited, cosine_edge
+from calibration.dsp.resampling import BandLimited, below_half_the_rate, cosine_edge
 from drivers.base.arrays import Real, Samples
-from testbed.phy.correction import predistort
+from testbed.phy.predistortion import predistort
 from testbed.phy.settings import FrameSettings, WaveformSettings
 
 _CLEAN_SAMPLES_PER_CYCLE = 6  # No product up to the fifth order then folds into the band.
@@ -27,6 +27,14 @@ def pulse_reach_chips(rolloff: float) -> int:
     return math.ceil(64 / math.pow(rolloff, 2 / 3))
 
 
+def pulse_edges(rolloff: float, samples_per_chip: float = 1) -> dict[str, float]:
+    """The root-raised cosine's, in cycles a sample, as ``cosine_edge`` takes them."""
+    return {
+        "passband": (1 - rolloff) / 2 / samples_per_chip,
+        "stopband": (1 + rolloff) / 2 / samples_per_chip,
+    }
+
+
 def shape(chips: Real, positions: Real, rolloff: float) -> Real:
     """The waveform of ``(led, chip)`` at ``positions``, counted in chips. It keeps their power."""
     doubled = np.zeros((len(chips), 2 * chips.shape[1]))  # Room for the band above half the rate.
@@ -38,19 +46,21 @@ def pulse_filtered(
     samples: Real, samples_per_chip: float, rolloff: float, dtype: type[Any] = np.float64
 ) -> BandLimited:
     """``(channel, sample)`` through the pulse. At the receiver this is the matched filter."""
-    passband, stopband = ((1 + side * rolloff) / 2 / samples_per_chip for side in (-1, 1))
+    edges = pulse_edges(rolloff, samples_per_chip)
     padding = math.ceil(2 * pulse_reach_chips(rolloff) * samples_per_chip)
-    signal = BandLimited.from_samples(samples, bandwidth=stopband, padding=padding, dtype=dtype)
-    first = max(int(passband * signal.period), 0)
+    signal = BandLimited.from_samples(
+        samples, bandwidth=edges["stopband"], padding=padding, dtype=dtype
+    )
+    first = max(int(edges["passband"] * signal.period), 0)
     edge = np.arange(first, signal.spectrum.shape[1]) / signal.period
-    signal.spectrum[:, first:] *= cosine_edge(edge, passband=passband, stopband=stopband)
+    signal.spectrum[:, first:] *= cosine_edge(edge, **edges)
     return signal
 
 
 def shaped_period(chips: Real, rolloff: float) -> Real:
     """One row of chips as a period, at ``OVERSAMPLING``. It is much quicker than ``shape``."""
     cycles = np.arange(len(chips)) / len(chips)
-    pulse = cosine_edge(cycles, passband=(1 - rolloff) / 2, stopband=(1 + rolloff) / 2)
+    pulse = cosine_edge(cycles, **pulse_edges(rolloff))
     fine: Real = fft.irfft(fft.fft(chips) * pulse, OVERSAMPLING * len(chips))
     return fine * OVERSAMPLING
 
@@ -138,21 +148,6 @@ def expected_clipped_share(frame: FrameSettings, settings: WaveformSettings) -> 
     return drive_map(frame, settings).n_clipped(drive, drive) / len(drive)
 
 
-def clipped_kurtosis(settings: WaveformSettings) -> float:
-    """That of a Gaussian signal after the clips: 3 without clipping, and 1 for a square wave.
-
-    >>> round(clipped_kurtosis(WaveformSettings(bias_db=30)), 3)
-    3.0
-    """
-    levels = np.linspace(-6, 6, 1201)
-    density = np.exp(-(levels**2) / 2)
-    drive = np.clip(levels * settings.rms, *settings.clip_levels)
-    centred = drive - np.average(drive, weights=density)
-    return float(
-        np.average(centred**4, weights=density) / np.average(centred**2, weights=density) ** 2
-    )
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Correction:
     """What a calibration does to the signal. Each part may be missing.
@@ -207,14 +202,7 @@ def drive_at(
     straight = signal * mapping.scale if folds else clipped
     bend: Real = (clipped if tables is None else predistort(clipped, tables)) - straight
     if factor > 1:
-        bend = _below_half_the_rate(bend, factor, min(bandwidth, _WIDEST_PASSBAND))
+        bend = below_half_the_rate(bend, factor, min(bandwidth, _WIDEST_PASSBAND))
     own = slice(reach * factor, -reach * factor, factor)
     drive = np.clip(straight[:, own] + bend[:, own], *settings.clip_levels)
     return drive.astype(np.float32), mapping.n_clipped(clipped[:, own], drive)
-
-
-def _below_half_the_rate(fine: Real, factor: int, passband: float) -> Real:
-    signal = BandLimited.from_samples(fine, bandwidth=0.5 / factor, padding=0)
-    edge = cosine_edge(signal.frequencies * factor, passband=passband, stopband=0.5) ** 2
-    filtered: Real = np.fft.irfft(signal.spectrum * edge, signal.period)[:, : fine.shape[1]]
-    return filtered

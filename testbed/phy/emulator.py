@@ -37,6 +37,10 @@ class EmulatorSettings(Settings):
     """Draws the paths. The run's seed leaves them alone."""
 
     @property
+    def is_on(self) -> bool:
+        return self.channel != "none"
+
+    @property
     def description(self) -> str:
         return (
             f"the {self.channel} channel: {self.n_paths} path(s), up to {self.max_cycles:g} "
@@ -45,7 +49,7 @@ class EmulatorSettings(Settings):
 
 
 @dataclass(frozen=True, eq=False)
-class Paths:
+class EmulatedPaths:
     """The gain, Doppler shift and phase of each emulated path.
 
     Each is ``(led, path)``. ``cycles`` are for each frame, and ``phases`` in radians.
@@ -90,7 +94,7 @@ class Emulator:
             gains[..., own] = _gains(self.paths(number), frames)
         return gains
 
-    def paths(self, number: int) -> Paths:
+    def paths(self, number: int) -> EmulatedPaths:
         """Those of one frame. A moving channel has the same ones in all."""
         settings, n_leds = self.settings, self._frame.n_leds
         label = f"emulator {settings.channel} {settings.seed}"
@@ -104,15 +108,17 @@ class Emulator:
             fastest = math.floor(settings.max_cycles)
             cycles = np.floor(speeds * (2 * fastest + 1)) - fastest
             unit = profile / np.linalg.norm(profile, axis=1, keepdims=True)
-            return Paths(unit, np.broadcast_to(cycles, unit.shape), np.zeros_like(unit))
+            return EmulatedPaths(unit, np.broadcast_to(cycles, unit.shape), np.zeros_like(unit))
         phases = 2 * np.pi * _uniform(f"{label} phases", profile.size).reshape(profile.shape)
-        drawn = Paths(profile, np.broadcast_to(speeds * settings.max_cycles, profile.shape), phases)
+        drawn = EmulatedPaths(
+            profile, np.broadcast_to(speeds * settings.max_cycles, profile.shape), phases
+        )
         gains = _gains(drawn, np.linspace(0, _LEVEL_FRAMES, 4099))
         level = np.sqrt(np.sum(np.mean(gains**2, axis=2), axis=1, keepdims=True))
-        return Paths(profile / level, drawn.cycles, phases)
+        return EmulatedPaths(profile / level, drawn.cycles, phases)
 
 
-def _gains(paths: Paths, frames: Real) -> Real:
+def _gains(paths: EmulatedPaths, frames: Real) -> Real:
     angles = 2 * np.pi * paths.cycles[..., None] * frames + paths.phases[..., None]
     gains: Real = paths.amplitudes[..., None] * np.cos(angles)
     return gains
@@ -123,4 +129,4 @@ def _uniform(label: str, count: int) -> Real:
 
 
 def emulator_for(settings: EmulatorSettings, frame: FrameSettings) -> Emulator | None:
-    return None if settings.channel == "none" else Emulator(settings, frame)
+    return Emulator(settings, frame) if settings.is_on else None

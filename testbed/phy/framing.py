@@ -8,7 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.special import chdtri
 
-from drivers.base.arrays import Real
+from calibration.dsp.regression import garrote
+from drivers.base.arrays import TINY, Real
 from testbed.phy.fec.coding import FrameCoding
 from testbed.phy.header import Header, PayloadKind
 from testbed.phy.sequences import fixed_chips
@@ -54,14 +55,13 @@ class Sounding:
     @property
     def clear_taps(self) -> Real:
         """The taps, shrunk towards zero where they are lost in the noise."""
-        power = np.maximum(self.taps**2, np.finfo(float).tiny)
-        return self.taps * (1 - np.minimum(2 * self.tap_variance, power) / power)
+        return garrote(self.taps, self.tap_variance)
 
     @property
     def snr(self) -> Real:
         """For each channel, over all preambles."""
         signal = np.sum(self.clear_taps**2, axis=(1, 2, 3))
-        snr: Real = signal / (self.noise_variance.sum(axis=1) + 1e-12 * signal + 1e-300)
+        snr: Real = signal / (self.noise_variance.sum(axis=1) + 1e-12 * signal + TINY)
         return snr
 
     @property
@@ -91,7 +91,7 @@ class Sounding:
         after = np.arange(-reach, reach + 1) + n_taps // _PRECURSOR_PART
         if not self.changes.any():
             power = power + self.tap_variance.mean(axis=1) * ((after >= 0) & (after < n_taps))
-        shares = power / (power.sum(axis=(1, 2), keepdims=True) + 1e-300)
+        shares = power / (power.sum(axis=(1, 2), keepdims=True) + TINY)
         profile = np.sum(shares * self.snr[:, None, None], axis=(0, 1))
         inward = np.arange(1.0, min(n_taps, len(profile)) + 1)
         window = 1 - is_cut * _EDGE_LEAK / np.minimum(inward, inward[::-1]) ** 2

@@ -14,6 +14,7 @@ from drivers.base.arrays import Real
 from drivers.base.plugins import Plugin, is_built_in, load_plugin, plugin_names
 from drivers.base.settings import Settings
 from drivers.base.units import Count, Decibels, Hertz, Number, Seconds
+from drivers.signals import MAX_LEDS
 from testbed.phy.constellations import MODULATIONS, Constellation, modulation_named
 from testbed.phy.fec.coding import code_named, payload_bits
 from testbed.phy.header import FIELD_BITS, HEADER_CHIPS
@@ -102,9 +103,9 @@ class FrameSettings(Settings):
     code: Annotated[str, PlainValidator(code_named)] = "none"
     """none, crc (finds errors), or an LDPC rate: 1/2, 2/3, 3/4, 5/6, 0.9, 0.95, 0.97, 0.985.
     The strongest are long-0.33 to long-0.98, in steps of 0.005."""
-    n_leds: Count = Field(2, ge=1, le=32)
+    n_leds: Count = Field(2, ge=1, le=MAX_LEDS)
     """Nt. Each LED sends its own data."""
-    n_photodiodes: Count = Field(2, ge=1, le=32)
+    n_photodiodes: Count = Field(2, ge=1, le=MAX_LEDS)
     """Nr. Separating the LEDs takes at least Nt."""
     chip_rate_hz: Hertz = Field(15.36e6, ge=100, le=1e11)
     """The symbol rate B. For OTFS and OFDM, M times the subcarrier spacing."""

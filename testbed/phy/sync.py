@@ -10,7 +10,7 @@ from scipy.special import chdtri
 
 from calibration.dsp.resampling import BandLimited, decimated
 from calibration.dsp.timing import common_period, explained_share, sliding_dot, strongest_peaks
-from drivers.base.arrays import Complex, Integers, Real, Samples
+from drivers.base.arrays import TINY, Complex, Integers, Real, Samples
 from testbed.phy.drive import pulse_filtered
 from testbed.phy.framing import preamble_chips, sound
 from testbed.phy.header import HEADER_CHIPS, Header, parse_headers
@@ -78,7 +78,7 @@ class Preambles:
 
 
 def find_preambles(reader: ChipReader, n_chips: int, frame: FrameSettings) -> Preambles | None:
-    """Search ``n_chips`` of a recording whose spectrum has been levelled.
+    """Search ``n_chips`` of a recording whose spectrum has been prewhitened.
 
     In noise, the squared correlation coefficients summed over all links are chi-square.
     """
@@ -125,7 +125,7 @@ def _snippets(reader: ChipReader, starts: Real, n_halves: int, margin_chips: flo
     """``(preamble, channel, half chip)``, each of unit energy, with a margin on both sides."""
     offsets = np.arange(n_halves + round(4 * margin_chips)) / 2 - margin_chips
     snippets = reader.at(starts[:, None] + offsets).swapaxes(0, 1)
-    unit: Real = snippets / (np.linalg.norm(snippets, axis=-1, keepdims=True) + 1e-300)
+    unit: Real = snippets / (np.linalg.norm(snippets, axis=-1, keepdims=True) + TINY)
     return unit
 
 
@@ -153,14 +153,14 @@ def _align(reader: ChipReader, starts: Real, references: Real, reach: int) -> tu
         snippets = _snippets(reader, starts[moving], n_halves, reach + 0.5)
         around[moving] = snippets.reshape(len(moving), -1) @ shifted
         early, centre, late = (around * np.sign(around[:, 1:2])).T
-        bend = np.maximum(2 * centre - early - late, 1e-3 * centre + 1e-300)
+        bend = np.maximum(2 * centre - early - late, 1e-3 * centre + TINY)
         steps = np.clip((late - early) / (4 * bend), -0.5, 0.5)[moving]
         starts[moving] += steps
         if not len(moving := moving[np.abs(steps) > _SETTLED_CHIPS]):
             break
 
     fit = np.clip(centre / np.linalg.norm(template, axis=-1).sum(), 1e-3, 0.999) ** 2
-    sharpness = 4 * bend / (centre + 1e-300)
+    sharpness = 4 * bend / (centre + TINY)
     return starts, np.sqrt((1 - fit) / (fit * sharpness * n_halves / 2))
 
 
@@ -175,7 +175,7 @@ def _paths_change(reader: ChipReader, starts: Real, references: Real, reach: int
     is_strong = np.any(np.abs(fingers) > _WEAKEST_FINGER * np.abs(fingers).max(), axis=0)
     first = fingers[0] * is_strong
     later = fingers[1:] * is_strong  # (preamble, channel, led, delay)
-    shared, sizes = np.sum(later * first, axis=-1), np.sum(first**2, axis=-1) + 1e-300
+    shared, sizes = np.sum(later * first, axis=-1), np.sum(first**2, axis=-1) + TINY
     common = shared.sum(axis=(1, 2), keepdims=True) / sizes.sum()
     own = np.clip(shared / sizes, *np.sort([common / _GAIN_RANGE, common * _GAIN_RANGE], axis=0))
     unlike, beyond_gains = (
@@ -291,7 +291,7 @@ def _equalised(fields: Real, frame: FrameSettings, margin: int) -> Real:
     """LMMSE from ``(channel, field, chip)`` to each LED's header chips, by their own preamble."""
     sounding = sound(fields, frame)
     noise = sounding.noise_variance + _LEAST_NOISE * np.mean(fields**2, axis=-1)
-    weights = 1 / np.sqrt(noise + 1e-300)[..., None]
+    weights = 1 / np.sqrt(noise + TINY)[..., None]
     n_fft = fft.next_fast_len(HEADER_CHIPS + 2 * margin, real=True)
     response = fft.rfft(sounding.clear_taps * weights[..., None], n_fft).transpose(1, 3, 0, 2)
     received = fft.rfft(fields[..., frame.preamble_length - margin :] * weights, n_fft)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from calibration.record import Calibration, DriveTrial, Led, Link, Photodiode
-from drivers.base.units import format_quantity
+from drivers.base.units import format_quantity, significant
 from testbed.report.chart import Chart, Sheet, poster, save
 from testbed.report.formatting import aligned, time_text
 from testbed.report.link_charts import link_style
-from testbed.report.link_plot import plot_paths
 from testbed.report.look import Look
 from testbed.report.names import prefixed
+from testbed.report.plot import plot_paths
 from testbed.report.style import SCREEN_DPI, curve_style
 
 _HEADINGS = ("LED", "Photodiode", "Gain", "Delay", "Low cut-off", "Bandwidth")
@@ -114,7 +114,7 @@ def _drive(best: DriveTrial, found: Calibration, in_vpp: bool) -> str:
     trials, swing = found.drive_trials, ("swing_a", best.swing_a)
     if in_vpp:
         scales = [(led.swing_vpp or 0) / (led.swing_a or 1) for led in found.leds]
-        swing = "swing_vpp", tuple(float(f"{v:.4g}") for v in np.multiply(scales, best.swing_a))
+        swing = "swing_vpp", tuple(significant(v, 4) for v in np.multiply(scales, best.swing_a))
     if best is trials[0]:
         return f"the bench's own, of {len(trials)} tried: SNR {best.snr_db:.1f} dB"
     keys = (

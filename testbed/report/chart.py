@@ -24,6 +24,7 @@ from matplotlib.ticker import ScalarFormatter
 from numpy.typing import ArrayLike
 
 from drivers.base.errors import InputError
+from drivers.base.units import significant
 from drivers.files.atomic import replacing
 from drivers.files.csv.table import write_csv
 from testbed.report.formatting import raised, typeset, wrapped
@@ -185,7 +186,7 @@ class Sheet:
 
     def _cell(self, value: Any) -> Any:
         if isinstance(value, float):
-            return float(f"{value:.7g}") if np.isfinite(value) else None
+            return significant(value, 7) if np.isfinite(value) else None
         return self.look.worded(value) if isinstance(value, str) else value
 
     def _label_of(self, axes: Axes, name: str) -> str:

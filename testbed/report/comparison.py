@@ -14,9 +14,10 @@ from statistics import fmean
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
 from testbed.bench.model import Bench, drive_of
+from testbed.bench.plugins import SCHEME
 from testbed.report.formatting import bit_rate_text, counted, listed
 from testbed.report.layout import grouped
-from testbed.report.names import ADDED_NOISE, SCHEME, short_scheme_name
+from testbed.report.names import ADDED_NOISE, short_scheme_name
 from testbed.report.quantities import BER, LOSS, SNR, mean, with_lost_frames
 from testbed.report.sweep_axis import REPLAYED, RUN, SweepAxis
 from testbed.report.table import RATE, ResultRow, ResultTable

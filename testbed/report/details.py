@@ -11,17 +11,18 @@ import numpy as np
 from drivers.base.arrays import Complex
 from drivers.base.errors import InputError
 from testbed.bench.assemble import build_receiver
-from testbed.bench.plugins import plugins_of
+from testbed.bench.plugins import SCHEME, plugins_of
 from testbed.link import views
 from testbed.link.decode import Decoding
-from testbed.link.jobs import one_thread
+from testbed.link.metrics import FEC_LIMIT
+from testbed.link.workers import one_thread
 from testbed.phy.settings import ReceiverSettings
 from testbed.phy.transmitter import burst_chips
 from testbed.report.chart import Chart, Sheet
 from testbed.report.layout import MOST_CURVES, grouped, spread
 from testbed.report.link_charts import MOST_SYMBOLS, LinkData, link_charts
-from testbed.report.names import SCHEME, scheme_name
-from testbed.report.quantities import BER, FEC_LIMIT, TRACKED
+from testbed.report.names import scheme_name
+from testbed.report.quantities import BER, TRACKED
 from testbed.report.style import as_decades, curve_style
 from testbed.report.table import ResultRow, ResultTable
 from testbed.store.reader import StoredPoint, capture_entries, open_entry, traces_of

@@ -14,6 +14,7 @@ from calibration.record import Calibration
 from drivers.base.errors import InputError
 from testbed.bench.model import Bench
 from testbed.jobs.channel import ChannelSurvey
+from testbed.jobs.events import warn
 from testbed.link.pair import SCORES
 from testbed.link.result import Result
 from testbed.report.calibration import calibration_charts, calibration_poster
@@ -79,8 +80,7 @@ def figure_of(
         if not isinstance(source, Result) or what not in _OVERVIEW:
             raise InputError(f"There is nothing to draw for {what}: no frame or capture shows it.")
         sheets = poster([charts[what]], look, "")
-    for warning in look.warnings():
-        _log.warning("%s", warning)
+    warn(look.warnings())
     if path:
         save(sheets, path, None if what else SCREEN_DPI)
     return sheets[0].figure

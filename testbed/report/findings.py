@@ -4,22 +4,10 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import groupby, pairwise
 
-from testbed.report.formatting import (
-    bit_rate_text,
-    counted,
-    error_rate_text,
-    listed,
-    range_text,
-)
+from testbed.link.metrics import FEC_LIMIT
+from testbed.report.formatting import bit_rate_text, counted, error_rate_text, listed, range_text
 from testbed.report.layout import PlotLayout, grouped
-from testbed.report.quantities import (
-    BER,
-    FEC_LIMIT,
-    LOSS,
-    SNR,
-    is_under_limit,
-    total,
-)
+from testbed.report.quantities import BER, LOSS, SNR, is_under_limit, total
 from testbed.report.table import ResultRow, ResultTable
 
 _LIMIT = f"the FEC limit of {error_rate_text(FEC_LIMIT)}"

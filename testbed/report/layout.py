@@ -8,7 +8,8 @@ from typing import TypeVar
 import numpy as np
 
 from drivers.base.errors import InputError
-from testbed.report.names import SCHEME, SYMBOL_RATE
+from testbed.bench.plugins import SCHEME
+from testbed.report.names import SYMBOL_RATE
 from testbed.report.quantities import Quantity
 from testbed.report.style import MARKERS
 from testbed.report.sweep_axis import REPLAY, RUN, SweepAxis

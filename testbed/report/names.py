@@ -5,11 +5,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from drivers.base.plugins import is_built_in, short_name
+from testbed.bench.plugins import SCHEME
 from testbed.phy.settings import FrameSettings
 from testbed.report.formatting import number_text, value_text
 
 ADDED_NOISE, SYMBOL_RATE = "receiver.added_noise_snr_db", "frame.chip_rate_hz"
-SCHEME, MODULATION, LOADING = "frame.scheme", "frame.modulation", "frame.subcarrier_bits"
+MODULATION, LOADING = "frame.modulation", "frame.subcarrier_bits"
 LINK_KEYS = SCHEME, MODULATION, LOADING  # They decide a link's name.
 _UNITS = {
     "_v_per_rthz": "V/√Hz",

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
+from testbed.bench.plugins import SCHEME
 from testbed.link.metrics import Interval, error_rate
 from testbed.report.chart import Chart, Sheet
 from testbed.report.layout import (
@@ -15,8 +16,7 @@ from testbed.report.layout import (
     grouped,
     mean_range,
 )
-from testbed.report.names import ADDED_NOISE, SCHEME, scheme_name
-from testbed.report.plots import Series, draw_curves, draw_map, span_of
+from testbed.report.names import ADDED_NOISE, scheme_name
 from testbed.report.quantities import (
     BER,
     FLOOR,
@@ -31,6 +31,7 @@ from testbed.report.quantities import (
 )
 from testbed.report.style import ESTIMATOR_STYLES, Style, curve_style, has_own_colours
 from testbed.report.sweep_axis import RUN, SweepAxis, code_of
+from testbed.report.sweep_plots import Series, draw_curves, draw_map, span_of
 from testbed.report.table import DISTANCE, RATE, VPP, ResultRow, ResultTable, settings_of
 
 _MOST_FRAMES = 2000  # Drawn one by one: about two for each dot across a printed column.

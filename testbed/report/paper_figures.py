@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 
 from drivers.base.errors import InputError
 from drivers.base.plugins import short_name
+from drivers.files.arrays import check_version
 from drivers.files.csv.table import write_csv
 from drivers.files.source import read_text
 from testbed.jobs.paper.job import Row
@@ -23,7 +24,6 @@ from testbed.report.chart import Chart, Sheet, drawn, save
 from testbed.report.formatting import counted, number_text
 from testbed.report.look import Look
 from testbed.report.names import KEY_NAMES, modulation_name, name_and_unit, scheme_name
-from testbed.report.plots import BOUND_LABEL, INTERVAL_COLUMNS
 from testbed.report.style import (
     ESTIMATOR_STYLES,
     OTHER_STYLES,
@@ -34,6 +34,7 @@ from testbed.report.style import (
     curve_style,
     has_own_colours,
 )
+from testbed.report.sweep_plots import BOUND_LABEL, INTERVAL_COLUMNS
 
 _Rows = Sequence[Mapping[str, Any]]  # As ``Row.to_dict`` gives each.
 
@@ -82,12 +83,8 @@ def saved_panel(path: Path, name: str) -> Chart:
     metrics = _METRICS[PANELS[name].shows]
     numbers = ["snr_db", "n_pilots", "crosstalk", *(m + end for m in metrics for end in _ENDS)]
     text = read_text(path, max_bytes=_MOST_BYTES)
-    mark = re.search(rf"{_FORMAT_MARK}(\d{{1,9}})", text.partition("\n")[0])
-    if mark and int(mark[1]) > PANEL_FORMAT:
-        raise InputError(
-            f"{path} has format {mark[1]}, and this vlc-testbed reads up to {PANEL_FORMAT}. "
-            "Install a newer vlc-testbed."
-        )
+    if mark := re.search(rf"{_FORMAT_MARK}(\d{{1,9}})", text.partition("\n")[0]):
+        check_version(path, int(mark[1]), PANEL_FORMAT)
     try:
         rows = [
             {key: row[key] or None for key in ("estimator", "trials", *OperatingPoint.model_fields)}

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from drivers.base.errors import InputError
+from testbed.bench.plugins import SCHEME
 from testbed.report.formatting import listed, range_text, time_text, value_text
-from testbed.report.names import LINK_KEYS, SCHEME, link_name, scheme_name
+from testbed.report.names import LINK_KEYS, link_name, scheme_name
 from testbed.report.sweep_axis import RUN
 from testbed.report.table import ResultTable, settings_of
 from testbed.store.reader import StoredRun, capture_entries, is_played

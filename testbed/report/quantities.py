@@ -13,12 +13,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import fdtrc, stdtrit
 
-from testbed.link.metrics import Interval, error_rate, independent_bits, mean_in_db, no_error_bound
+from testbed.link.metrics import (
+    FEC_LIMIT,
+    Interval,
+    error_rate,
+    independent_bits,
+    mean_in_db,
+    no_error_bound,
+)
 from testbed.link.pair import SCORES
 from testbed.report.formatting import error_rate_text
 from testbed.report.names import name_and_unit
 
-FEC_LIMIT = 3.8e-3  # The customary pre-FEC BER for a hard-decision code of 7% overhead.
 FLOOR_SHOWN_DB = 20  # A floor further below its curve adds under 1% to the NMSE.
 FEC_LABEL = "7% HD-FEC limit"
 _ERROR_RATE_NAME = re.compile(r"(?i)(^|[\W_])(ber|ser|fer|bler)($|[\W_])")

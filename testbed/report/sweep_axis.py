@@ -7,14 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from testbed.bench.keys import is_number
-from testbed.report.names import (
-    ADDED_NOISE,
-    MODULATION,
-    SCHEME,
-    name_and_unit,
-    prefixed,
-    setting_text,
-)
+from testbed.bench.plugins import SCHEME
+from testbed.report.names import ADDED_NOISE, MODULATION, name_and_unit, prefixed, setting_text
 from testbed.report.style import ESTIMATOR_STYLES
 
 if TYPE_CHECKING:

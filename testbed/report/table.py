@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from drivers.base.errors import InputError
+from drivers.base.units import significant
 from testbed.bench.keys import flattened
+from testbed.bench.plugins import SCHEME
 from testbed.link.metrics import Interval
 from testbed.link.pair import SCORES
 from testbed.phy.settings import FrameSettings
@@ -18,7 +20,6 @@ from testbed.report.names import (
     LINK_KEYS,
     LOADING,
     MODULATION,
-    SCHEME,
     SYMBOL_RATE,
     link_name,
     modulation_name,
@@ -93,7 +94,7 @@ class ResultRow:
     @property
     def bit_rate(self) -> float:
         rate = mean(self.samples, RATE)
-        return float(f"{rate.value:.9g}") if rate else 0
+        return significant(rate.value, 9) if rate else 0
 
     @property
     def passes(self) -> bool:

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import logging
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -16,6 +15,7 @@ import jinja2
 from calibration.record import Calibration
 from drivers.base.errors import InputError
 from drivers.files.csv.table import csv_bytes
+from testbed.jobs.events import warn
 from testbed.report.calibration import calibration_charts
 from testbed.report.chart import Chart, drawn
 from testbed.report.comparison import HEADS, SchemeComparison
@@ -32,12 +32,11 @@ from testbed.report.sealed_files import BLANK_SEAL, FIGURES, PAGE, check_place, 
 from testbed.report.style import FONT, UserStyle
 from testbed.report.sweep_axis import REPLAY, RUN, code_of
 from testbed.report.table import RATE, ResultRow, ResultTable, build_table
-from testbed.store.files import versions
 from testbed.store.reader import StoredRun, open_run
+from testbed.store.snapshots import versions
 
 Folder = str | os.PathLike[str]
 
-_log = logging.getLogger(__name__)
 
 _PAGE_DPI = 250
 # A browser lacks Matplotlib's font, and these have its widths.
@@ -95,8 +94,7 @@ def write_report(
     written = make_report(
         [folder, *more], x=x, kind=kind, out=out, look=look, calibration=calibration
     )
-    for warning in look.warnings():
-        _log.warning("%s", warning)
+    warn(look.warnings())
     return written.page
 
 
@@ -106,10 +104,9 @@ def make_report(
     x: str | None,
     kind: str | None,
     out: Folder | None,
-    look: Look | None = None,
+    look: Look,
     calibration: Folder | None = None,
 ) -> ReportFiles:
-    look = look or Look()
     table = table_for([open_run(folder) for folder in folders], x, look)
     layout = choose_layout(table, x, kind)
     sections, gaps = _sections(table, layout, calibration)

@@ -19,12 +19,12 @@ from drivers.signals import Capture, Waveform
 from testbed.bench.load import assign
 from testbed.bench.model import Bench, plays_own_waveform
 from testbed.link.acquire import sent_symbols
-from testbed.link.jobs import one_thread
 from testbed.link.kept_frames import checked_slice
 from testbed.link.pair import NO_PAIR, SCORES, AlignedPair
 from testbed.link.result import Result
+from testbed.link.workers import one_thread
+from testbed.store.captures import read_capture
 from testbed.store.columns import Columns, columns_of
-from testbed.store.files import read_capture, restore
 from testbed.store.frame_arrays import array_path, read_frame_array
 from testbed.store.schema import (
     DATABASE,
@@ -39,6 +39,7 @@ from testbed.store.schema import (
     nothing_stored,
 )
 from testbed.store.sent import sent_waveform, stored_pair
+from testbed.store.snapshots import restore
 
 _ALL = slice(None)
 

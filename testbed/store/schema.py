@@ -108,7 +108,7 @@ class FrameRow(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Decoded:
+class PointResult:
     """One decoding of one point: its result, or the reason why there is none."""
 
     error: str | None = None
@@ -125,7 +125,7 @@ def now_utc() -> str:
 class Measured:
     """A point as it was measured. One that failed keeps the captures that it got."""
 
-    decoded: Decoded
+    decoded: PointResult
     captures: tuple[CaptureEntry, ...] = ()
     devices: str = ""
     started_utc: str = field(default_factory=now_utc)

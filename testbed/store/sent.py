@@ -19,7 +19,7 @@ from testbed.link.acquire import known_burst, whole_drive
 from testbed.link.own_waveform import OwnWaveform, waveform_of_bench
 from testbed.link.pair import AlignedPair
 from testbed.link.playback import aligned_pair
-from testbed.store.files import read_capture, write_recording
+from testbed.store.captures import read_capture, write_recording
 from testbed.store.schema import CaptureEntry
 
 PLAYED_RATE = "played_rate_hz"  # Among a capture's read-back values.

@@ -16,20 +16,20 @@ from drivers.files.atomic import LockHeldError, durably, file_lock, make_folder,
 from testbed.bench.model import Bench
 from testbed.bench.plugins import plugins_of
 from testbed.bench.render import snapshot_as_toml
-from testbed.store.files import FileCopies, restore, versions
 from testbed.store.schema import (
     DATABASE,
     ORIGINAL,
     POINTS,
-    Decoded,
     Measured,
     Point,
+    PointResult,
     connect,
     description_in,
     explained,
     now_utc,
     upgrade,
 )
+from testbed.store.snapshots import FileCopies, restore, versions
 
 LOCK = "run.lock"
 BENCH_FILE = "bench.toml"
@@ -189,7 +189,7 @@ class RunWriter:
             )
             self._insert(point.name, ORIGINAL, measured.decoded)
 
-    def commit_replay(self, name: str, decoding: int, decoded: Decoded) -> None:
+    def commit_replay(self, name: str, decoding: int, decoded: PointResult) -> None:
         """It takes the place of this replay's earlier failure, and of nothing else."""
         with self._transaction() as database:
             database.execute(
@@ -198,7 +198,7 @@ class RunWriter:
             )
             self._insert(name, decoding, decoded)
 
-    def _insert(self, name: str, decoding: int, decoded: Decoded) -> None:
+    def _insert(self, name: str, decoding: int, decoded: PointResult) -> None:
         result, traces = (
             None if values is None else json.dumps(values, allow_nan=False, separators=(",", ":"))
             for values in (decoded.result, decoded.traces)

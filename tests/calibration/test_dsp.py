@@ -6,18 +6,20 @@ from scipy import fft, signal, stats
 
 from calibration.dsp.levels import overloaded_share
 from calibration.dsp.long_fft import long_irfft, long_rfft
+from calibration.dsp.regression import solve_normal
 from calibration.dsp.resampling import BandLimited, decimated
 from calibration.dsp.spectrum import LineModel, Periodogram, cosines_of, from_cosines, slow_shares
-from calibration.dsp.sysid import FirFit, polynomials, solve_normal
+from calibration.dsp.sysid import FirFit
 from calibration.dsp.timing import (
     ambiguity_peak,
     common_period,
     explained_share,
-    levelled,
+    prewhitened,
     sliding_dot,
     smoothed_times,
     straight_runs,
 )
+from calibration.dsp.trends import polynomials
 
 N, LAGS = 2000, np.arange(-4, 12)
 WINDOW = signal.windows.tukey(N, 0.3)
@@ -47,15 +49,15 @@ def test_a_sequence_explains_itself_at_any_level(gain):
     assert np.delete(share, 700).max() < 0.15
 
 
-def test_levelling_turns_down_a_tone_and_leaves_white_noise():
+def test_prewhitening_turns_down_a_tone_and_leaves_white_noise():
     noise = np.random.default_rng(0).normal(size=(1, 50_000))
     times = np.arange(1000.0, 49_000)
     plain, whistling = (
         BandLimited.from_samples(samples, bandwidth=0.4, padding=500)
         for samples in (noise, noise + 100 * np.sin(0.7 * np.arange(50_000)))
     )
-    np.testing.assert_allclose(levelled(plain).at(times), plain.at(times))
-    assert np.var(levelled(whistling).at(times) - plain.at(times)) < 0.1
+    np.testing.assert_allclose(prewhitened(plain).at(times), plain.at(times))
+    assert np.var(prewhitened(whistling).at(times) - plain.at(times)) < 0.1
 
 
 @given(st.integers(8, 900), st.integers(0, 4))

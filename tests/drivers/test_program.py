@@ -16,12 +16,11 @@ from drivers.backend import Request
 from drivers.base.errors import BackendError, InputError
 from drivers.program import ProgramBackend, ViaSettings, split_command
 from drivers.signals import Waveform
-from tests.processes import until
+from tests.processes import posix, until
 
 PYTHON = f'"{sys.executable}"'
 REQUEST = Request(n_leds=1, n_photodiodes=1, bandwidth_hz=10e3, min_duration_s=0.1)
 RAMP = np.arange(-2400, 2400, dtype=np.float32)[None] / 4096
-posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 
 def exchange(command, **settings):

@@ -9,7 +9,7 @@ import pytest
 from drivers.base.errors import InputError, InstrumentError
 from drivers.instruments.contracts import Scope, Timebase
 from drivers.instruments.lookup import InstrumentSettings, connect, reconnect
-from drivers.safety.hold import address_keys
+from drivers.safety.device_keys import address_keys
 from drivers.visa.scopes.lecroy import LecroyScope
 from drivers.visa.scpi import block
 from drivers.visa.vicp import VicpConnection

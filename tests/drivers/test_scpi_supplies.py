@@ -13,7 +13,8 @@ from drivers.visa.supplies.keysight_e36300 import KeysightE36300
 from sim_backend.instruments.server import Response, TerminalServer
 from tests.drivers.scope_steps import Direct, sets
 from tests.links import assert_clean
-from tests.sim_backend.sockets import TEE, build, needs_terminal
+from tests.processes import posix
+from tests.sim_backend.sockets import TEE, build
 from tests.transcripts import transcript
 from tests.virtual_benches import SMALL, assert_safe_and_dark, one_led, watched
 
@@ -210,7 +211,7 @@ def test_two_leds_share_an_e36312a_whose_outputs_were_left_coupled_and_tracking(
 
 
 @SLOW
-@needs_terminal
+@posix
 def test_a_keithley_on_rs232_that_wants_carriage_returns():
     instrument, heard = build(supplies=["2400"]).instruments["supply1"], bytearray()
 

@@ -12,8 +12,9 @@ from drivers.instruments.contracts import Supply
 from drivers.instruments.lookup import InstrumentSettings, connect
 from drivers.serial.connection import SerialConnection, port_of
 from drivers.serial.korad import KoradSupply
+from tests.processes import posix
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+pytestmark = posix
 
 
 @contextmanager

@@ -138,7 +138,7 @@ def abandon(link, *queries):
 
 @pytest.mark.parametrize("queries", [["OUTP2?"], ["*IDN?"], ["OUTP2?", "*OPC?", "OUTP2?"]])
 def test_off_goes_out_past_replies_that_were_never_read(bench, queries):
-    generator = generator_at(bench.generator_address)
+    generator = generator_at(bench.generator_addresses[1])
     with closing(generator.connection):
         abandon(generator.connection, "OUTP1 ON", *queries)
         switch_off([Output("LED 1", lambda: generator, 1)])
@@ -148,8 +148,8 @@ def test_off_goes_out_past_replies_that_were_never_read(bench, queries):
 
 @pytest.mark.parametrize("driver", [None, "keysight-33000"])
 def test_an_earlier_programs_reply_is_not_taken_for_the_identity(bench, driver):
-    abandon(generator_at(bench.generator_address).connection, "OUTP2?")
-    generator = generator_at(bench.generator_address, driver)
+    abandon(generator_at(bench.generator_addresses[1]).connection, "OUTP2?")
+    generator = generator_at(bench.generator_addresses[1], driver)
     with closing(generator.connection):
         assert "33522B" in generator.identity
         assert generator.connection.query("*OPC?") == "1"
@@ -159,7 +159,7 @@ def test_another_instrument_is_still_told_apart():
     with build(transport="vxi11") as bench:
         with pytest.raises(InputError, match=r"no generator driver knows.*Adding a driver"):
             generator_at(bench.scope_address)
-        generator = generator_at(bench.generator_address)
+        generator = generator_at(bench.generator_addresses[1])
         generator.identity += "1"
         with pytest.raises(InstrumentError, match="as another instrument would"):
             reconnect(generator)

@@ -11,9 +11,10 @@ from sim_backend.backend import SimBackend
 from testbed.bench.load import BUILT_IN
 from testbed.link.preparation import warn_of_doubtful_limits
 from tests.links import LONG_COMMANDS, set_options
+from tests.paths import EXAMPLES
 from tests.virtual_benches import ONE_LINK, SMALL, one_led, watched
 
-EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("*.toml"))
+BENCH_FILES = sorted(EXAMPLES.glob("*.toml"))
 IN_AMPERES = {"lab.led.1.peak_current_a": 30, "lab.led.1.mean_current_a": 20}
 # Noise alone limits this link, so that more current is always better.
 DIM = {"drive.bias_a": 0.008, "drive.swing_a": 0.005, "lab.max_points": 8000}
@@ -144,7 +145,7 @@ def test_a_sweep_names_a_doubtful_limit_once_before_it_plays(caplog, tmp_path):
     assert "30 A, far above the peak drive of 15 mA" in caplog.text
 
 
-@pytest.mark.parametrize("source", [*BUILT_IN, *EXAMPLES], ids=lambda source: Path(source).name)
+@pytest.mark.parametrize("source", [*BUILT_IN, *BENCH_FILES], ids=lambda source: Path(source).name)
 def test_our_own_benches_raise_no_doubt(caplog, source):
     warn_of_doubtful_limits([testbed.load_bench(source)])
     assert not caplog.messages

@@ -20,9 +20,10 @@ import testbed
 from drivers.instruments.connection import Connection
 from drivers.interrupts import Terminated, endings_raised, interrupts_held, wait_for_clean_up
 from drivers.visa.connection import VisaConnection
-from sim_backend.instruments.instrument import Fault, text_of
+from sim_backend.instruments.instrument import InjectedFault, text_of
 from testbed.bench.assemble import request_for
 from tests.links import assert_clean
+from tests.processes import posix
 from tests.virtual_benches import (
     assert_safe_and_dark,
     assert_within_limits,
@@ -49,7 +50,11 @@ if EXHAUSTIVE:
         ("tee, cc", "33522B", "DSOX2024A", "vxi11"),
     ]
 SIGNALS = {signal.SIGINT: KeyboardInterrupt, signal.SIGTERM: Terminated}
-ANSWERED = (*SIGNALS, Fault.SATURATE, Fault.CURRENT_LIMIT)  # No time-out follows these.
+ANSWERED = (
+    *SIGNALS,
+    InjectedFault.SATURATE,
+    InjectedFault.CURRENT_LIMIT,
+)  # No time-out follows these.
 
 
 def bench_of(wiring, generator="33622A", scope="DSOX3034T", transport="socket", supply="DP832"):
@@ -139,22 +144,22 @@ def run_with(bench, step, fault):
 
 def suits(fault, step):
     instrument, command, _ = step
-    if fault is Fault.LATE_REPLY:
+    if fault is InjectedFault.LATE_REPLY:
         return "?" in command
-    if fault is Fault.SHORT_BLOCK:
+    if fault is InjectedFault.SHORT_BLOCK:
         return bool(re.search(r"DATA\?|CURV|PRE\?|WF\?", command))
-    if fault in (Fault.NO_TRIGGER, Fault.STALE):
+    if fault in (InjectedFault.NO_TRIGGER, InjectedFault.STALE):
         return instrument == "scope" and "?" not in command
-    if fault is Fault.CURRENT_LIMIT:
+    if fault is InjectedFault.CURRENT_LIMIT:
         return instrument.startswith("supply")
-    if fault is Fault.CLAMP:  # Where a number was cut out.
+    if fault is InjectedFault.CLAMP:  # Where a number was cut out.
         return "?" not in command and bool(re.search(r"[ ,](,|$)", command))
-    if fault is Fault.QUEUED_ERROR:
+    if fault is InjectedFault.QUEUED_ERROR:
         return "?" not in command
     return True
 
 
-@pytest.mark.parametrize("fault", [*Fault, *SIGNALS], ids=lambda fault: fault.name)
+@pytest.mark.parametrize("fault", [*InjectedFault, *SIGNALS], ids=lambda fault: fault.name)
 @pytest.mark.parametrize("models", BENCHES, ids=lambda models: "-".join(models[1:3]))
 @pytest.mark.sampled(every=37)
 def test_a_fault_at_every_step(models, fault):
@@ -167,7 +172,7 @@ def test_a_fault_at_every_step(models, fault):
         steps = [step for step in steps if step[0] != "scope"] or steps[-8:]
     if not EXHAUSTIVE and len(steps) > 20:
         stride = 4 * bench.frame.n_leds
-        steps = steps[[*Fault, *SIGNALS].index(fault) % stride :: stride]
+        steps = steps[[*InjectedFault, *SIGNALS].index(fault) % stride :: stride]
     for step in steps:
         outcome, backend = run_with(bench, step, fault)
         print(step, repr(outcome)[:200])  # Shown if the step fails.
@@ -186,10 +191,18 @@ def test_a_fault_at_every_step(models, fault):
             assert re.match(
                 r"The instrument at (TCPIP|VICP)|Photodiode 1|Generator 2 is", str(outcome)
             )
-    assert n_felt or (fault is Fault.CURRENT_LIMIT and "tee" not in models[0])
+    assert n_felt or (fault is InjectedFault.CURRENT_LIMIT and "tee" not in models[0])
 
 
-@pytest.mark.parametrize("fault", [Fault.NO_REPLY, Fault.LATE_REPLY, Fault.DROP, Fault.SHORT_BLOCK])
+@pytest.mark.parametrize(
+    "fault",
+    [
+        InjectedFault.NO_REPLY,
+        InjectedFault.LATE_REPLY,
+        InjectedFault.DROP,
+        InjectedFault.SHORT_BLOCK,
+    ],
+)
 @pytest.mark.parametrize(("scope", "transport"), [("DSOX3034T", "socket"), ("DSOX2024A", "vxi11")])
 @pytest.mark.sampled(every=2)
 def test_a_scope_that_stumbles_is_recovered(fault, scope, transport):
@@ -200,12 +213,13 @@ def test_a_scope_that_stumbles_is_recovered(fault, scope, transport):
 
 
 @pytest.mark.parametrize(
-    ("fault", "message"), [(Fault.CURRENT_LIMIT, "current limit"), (Fault.SATURATE, "saturates")]
+    ("fault", "message"),
+    [(InjectedFault.CURRENT_LIMIT, "current limit"), (InjectedFault.SATURATE, "saturates")],
 )
 def test_a_fault_during_the_capture_is_not_scored(fault, message):
     step = (
         ("generator", "OUTP:SYNC ON", 0)
-        if fault is Fault.SATURATE
+        if fault is InjectedFault.SATURATE
         else ("supply1", ":OUTP? CH1", 2)
     )
     outcome, _ = run_with(bench_of("tee, cv"), step, fault)
@@ -233,7 +247,7 @@ def test_a_source_that_cannot_be_reached_is_the_first_thing_said(wiring, lost):
 
 
 def test_a_source_that_was_reached_only_at_the_second_try_is_not_left_out_of_off():
-    drops = iter([Fault.DROP])
+    drops = iter([InjectedFault.DROP])
     bench = bench_of("tee, cc")
     backend = watched(bench, lambda name, _: next(drops, None) if name == "supply1" else None)
     with backend:
@@ -244,7 +258,9 @@ def test_a_source_that_was_reached_only_at_the_second_try_is_not_left_out_of_off
             samples=np.zeros((1, 840), "f4"), sample_rate_hz=plan.sample_rate_hz
         )
         backend.exchange(plan, flat, seed=0)
-        backend.instruments.on_command = lambda _, text: Fault.DROP if "CURR" in text else None
+        backend.instruments.on_command = lambda _, text: (
+            InjectedFault.DROP if "CURR" in text else None
+        )
     assert_safe_and_dark(backend)  # Although its ramp down failed.
 
 
@@ -270,11 +286,11 @@ def test_a_bias_set_by_hand_is_the_first_thing_said(caplog):
     bench = bench_of("tee, by hand")
     assert_clean(testbed.run(bench), 1)
     assert "may still be on" in caplog.text
-    outcome, _ = run_with(bench, ("scope", "*IDN?", 0), Fault.SATURATE)
+    outcome, _ = run_with(bench, ("scope", "*IDN?", 0), InjectedFault.SATURATE)
     assert str(outcome).startswith("The LED may still be on: the bias of LED 1 is set by hand.")
 
 
-@pytest.mark.skipif(os.name == "nt", reason="sends POSIX signals")
+@posix
 def test_ctrl_c_during_the_shutdown_does_not_swallow_that_warning(caplog):
     outcome, _ = run_with(bench_of("tee, by hand"), ("generator", "OUTP1 OFF", 2), signal.SIGINT)
     assert isinstance(outcome, KeyboardInterrupt)

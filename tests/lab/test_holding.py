@@ -18,24 +18,18 @@ import pytest
 import testbed
 from drivers.interrupts import Terminated
 from drivers.safety import hold
-from drivers.safety.hold import (
-    DeviceHeldError,
-    Hold,
-    Takeover,
-    address_keys,
-    identity_keys,
-    sound_key,
-)
+from drivers.safety.device_keys import address_keys, identity_keys, sound_key
+from drivers.safety.hold import DeviceHeldError, Hold, Takeover
 from testbed.bench.assemble import choose_backend, request_for
-from testbed.link.bench_control import dry_run
+from testbed.jobs.dry_run import dry_run
 from tests.drivers.test_audio import card, device  # noqa: F401
 from tests.lab.benches import taken_for_real, write_bench
 from tests.links import LONG_COMMANDS
+from tests.processes import posix
 from tests.virtual_benches import assert_safe_and_dark, one_led, several_leds
 
 PROGRAM = [sys.executable, "-m", "testbed"]
 KORAD = {"virtual.supply": "KA3005P"}
-posix = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals or a pseudo-terminal")
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,6 @@
 """The commands, against instruments that outlive them."""
 
 import json
-import os
 import shutil
 import signal
 import subprocess
@@ -13,10 +12,11 @@ import pytest
 
 import testbed
 from testbed.bench.assemble import virtual_backend
+from tests.paths import EXAMPLES
+from tests.processes import posix
 from tests.virtual_benches import LIMITS
 
 PROGRAM = [sys.executable, "-m", "testbed"]
-EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def filled_in(template, generator, scope):
@@ -32,7 +32,7 @@ def instruments(cli):
     backend.open()
     served = backend.instruments
     Path("lab.toml").write_text(
-        filled_in(cli("init", "lab").stdout, served.generator_address, served.scope_address)
+        filled_in(cli("init", "lab").stdout, served.generator_addresses[1], served.scope_address)
     )
     backend._guards.close()
     yield served
@@ -140,7 +140,7 @@ def test_a_driver_of_ones_own_in_one_file(cli):
         assert all(led.is_dark for led in backend.instruments.leds)
 
 
-@pytest.mark.skipif(os.name == "nt", reason="sends POSIX signals")
+@posix
 @pytest.mark.parametrize(
     ("name", "status"), [("SIGINT", 130), ("SIGTERM", 143), ("SIGHUP", 143), ("SIGQUIT", 143)]
 )

@@ -10,7 +10,7 @@ from drivers.lab.skew import measure_skews
 from drivers.safety.hold import DeviceHeldError
 from drivers.signals import Capture, Waveform
 from testbed.bench.assemble import choose_backend, request_for
-from testbed.link.bench_control import dry_run
+from testbed.jobs.dry_run import dry_run
 from tests.lab.benches import taken_for_real
 from tests.links import assert_clean
 from tests.virtual_benches import (

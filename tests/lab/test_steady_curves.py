@@ -12,7 +12,7 @@ from calibration.liv import with_curves
 from calibration.record import Led
 from drivers.lab.steady import SteadyReadings
 from drivers.visa.supplies.rigol_dp800 import RigolDp800
-from sim_backend.instruments.instrument import Fault
+from sim_backend.instruments.instrument import InjectedFault
 from sim_backend.optics.measured import LedCurve
 from testbed.bench.assemble import request_for
 from tests.virtual_benches import (
@@ -182,7 +182,13 @@ def test_a_meter_that_lags_is_waited_for(monkeypatch):
 @SLOW
 @pytest.mark.parametrize("nth", range(3, 60, 7))
 @pytest.mark.parametrize(
-    "fault", [Fault.DROP, Fault.CLAMP, Fault.QUEUED_ERROR, Fault.CURRENT_LIMIT]
+    "fault",
+    [
+        InjectedFault.DROP,
+        InjectedFault.CLAMP,
+        InjectedFault.QUEUED_ERROR,
+        InjectedFault.CURRENT_LIMIT,
+    ],
 )
 def test_a_fault_on_the_way_leaves_the_led_dark_and_no_wrong_point(fault, nth):
     commands = count()

@@ -14,7 +14,7 @@ import pytest
 
 import testbed
 from sim_backend.instruments.circuit import Table
-from sim_backend.instruments.instrument import Fault
+from sim_backend.instruments.instrument import InjectedFault
 from sim_backend.instruments.scopes.record import Record
 from tests.lab.benches import taken_for_real
 from tests.links import set_options
@@ -265,7 +265,9 @@ def test_so_it_is_on_every_model(fault, generator, scope, monkeypatch):
 
 def test_a_keysight_that_ignores_the_byte_order_command():
     with served() as (backend, bench):
-        backend.instruments.on_command = lambda _, text: Fault.NO_REPLY if "BORD" in text else None
+        backend.instruments.on_command = lambda _, text: (
+            InjectedFault.NO_REPLY if "BORD" in text else None
+        )
         assert having(verified(bench), False) == {"byte-order"}
 
 
@@ -422,7 +424,7 @@ def test_all_is_off_and_the_input_is_high_while_the_user_is_asked():
 def test_a_failure_midway_leaves_the_traffic_and_the_outputs_off():
     with served() as (backend, bench):
         instruments = backend.instruments
-        instruments.on_command = lambda _, text: Fault.DROP if "WAV:DATA" in text else None
+        instruments.on_command = lambda _, text: InjectedFault.DROP if "WAV:DATA" in text else None
         with pytest.raises(testbed.InstrumentError, match=r"put the LED .* saved\.json") as raised:
             testbed.verify(bench, out="saved.json", ask=lambda _: None)
     assert "The outputs are off" in str(raised.value)

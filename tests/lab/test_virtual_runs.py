@@ -1,6 +1,5 @@
 """Whole runs through real pyvisa."""
 
-import os
 import re
 from dataclasses import replace
 from itertools import cycle, islice
@@ -12,8 +11,9 @@ import testbed
 from drivers.instruments import lookup
 from testbed.bench.assemble import request_for
 from testbed.bench.load import parse_assignment
-from testbed.link.bench_control import dry_run
+from testbed.jobs.dry_run import dry_run
 from tests.links import assert_clean, played
+from tests.processes import posix
 from tests.virtual_benches import (
     GENERATORS,
     LIMITS,
@@ -163,7 +163,7 @@ def test_a_long_run_has_fresh_payload_in_each_capture_under_one_bias():
         {"frame.chip_rate_hz": 100e3},
         pytest.param(
             {"virtual.supply": "KA3005P"},
-            marks=pytest.mark.skipif(os.name == "nt", reason="needs a pseudo-terminal"),
+            marks=posix,
         ),
     ],
     ids=lambda change: next(iter(change)),

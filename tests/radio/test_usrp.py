@@ -1,6 +1,5 @@
 """The USRP's flowgraph in real GNU Radio, on a stand-in whose DAC holds its last sample."""
 
-import os
 import signal
 import subprocess
 import sys
@@ -14,7 +13,7 @@ import testbed
 from drivers.gnuradio.ports import PlayerPort
 from testbed.bench.assemble import choose_backend, request_for
 from tests.flowgraphs import RATE_HZ, usrp
-from tests.processes import until
+from tests.processes import posix, until
 from tests.sweeps import WITH_PROCESSES
 
 CABLE = {"gnuradio.amplitude": 0.5}
@@ -30,7 +29,6 @@ LED = {
     "lab.led.1.mean_current_a": 0.1,
     "lab.led.1.reverse_voltage_v": 0,
 }
-posix = pytest.mark.skipif(os.name == "nt", reason="sends POSIX signals")
 
 
 @pytest.fixture(scope="module")

@@ -1,7 +1,6 @@
 """A virtual bench, and bare sockets through which tests talk to it without any driver."""
 
 import socket
-import sys
 from contextlib import ExitStack
 
 import numpy as np
@@ -23,7 +22,6 @@ CLEAR = {
     "clock_ppm": 0,
 }
 TONE = np.cos(2 * np.pi * np.arange(100) / 100)
-needs_terminal = pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 
 
 class Link:
@@ -90,7 +88,7 @@ class OnSockets:
     def start(self, stack, connect):
         def start(*args, **kwargs):
             bench = stack.enter_context(build(*args, **kwargs))
-            return bench, connect(bench.generator_address), connect(bench.scope_address)
+            return bench, connect(bench.generator_addresses[1]), connect(bench.scope_address)
 
         return start
 

@@ -1,7 +1,6 @@
 """Beams and reflections, against closed forms and published rooms."""
 
 import math
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,8 +12,8 @@ from sim_backend.optics.optics import Optics
 from sim_backend.optics.propagation import Paths
 from sim_backend.settings import SimSettings
 from testbed.jobs.channel import ChannelSurvey
+from tests.paths import EXAMPLES
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
 OFFICE = {"size_m": [7.5, 5.5, 3.5], "ceiling_reflectivity": 0.69, "floor_reflectivity": 0.09}
 # Barry, Kahn, Krause, Lee and Messerschmitt, IEEE JSAC 11(3), 1993, Tables I and II, as quoted by
 # the comnum project. The walls are south, north, east, west. The last figure is the total power.

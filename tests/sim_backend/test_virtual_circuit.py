@@ -7,13 +7,8 @@ import time
 import pytest
 
 from sim_backend.instruments.circuit import LedCircuit
-from tests.sim_backend.sockets import (
-    TEE,
-    OnSockets,
-    build,
-    needs_terminal,
-    play,
-)
+from tests.processes import posix
+from tests.sim_backend.sockets import TEE, OnSockets, build, play
 
 
 class TestCircuit(OnSockets):
@@ -71,7 +66,7 @@ class TestCircuit(OnSockets):
         ).leds
         assert (led.history, led.is_dark) == ([pytest.approx((0.3, 0))], False)
 
-    @needs_terminal
+    @posix
     def test_korad(self, start, stack):
         bench, _, _ = start(leds=[TEE], supplies=["KA3005P"])
         port = os.open(bench.supply_addresses[0], os.O_RDWR | os.O_NOCTTY)

@@ -113,7 +113,10 @@ class TestScopes(OnSockets):
 
 def playing(scope, **wiring):
     """The scope's instrument, with a tone at its first input."""
-    with build(scope=scope, **wiring) as bench, closing(Link(bench.generator_address)) as generator:
+    with (
+        build(scope=scope, **wiring) as bench,
+        closing(Link(bench.generator_addresses[1])) as generator,
+    ):
         play(generator)
     return bench.instruments["scope"].execute
 

@@ -9,6 +9,7 @@ import re
 from collections.abc import Sequence
 
 from drivers.base.arrays import Integers
+from drivers.base.units import significant
 from drivers.files.wavedesc import WAVEDESC_BYTES, Wavedesc
 from drivers.instruments.contracts import Timebase, TriggerSource
 from drivers.visa import scpi
@@ -137,7 +138,7 @@ class LecroyScope(ScpiScope):
         self._read_codes(f"C{channel}:WF? DAT1", codes)
         preamble = Preamble(
             # In single precision, an interval is a rate's reciprocal to only seven digits.
-            interval_s=float(f"{found.interval_s:.6g}"),
+            interval_s=significant(found.interval_s, 6),
             step_v=found.gain,
             zero_v=-found.offset,
             rails=found.screen_codes,

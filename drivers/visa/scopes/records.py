@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drivers.base.arrays import Integers, Samples
+from drivers.base.units import significant
 from drivers.instruments.connection import Connection
 from drivers.instruments.contracts import Record
 
@@ -132,7 +133,7 @@ class Preamble:
             rails = np.clip(self.rails, ends[0], ends[1]).round().astype(int)
         return Record(
             volts=self.volts(codes),
-            sample_rate_hz=float(f"{1 / self.interval_s:.12g}"),
+            sample_rate_hz=significant(1 / self.interval_s, 12),
             rails=self._span_v(rails),
             code_span=self._span_v(ends),
         )

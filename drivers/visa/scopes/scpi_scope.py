@@ -13,6 +13,7 @@ from typing import ClassVar, Literal, TypeAlias, TypeVar
 
 from drivers.base.arrays import Integers
 from drivers.base.errors import InputError, InstrumentError, NoTriggerError
+from drivers.base.units import significant
 from drivers.instruments.connection import Connection
 from drivers.instruments.contracts import Instrument, Record, Scope, Timebase, TriggerSource
 from drivers.visa import scpi
@@ -255,7 +256,7 @@ class ScpiScope(_Dialogue, Scope):
         needed_v = min(max((high_v - low_v) / 2 / half, _FINEST_SCALE_V), widest_v)
         while True:
             step_v = next(each for each in coarse_v if at_least(each, needed_v))
-            wanted_v = scale_v = min(float(f"{_SPARE * needed_v:.3g}"), step_v)
+            wanted_v = scale_v = min(significant(_SPARE * needed_v, 3), step_v)
             if wanted_v == step_v:
                 self._set(f"{header}:{self._scale_word}", step_v)
             else:

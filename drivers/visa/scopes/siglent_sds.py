@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from drivers.base.arrays import Integers
+from drivers.base.units import significant
 from drivers.instruments.contracts import Timebase, TriggerSource
 from drivers.visa.scopes.records import (
     ONE_TWO_FIVE,
@@ -219,7 +220,7 @@ class SiglentSds(ScpiScope):
             if codes_per_division not in _CODES_PER_DIVISION.values():
                 raise self.connection.error(f"has {codes_per_division:g} codes in a division")
         return Preamble(
-            interval_s=float(f"{interval_s:.6g}"),  # Without float32's rounding.
+            interval_s=significant(interval_s, 6),  # Without float32's rounding.
             step_v=probe * scale_v / _CODES_PER_DIVISION[sample_bytes],
             zero_v=-probe * offset_v,
         )

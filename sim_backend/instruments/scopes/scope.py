@@ -10,7 +10,8 @@ from enum import Enum, auto
 
 import numpy as np
 
-from sim_backend.instruments.instrument import Fault, Rack
+from drivers.base.units import significant
+from sim_backend.instruments.instrument import InjectedFault, Rack
 from sim_backend.instruments.scene import Input, Scene
 from sim_backend.instruments.scopes.record import Converter, Record, View
 from sim_backend.instruments.scpi import Bounds, Call, ScpiError, ScpiInstrument
@@ -148,7 +149,10 @@ class Scope(ScpiInstrument):
     def arm(self) -> None:
         if self.state is not State.READY:
             self.state, self._armed_s = State.ARMING, time.monotonic()
-            self._is_forced, self._never_triggers = False, self.faults.take(Fault.NO_TRIGGER)
+            self._is_forced, self._never_triggers = (
+                False,
+                self.faults.take(InjectedFault.NO_TRIGGER),
+            )
 
     def force(self, *, waits: bool = False) -> None:
         """Unless it ``waits``, a trigger that is forced too early is lost."""
@@ -166,7 +170,7 @@ class Scope(ScpiInstrument):
         if state is State.ARMING:
             self.become_ready()
         elif state is State.READY and not self._never_triggers and self._is_triggered():
-            if not self.faults.take(Fault.STALE):
+            if not self.faults.take(InjectedFault.STALE):
                 self._last_single = self._capture()
             self.record, self.state = self._last_single, State.STOPPED
         return state
@@ -308,7 +312,7 @@ class Scope(ScpiInstrument):
         self.scale_v[n] = min(self.scale_v[n], self._max_scale_v(n))
 
     def round_scale(self, n: int, scale_v: float) -> float:
-        return float(f"{scale_v:.3g}")
+        return significant(scale_v, 3)
 
     def _displayed(self, volts: dict[int, float]) -> Callable[[Call], float]:
         return lambda call: volts[call.n] * self.probe[call.n]

@@ -19,7 +19,7 @@ from testbed.bench.assemble import request_for
 from testbed.bench.load import load_bench
 from testbed.bench.model import Bench
 from testbed.jobs.doctor.examination import Examination
-from testbed.link.jobs import trial_run
+from testbed.link.bursts import trial_run
 
 NO_FRAME_SNR_DB = -4.0  # Where the headers give out.
 NOTABLE_DB, SERIOUS_DB = 1.0, 3.0  # Two runs differ by less than the first.

@@ -19,8 +19,8 @@ from testbed.bench.model import Bench
 from testbed.jobs.calibrate import measure_bench
 from testbed.jobs.events import report_progress
 from testbed.jobs.session import Session
+from testbed.link.bursts import trial_run
 from testbed.link.diagnosis import OVERLOADED
-from testbed.link.jobs import trial_run
 from testbed.link.result import Result
 from testbed.link.score import ScoredFrame
 

@@ -36,10 +36,10 @@ from testbed.jobs.doctor.examination import (
 from testbed.jobs.events import Ask, ask_user, callbacks, report_progress
 from testbed.jobs.session import Session
 from testbed.link.diagnosis import HEADERS_ALONE
-from testbed.link.jobs import one_thread
 from testbed.link.metrics import decibels
 from testbed.link.preparation import checked_receiver, said_once
 from testbed.link.result import Result
+from testbed.link.workers import one_thread
 
 _EXPLAINS_NO_FRAME_DB = 10.0  # From where the headers give out to where BPSK works.
 _GARBLED = 0.1  # An error's power, over the symbols'.

@@ -9,18 +9,12 @@ from scipy.signal import lfilter
 
 from calibration.dsp.resampling import BandLimited, cosine_edge
 from calibration.record import Calibration, Link, Photodiode
-from drivers.base.arrays import Real
+from drivers.base.arrays import TINY, Real
 from drivers.base.units import format_quantity
-from testbed.jobs.doctor.costs import (
-    SERIOUS_DB,
-    Fault,
-    Twin,
-    changed,
-    each_link,
-    each_photodiode,
-)
+from testbed.jobs.doctor.costs import SERIOUS_DB, Fault, Twin, changed, each_link, each_photodiode
 from testbed.jobs.doctor.examination import Examination
 from testbed.link.metrics import decibels
+from testbed.phy.drive import pulse_edges
 from testbed.phy.settings import FrameSettings
 
 _SLIGHT_DROOP_DB, _PLAIN_DROOP_DB = 1.5, 4.0  # Nearly every LED droops a little.
@@ -41,7 +35,7 @@ def bandwidth(seen: Examination, twin: Twin, *, has_isi: bool) -> Fault | None:
 
     def band_powers(link: Link, n_bands: int) -> Real:
         n_fft = max(len(link.impulse), math.ceil(256 / half_rate))
-        power = np.abs(fft.rfft(link.impulse, n_fft)[: int(half_rate * n_fft)]) ** 2 + 1e-300
+        power = np.abs(fft.rfft(link.impulse, n_fft)[: int(half_rate * n_fft)]) ** 2 + TINY
         return np.array([band.mean() for band in np.array_split(power, n_bands)])
 
     def droop_db(link: Link) -> float:
@@ -210,8 +204,7 @@ def without_tap_noise(seen: Examination, calibration: Calibration) -> Calibratio
 
 def _pulse(cycles_per_chip: Real, frame: FrameSettings) -> Real:
     """The raised cosine of the transmitter's and the receiver's filter together."""
-    passband, stopband = (1 - frame.rolloff) / 2, (1 + frame.rolloff) / 2
-    return cosine_edge(cycles_per_chip, passband=passband, stopband=stopband) ** 2
+    return cosine_edge(cycles_per_chip, **pulse_edges(frame.rolloff)) ** 2
 
 
 def _isi_by_length(calibration: Calibration, frame: FrameSettings) -> Real:
@@ -231,7 +224,7 @@ def _isi_by_length(calibration: Calibration, frame: FrameSettings) -> Real:
         pulse = _pulse(paths.frequencies * per_chip, frame)
         powers = np.sum(paths.filtered(pulse).at(places) ** 2, axis=0)
         profile += powers[np.argmax(powers.sum(axis=1))]  # The phase that the receiver takes.
-    sums = np.cumsum([0, *profile]) / (profile.sum() + 1e-300)
+    sums = np.cumsum([0, *profile]) / (profile.sum() + TINY)
     held = [np.max(sums[length:] - sums[:-length]) for length in range(1, n_chips + 1)]
     outside: Real = np.maximum(1 - np.array([0, *held]), 0)
     return outside

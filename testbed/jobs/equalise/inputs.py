@@ -12,8 +12,8 @@ from drivers.base.arrays import Integers, Real
 from drivers.base.errors import InputError
 from drivers.files.array_readers import array_reader
 from drivers.files.arrays import read_arrays
-from drivers.files.columns import plain_key
 from drivers.files.csv.table import read_marked_table
+from drivers.files.labels import plain_key
 from drivers.files.recording import first_overflow
 from drivers.files.source import encoding_of, opened
 from testbed.phy.equalisers.contract import nearest_level

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from drivers.base.arrays import Integers, Real
 from drivers.base.errors import InputError
+from drivers.base.plugins import own_name
 from testbed.bench.assemble import load_equaliser
 from testbed.jobs.equalise.inputs import (
     MAX_SAMPLES,
@@ -21,13 +22,7 @@ from testbed.jobs.equalise.inputs import (
     sent_symbols,
 )
 from testbed.link.metrics import decibels, error_rate, no_error_bound
-from testbed.phy.equalisers.contract import (
-    CheckedEqualiser,
-    Equaliser,
-    Training,
-    name_of,
-    nearest_level,
-)
+from testbed.phy.equalisers.contract import CheckedEqualiser, Equaliser, Training, nearest_level
 from testbed.phy.equalisers.filters import Filter
 from testbed.phy.equalisers.pairing import Pairing
 from testbed.phy.settings import ReceiverSettings
@@ -112,7 +107,7 @@ def equalise(
     sizes = {"equaliser_taps": taps, "feedback_taps": feedback_taps}
     keys = ReceiverSettings.parse(sizes | {"volterra_memory": volterra_memory}, "receiver")
     train = _checked_counts(train, samples_per_symbol)
-    name = equaliser if isinstance(equaliser, str) else name_of(equaliser)
+    name = equaliser if isinstance(equaliser, str) else own_name(equaliser)
     method = load_equaliser(equaliser, [Path.cwd()])
     recording = rows_of(received, "received", MAX_SAMPLES)
     known = sent_symbols(rows_of(sent, "sent", MAX_SYMBOLS), recording)

@@ -10,6 +10,7 @@ import numpy as np
 from calibration.dsp.levels import Levels
 from calibration.model import LOWEST_SHARE
 from drivers.base.arrays import Complex, Real
+from drivers.base.units import significant
 from testbed.bench.model import Bench
 from testbed.jobs.events import Event
 from testbed.jobs.live_view.feeds import Snapshot
@@ -131,7 +132,7 @@ class Painter:
     def _columns(self) -> dict[str, list[float | None]]:
         rows, now_s = self._history, self._history[-1]["time_s"]
         return {"time_s": [round(row["time_s"] - now_s, 2) for row in rows]} | {
-            key: [row[key] and float(f"{row[key]:.4g}") for row in rows]
+            key: [row[key] and significant(row[key], 4) for row in rows]
             for key in ("ber", "evm_percent", "bit_rate", "clean_bit_rate")
         }
 

@@ -17,12 +17,12 @@ from testbed.bench.auxiliary import BenchAxis, BenchMeter
 from testbed.bench.keys import MAX_POINTS, flattened, look_up, unit_of
 from testbed.bench.load import is_bench_key, load_bench
 from testbed.bench.model import Bench, SweepSettings
-from testbed.bench.plugins import PLUGIN_KINDS, plugins_of
+from testbed.bench.plugins import PLUGIN_KINDS, SCHEME, plugins_of
 from testbed.jobs.progress import label_of
-from testbed.store.files import FileCopies
 from testbed.store.schema import point_name
+from testbed.store.snapshots import FileCopies
 
-_ALTERNATING = "frame.scheme"  # Rival schemes follow one another, so they meet the same drift.
+_ALTERNATING = SCHEME  # Rival schemes follow one another, so they meet the same drift.
 _DEVICES = ("axes.", "meters.")
 _UNTYPED = ("labels", "plugins")
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from drivers.base.errors import InputError, VlcError, led_may_be_on
+from drivers.base.progress import OnProgress, part_of
 from drivers.files.formats import write_waveform
 from drivers.files.recording import Choices, rate_in_hz
 from drivers.safety.hold import one_hold
@@ -20,7 +21,7 @@ from testbed.bench.assemble import choose_backend
 from testbed.bench.load import BenchSource, load_sweep
 from testbed.bench.model import Bench
 from testbed.bench.plugins import given_keys
-from testbed.jobs.events import Ask, OnProgress, ask_user, callbacks, current_job
+from testbed.jobs.events import Ask, ask_user, callbacks, current_job
 from testbed.jobs.executor import Finished, WorkerLostError, WorkerPool, open_pool
 from testbed.jobs.points import Attempt, Redecoding, Simulation
 from testbed.jobs.progress import PointProgress, label_of
@@ -29,11 +30,11 @@ from testbed.jobs.sweep.checks import check_devices, check_grid, check_workers
 from testbed.jobs.sweep.grid import Grid, GridPoint
 from testbed.jobs.sweep.resume import describe, finished_points, plugin_stamps
 from testbed.jobs.sweep.rig import Rig
-from testbed.link.jobs import one_thread, part_of
 from testbed.link.own_waveform import WaveformSource, own_waveform
 from testbed.link.preparation import said_once
+from testbed.link.workers import one_thread
 from testbed.store.reader import StoredRun, blank_result, open_run
-from testbed.store.schema import DATABASE, ORIGINAL, Decoded, Measured, Point
+from testbed.store.schema import DATABASE, ORIGINAL, Measured, Point, PointResult
 from testbed.store.writer import RunWriter, writing
 
 _log = logging.getLogger(__name__)
@@ -234,7 +235,7 @@ class _OpenSweep:
 
     def _prepare(
         self, point: GridPoint, last: GridPoint, is_here: bool
-    ) -> Callable[[], Measured | Decoded] | None:
+    ) -> Callable[[], Measured | PointResult] | None:
         """``is_here`` if this process runs the task, which can then report its progress."""
         if self.rig.failure:
             return None
@@ -258,11 +259,11 @@ class _OpenSweep:
             return Finished(rest)
         return partial(rest, within) if is_here else rest
 
-    def _commit(self, point: GridPoint, outcome: Measured | Decoded | WorkerLostError) -> None:
+    def _commit(self, point: GridPoint, outcome: Measured | PointResult | WorkerLostError) -> None:
         attempt = self._attempts.pop(point.name)
         if isinstance(outcome, WorkerLostError):
-            outcome = Decoded(error=str(outcome))
-        if isinstance(outcome, Decoded):
+            outcome = PointResult(error=str(outcome))
+        if isinstance(outcome, PointResult):
             outcome = attempt.measured(outcome)
         self.writer.commit_point(attempt.point, replace(outcome, readings=attempt.readings))
         self.progress.count(point.label, outcome.decoded, attempt.readings)

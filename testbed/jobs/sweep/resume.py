@@ -16,9 +16,9 @@ from testbed.bench.model import Bench
 from testbed.bench.plugins import PLUGIN_KINDS
 from testbed.jobs.sweep.edits import Stamp, edited, stamp_of
 from testbed.jobs.sweep.grid import Grid, distinct
-from testbed.store.files import FILES, differences, restore
 from testbed.store.reader import open_run
 from testbed.store.schema import ORIGINAL
+from testbed.store.snapshots import FILES, differences, restore
 from testbed.store.writer import RunWriter
 
 _log = logging.getLogger(__name__)

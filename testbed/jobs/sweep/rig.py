@@ -15,9 +15,10 @@ from drivers.base.errors import (
     led_may_be_on,
     note_led_may_be_on,
 )
+from drivers.base.progress import OnProgress
 from testbed.bench.assemble import backend_identity, choose_backend
 from testbed.bench.model import Bench, SweepSettings, plays_own_waveform
-from testbed.jobs.events import OnProgress, Planned, current_job, emit
+from testbed.jobs.events import Planned, current_job, emit
 from testbed.jobs.experiments import Experiment, experiment_for
 from testbed.jobs.points import Attempt, Redecoding, Simulation, cause_of
 from testbed.jobs.progress import PointProgress, duration_text

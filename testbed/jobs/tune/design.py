@@ -19,7 +19,8 @@ from testbed.bench.model import Bench
 from testbed.jobs.tune.goals import Goal
 from testbed.jobs.tune.profile import NoiseProfile, spectrum_of
 from testbed.jobs.tune.trials import Trial
-from testbed.phy.constellations import MODULATIONS, PAM_MODULATIONS, Constellation, best_loading
+from testbed.phy.constellations import MODULATIONS, PAM_MODULATIONS, Constellation
+from testbed.phy.loading import best_loading
 from testbed.phy.receiver.ep import pooled_variance
 from testbed.phy.receiver.removers import wander_top
 from testbed.phy.schemes.naming import SchemeName

@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from drivers.base.arrays import Real
 from drivers.base.errors import InputError
-from testbed.link.metrics import gray_ber, information_rate
+from testbed.link.metrics import FEC_LIMIT, gray_ber, information_rate
 from testbed.link.score import ScoredFrame
 from testbed.phy.constellations import Constellation
 from testbed.phy.fec.coding import LONG_RATES, long_code, needed_ngmi
@@ -30,7 +30,7 @@ _MOST_OVER_THE_WORST = 1.5  # Errors that scatter more come from a cliff, which 
 _CURVE_SYMBOLS = 8192  # Evenly spaced quantiles of the noise, so the curve needs no seed.
 _LEAST_BER = 1e-5  # A capture then holds a few errors.
 # The field's usual limits, of hard-decision and of soft-decision FEC, and their overheads.
-_OVERHEADS_PERCENT = {3.8e-3: 7.0, 2e-2: 20.0}
+_OVERHEADS_PERCENT = {FEC_LIMIT: 7.0, 2e-2: 20.0}
 _MOST_BER = 0.1
 
 

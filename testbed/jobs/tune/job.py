@@ -9,6 +9,7 @@ from typing import Any
 
 from drivers.backend import Backend
 from drivers.base.errors import InputError
+from drivers.base.progress import OnProgress
 from drivers.base.units import format_quantity
 from drivers.files.atomic import check_free
 from testbed.bench.assemble import file_rate_hz, named_rate_hz
@@ -16,7 +17,7 @@ from testbed.bench.load import BenchSource, load_bench, resolve
 from testbed.bench.model import Bench
 from testbed.bench.plugins import plugins_of
 from testbed.bench.render import write_bench
-from testbed.jobs.events import OnProgress, callbacks
+from testbed.jobs.events import callbacks
 from testbed.jobs.loading import NO_TABLE
 from testbed.jobs.session import Session
 from testbed.jobs.tune.confirm import Confirmation, Proof

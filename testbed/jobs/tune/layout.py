@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from drivers.base.arrays import Real
+from drivers.base.arrays import TINY, Real
 from drivers.base.errors import InputError
 from testbed.bench.load import load_bench
 from testbed.bench.model import Bench
@@ -133,7 +133,7 @@ def best_prefix(bench: Bench, taps: Real, profile: NoiseProfile) -> tuple[int, f
     frame, noise = bench.frame, noise_of(bench, profile)
     used = slice(1, noise.shape[1] + 1)
     is_sent = spectrum_of(bench)[1] > 0
-    passed = np.sum(np.abs(fft.rfft(taps, frame.n_delay)[..., used]) ** 2, axis=0) + 1e-300
+    passed = np.sum(np.abs(fft.rfft(taps, frame.n_delay)[..., used]) ** 2, axis=0) + TINY
     energies = np.sum(taps**2, axis=(0, 1))
 
     def bits(first: int, prefix_chips: int) -> float:

@@ -21,11 +21,11 @@ from testbed.jobs.events import FrameScored, emit, report_progress
 from testbed.jobs.session import announced
 from testbed.jobs.tune.goals import Goal
 from testbed.link.acquire import frames_per_burst, sent_symbols
-from testbed.link.jobs import trial_run
+from testbed.link.bursts import trial_run
 from testbed.link.result import Result
 from testbed.link.score import ScoredFrame
-from testbed.phy.correction import emphasise
 from testbed.phy.drive import shaped_period
+from testbed.phy.emphasis import emphasise
 from testbed.phy.transmitter import burst_chips
 
 _log = logging.getLogger(__name__)

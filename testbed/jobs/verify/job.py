@@ -13,7 +13,8 @@ import numpy as np
 from calibration.staircase import FEWEST_SAMPLES, LEVELS, Staircase
 from drivers.backend import Request
 from drivers.base.errors import InputError, VlcError
-from drivers.lab.cable_backend import Cable, CableBackend, CablePlan, Span, View
+from drivers.instruments.contracts import Span
+from drivers.lab.cable_backend import Cable, CableBackend, CablePlan, View
 from drivers.lab.settings import LabSettings
 from drivers.lab.skew import Skew
 from drivers.signals import Waveform

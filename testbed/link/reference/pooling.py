@@ -13,9 +13,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy.special import fdtri
 
-from calibration.dsp.sysid import solve_normal
+from calibration.dsp.regression import solve_normal
 from calibration.dsp.timing import correlation_delays
-from drivers.base.arrays import Integers, Real
+from drivers.base.arrays import TINY, Integers, Real
 from drivers.base.errors import InputError
 from testbed.bench.model import Bench
 from testbed.phy.schemes.blocks import BlockScheme
@@ -26,7 +26,6 @@ _MOST_VALUES = 1 << 25
 
 _ALIGNING_STEPS = 4
 _FALSE_ALARM_PROBABILITY = 0.01
-_TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +46,7 @@ class ReferenceFit:
 def lags_for(bench: Bench) -> Integers:
     """The delays that are fitted, in chips after the path that sync follows."""
     reach, n_taps = bench.frame.reach_chips, bench.receiver.taps_for(bench.frame)
-    earlier = 0 if bench.emulator.channel == "none" else bench.emulator.n_paths - 1
+    earlier = bench.emulator.n_paths - 1 if bench.emulator.is_on else 0
     return np.arange(-reach - earlier - _TAILS_CHIPS, max(reach, n_taps - reach) + _TAILS_CHIPS + 1)
 
 
@@ -148,7 +147,7 @@ class PooledResponse:
             self._gains, self._tails = zip(*map(self._gain_and_tail, aligned), strict=True)
             aligned = [each - tail for each, tail in zip(aligned, self._tails, strict=True)]
             shares = [g * each.is_new for g, each in zip(self._gains, segments, strict=True)]
-            self._weight = float(np.sum(np.concatenate(shares) ** 2)) + _TINY
+            self._weight = float(np.sum(np.concatenate(shares) ** 2)) + TINY
             pooled = np.tensordot(np.concatenate(shares), np.concatenate(aligned), 1)
             self._shape = pooled / self._weight
         self._measure_errors()
@@ -188,7 +187,7 @@ class PooledResponse:
             gram = self._dot(basis[:, :, None], basis[:, None])
             along = self._dot(basis, segment.responses[:, None, :, ::2])
             gains, slopes = (np.linalg.pinv(gram) @ along[..., None])[..., 0].T
-            delays = delays + np.clip(slopes * gains / (gains**2 + _TINY), -0.25, 0.25)
+            delays = delays + np.clip(slopes * gains / (gains**2 + TINY), -0.25, 0.25)
         return delays
 
     def _basis(self, delays: Real) -> Real:
@@ -240,7 +239,7 @@ class PooledResponse:
         units: list[Real] = []
         for direction in np.moveaxis(directions, 2, 0):
             apart = direction - sum(u * self._dot(u, direction)[..., None, None] for u in units)
-            units.append(apart / np.sqrt(self._dot(apart, apart) + _TINY)[..., None, None])
+            units.append(apart / np.sqrt(self._dot(apart, apart) + TINY)[..., None, None])
         along = [self._dot(unit, errors) for unit in units]
         rest = errors - sum(a[..., None, None] * unit for a, unit in zip(along, units, strict=True))
         gain, delay, *tails = np.square(along)
@@ -250,9 +249,9 @@ class PooledResponse:
         """How many equal, independent values would make this noise's energy vary as much."""
         weighted = (noises[..., None, :] @ self._metric).reshape(len(noises), -1)
         products = weighted @ noises.reshape(len(noises), -1).T
-        size = np.trace(products) + _TINY
+        size = np.trace(products) + TINY
         others = np.sum((products / size) ** 2) - np.sum((np.diag(products) / size) ** 2)
-        return float(np.clip(1 / (others + _TINY), 1, noises[0].size))
+        return float(np.clip(1 / (others + TINY), 1, noises[0].size))
 
 
 def _tails_of(responses: Real) -> tuple[Real, Real]:

@@ -1,6 +1,5 @@
 """What an equaliser is given and what it returns, and how it is called."""
 
-import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
@@ -9,6 +8,7 @@ import numpy as np
 
 from drivers.base.arrays import Integers, Real
 from drivers.base.errors import InputError, VlcError
+from drivers.base.plugins import failure_text, own_name
 
 _LARGEST = 1e30  # Symbols are of the order of 1.
 
@@ -60,10 +60,6 @@ def nearest_level(levels: Real, symbols: Real) -> Integers:
     return np.searchsorted((levels[1:] + levels[:-1]) / 2, symbols)
 
 
-def name_of(equaliser: Equaliser) -> str:
-    return str(getattr(equaliser, "__name__", type(equaliser).__name__))
-
-
 class CheckedEqualiser:
     """An equaliser once it is trained, with its failures and what it returns put into words.
 
@@ -71,7 +67,7 @@ class CheckedEqualiser:
     """
 
     def __init__(self, equaliser: Equaliser, training: Training) -> None:
-        self._who, self._training = f"The equaliser {name_of(equaliser)}", training
+        self._who, self._training = f"The equaliser {own_name(equaliser)}", training
         arrays = {key: getattr(training, key).copy() for key in ("samples", "symbols", "levels")}
         arrays["led_levels"] = tuple(levels.copy() for levels in training.led_levels)
         self.trained = self._call(equaliser, replace(training, **arrays))
@@ -105,8 +101,4 @@ class CheckedEqualiser:
         except (VlcError, MemoryError):
             raise
         except (Exception, SystemExit) as error:
-            place = traceback.extract_tb(error.__traceback__)[-1]
-            raise VlcError(
-                f"{self._who} raised {type(error).__name__}: {error} (in {place.filename}, line "
-                f"{place.lineno}). Run again with --debug to see the traceback."
-            ) from error
+            raise VlcError(failure_text(self._who, error, function)) from error

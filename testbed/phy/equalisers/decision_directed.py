@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibration.dsp.sysid import solve_normal
-from drivers.base.arrays import Real
+from calibration.dsp.regression import solve_normal
+from drivers.base.arrays import ROOT_OF_TINY, Real
 from testbed.phy.constellations import Constellation
 from testbed.phy.equalisers.contract import Training
 from testbed.phy.equalisers.dfe import dfe
@@ -87,7 +87,7 @@ def steadied(samples: Real, training: Training, closing: Real, keys: ReceiverSet
     gain = np.ones((1, 1, 1))
     if keys.track_gain:  # The power shows a change that is too large for decisions to follow.
         powers = np.mean((phases - _slow_part(phases)) ** 2, axis=1, keepdims=True)
-        powers /= powers.mean(axis=2, keepdims=True) + 1e-100
+        powers /= powers.mean(axis=2, keepdims=True) + ROOT_OF_TINY
         gain = np.sqrt(np.maximum(1 + _slow_part(powers - 1), _LEAST_GAIN**2))
     steady, is_sure = phases / gain, False
     for _ in range(keys.refine_rounds):
@@ -103,7 +103,9 @@ def steadied(samples: Real, training: Training, closing: Real, keys: ReceiverSet
             lines = lines_in(_mirrored(phases - wander - gain * expected), np.ones(phases.shape[2]))
         if keys.track_gain:
             along = np.mean((phases - wander - lines - gain * expected) * expected, axis=1)
-            shares = along[:, None] / (np.mean(expected**2, axis=(1, 2), keepdims=True) + 1e-100)
+            shares = along[:, None] / (
+                np.mean(expected**2, axis=(1, 2), keepdims=True) + ROOT_OF_TINY
+            )
             gain = np.maximum(1 + _slow_part(_mirrored(gain - 1 + shares)), _LEAST_GAIN)
         earlier, steady = steady, (phases - wander - lines) / gain
         left = np.mean((steady - expected)[..., _MODELLED] ** 2, axis=(1, 2))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibration.dsp.regression import NormalEquations
-from drivers.base.arrays import Integers, Real
+from drivers.base.arrays import ROOT_OF_TINY, Integers, Real
 from drivers.base.errors import InputError
 from testbed.phy.equalisers.contract import Training
 from testbed.phy.equalisers.feedback import with_own_decisions
@@ -233,7 +233,7 @@ def _normal_equations(
         gram += values @ values.T
         moments += values @ targets[:, run].T
     energies = np.sum((targets**2 + unknown)[:, inside.start : inside.stop], axis=1)
-    return NormalEquations(gram, moments, energies + 1e-100, len(inside))
+    return NormalEquations(gram, moments, energies + ROOT_OF_TINY, len(inside))
 
 
 def _unbiased(sums: NormalEquations, penalties: Real | float = 0.0) -> tuple[Real, float]:

@@ -13,7 +13,7 @@ from scipy import fft
 from scipy.special import chdtri
 
 from calibration.dsp.resampling import BandLimited
-from calibration.dsp.timing import correlation_delays, explained_share, levelled, sliding_dot
+from calibration.dsp.timing import correlation_delays, explained_share, prewhitened, sliding_dot
 from drivers.base.arrays import Real
 
 MOST_SAMPLES_PER_SYMBOL = 8
@@ -164,7 +164,7 @@ def find_pairing(sent: Real, received: Real, samples_per_symbol: float) -> Pairi
     """``None`` if chance alone would make them as alike. Both have zero mean."""
     band = min(0.75 / samples_per_symbol, 0.5)
     padding = math.ceil(4 * _REACH * samples_per_symbol)
-    signal = levelled(BandLimited.from_samples(received, bandwidth=band, padding=padding))
+    signal = prewhitened(BandLimited.from_samples(received, bandwidth=band, padding=padding))
     pairing = Pairing(sent, received, signal, samples_per_symbol, samples_per_symbol, 0.0)
     halves = pairing._halves(pairing.recorded)
     is_sent_shorter = sent.shape[1] <= halves.shape[1]

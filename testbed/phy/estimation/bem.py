@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 from scipy.linalg import eigh_tridiagonal
 
-from drivers.base.arrays import Complex, Real
+from drivers.base.arrays import TINY, Complex, Real
 from testbed.phy.estimation.evidence import inverse_root
 
 _SPARE_SHAPES = 3  # Beyond two for each cycle. Only the very fastest paths would need more.
@@ -84,7 +84,7 @@ class BasisExpansion:
     def learn(self, sent: Real, innovation: Real) -> None:
         """Move the weights to where they best explain what ``through(sent)`` has left."""
         gram, shape = self._gram(sent), self.weights.shape
-        noises = np.mean(innovation**2, axis=(1, 2)) + np.finfo(float).tiny
+        noises = np.mean(innovation**2, axis=(1, 2)) + np.float64(TINY)
         flat = self.weights.reshape(len(noises), -1)
         targets = self.correlate(sent, innovation).reshape(flat.shape) + flat @ gram
         if self._tap_powers is None:

@@ -1,7 +1,6 @@
 """What an estimator is given and what it returns, and how the receiver calls it."""
 
 import math
-import traceback
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -10,6 +9,7 @@ import numpy as np
 
 from drivers.base.arrays import Complex, Integers, Real
 from drivers.base.errors import InputError, VlcError
+from drivers.base.plugins import failure_text, own_name
 from testbed.phy.constellations import Constellation
 from testbed.phy.estimation.evidence import Evidence
 from testbed.phy.estimation.models import ChannelModel, Equalised
@@ -191,15 +191,11 @@ def run_estimator(estimator: Estimator, observation: Observation) -> tuple[Estim
 
 
 def checked_estimate(estimator: Estimator, observation: Observation) -> Estimate:
-    who = f"The estimator {getattr(estimator, '__name__', type(estimator).__name__)}"
+    who = f"The estimator {own_name(estimator)}"
     try:
         estimate: object = estimator(observation)
     except (Exception, SystemExit) as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        raise VlcError(
-            f"{who} raised {type(error).__name__}: {error} (in {place.filename}, line "
-            f"{place.lineno}). Run again with --debug to see the traceback."
-        ) from error
+        raise VlcError(failure_text(who, error, estimator)) from error
     if not isinstance(estimate, Estimate):
         raise InputError(f"{who} must return an Estimate, not {type(estimate).__name__}.")
     _check(f"{who}'s gains", estimate.gains, observation.gains_shape)

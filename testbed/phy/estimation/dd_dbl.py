@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from drivers.base.arrays import Complex
+from drivers.base.arrays import TINY, Complex
 from testbed.phy.estimation.contract import Estimate, Observation, SoftSymbols, for_batches
 from testbed.phy.estimation.dd_pbl import Rounds, learn_from_pilots
 from testbed.phy.estimation.evidence import Posterior
@@ -26,7 +26,7 @@ class _Decisions:
         self._coefficients = coefficients
         amplitude = math.sqrt(observation.data_power)
         margins = observation.constellation.margins(soft.values * (1 / amplitude))
-        leeway = np.min(margins**2 / (soft.variances + 1e-300), axis=(-3, -2, -1)) / _SAFETY**2
+        leeway = np.min(margins**2 / (soft.variances + TINY), axis=(-3, -2, -1)) / _SAFETY**2
         self._allowed = leeway[..., None] * observation.noise_variance
 
     def stand_for(self, coefficients: Complex) -> NDArray[np.bool_]:

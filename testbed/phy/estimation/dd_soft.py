@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from drivers.base.arrays import Complex, Real
+from drivers.base.arrays import TINY, Complex, Real
 from testbed.phy.constellations import Constellation
 from testbed.phy.estimation.contract import Estimate, Observation, SoftSymbols
 from testbed.phy.estimation.evidence import Evidence, Posterior
@@ -123,7 +123,7 @@ def _shared_update(posterior: Posterior) -> Real:
 
     def ratio(*axes: int) -> Real:
         return np.asarray(
-            demand.sum(axes, keepdims=True) / (supply.sum(axes, keepdims=True) + 1e-300)
+            demand.sum(axes, keepdims=True) / (supply.sum(axes, keepdims=True) + TINY)
         )
 
     # Both factors answer to the overall level. Half a step in one keeps them from overshooting.
@@ -173,7 +173,7 @@ def virtual_pilots(
     for axis, value in enumerate((values.real, values.imag)):
         mean, variance = constellation.posterior_along(axis, value, noise)
         honest = mean - among_its_like(variance / noise) * value
-        along = np.maximum(groups.mean(mean * honest), 0) / (groups.mean(honest**2) + 1e-300)
+        along = np.maximum(groups.mean(mean * honest), 0) / (groups.mean(honest**2) + TINY)
         axes.append(honest := honest * groups.each(along))
         unexplained += (mean - honest) ** 2 + variance
     return (axes[0] + 1j * axes[1]).reshape(shape), among_its_like(unexplained).reshape(shape)

@@ -14,16 +14,9 @@ from itertools import pairwise
 import numpy as np
 
 from calibration.dsp.spectrum import cosines_of, from_cosines, slow_shares
-from calibration.dsp.sysid import polynomials
-from drivers.base.arrays import Integers, Real
-from testbed.phy.receiver.removers import (
-    TINY,
-    Branch,
-    Residual,
-    Round,
-    SlowCanceller,
-    wander_top,
-)
+from calibration.dsp.trends import polynomials
+from drivers.base.arrays import ROOT_OF_TINY, Integers, Real
+from testbed.phy.receiver.removers import Branch, Residual, Round, SlowCanceller, wander_top
 from testbed.phy.settings import FrameSettings
 
 _N_POLES = 3  # The player's coupling, the photodiode's and the recorder's.
@@ -146,12 +139,12 @@ def _fit(terms: Real, view: Residual, most_poles: int = _N_POLES) -> _Fit:
     """
     offsets, rest = view.split(terms)
     between, within = offsets @ offsets.T, rest @ rest.T
-    whole = terms @ terms.T / (np.var(terms[0]) + TINY)
+    whole = terms @ terms.T / (np.var(terms[0]) + ROOT_OF_TINY)
     n_offsets, n_within = offsets.shape[1], max(rest.shape[1] - offsets.shape[1], 1)
 
     weights = _least(within, list(range(1, len(terms))))
     for _ in range(_WEIGHTING_ROUNDS):
-        noise = float(np.sum((weights @ rest) ** 2)) / n_within + TINY
+        noise = float(np.sum((weights @ rest) ** 2)) / n_within + ROOT_OF_TINY
         wander = max(float(np.sum((weights @ offsets) ** 2)) / n_offsets, noise)
         weights = _fewest_poles(
             within + between * (noise / wander) + whole * noise, noise, most_poles
@@ -178,13 +171,13 @@ def _is_a_coupling(a: float, b: float, c: float) -> bool:
 
     Three poles may be as sharp as Butterworth's, for which ``b^2 = 2 a c``.
     """
-    return a >= 0 and 0 <= b <= 2 * a * a and 0 <= c <= b * b / (2 * a + TINY)
+    return a >= 0 and 0 <= b <= 2 * a * a and 0 <= c <= b * b / (2 * a + ROOT_OF_TINY)
 
 
 def _least(gram: Real, free: list[int]) -> Real:
     weights: Real = np.eye(len(gram))[0]
     if free:
-        sizes = np.sqrt(np.diag(gram)[free]) + TINY
+        sizes = np.sqrt(np.diag(gram)[free]) + ROOT_OF_TINY
         scaled = gram[np.ix_(free, free)] / np.outer(sizes, sizes)
         weights[free] = np.linalg.lstsq(scaled, -gram[0, free] / sizes, rcond=1e-14)[0] / sizes
     return weights

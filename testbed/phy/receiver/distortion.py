@@ -12,13 +12,13 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
+from calibration.dsp.regression import SparseRegression
 from calibration.dsp.spectrum import median
-from calibration.dsp.sysid import SparseRegression
-from drivers.base.arrays import Complex, Real
+from drivers.base.arrays import ROOT_OF_TINY, Complex, Real
 from testbed.phy.header import Header
 from testbed.phy.receiver.distortion_terms import Fine, Sender, terms_for
 from testbed.phy.receiver.led_memory import POLES, FrameFit, LedMemory
-from testbed.phy.receiver.removers import TINY, Canceller, Channel, Round
+from testbed.phy.receiver.removers import Canceller, Channel, Round
 from testbed.phy.schemes.blocks import BlockDemodulator, by_subcarrier
 
 # An error in the guess moves the distortion by at most this times its share. A rare clip has hardly
@@ -150,7 +150,7 @@ class DistortionCanceller(Canceller):
         # Behind a slow LED, the few lowest frequencies would outweigh all the others.
         powers = uniform_filter1d(target**2, _SMOOTHED_VALUES)
         least = median(powers).clip(0)[:, None] / 2  # The offsets' places hold 0.
-        weights = 1 / np.sqrt(np.maximum(powers, least) + TINY)
+        weights = 1 / np.sqrt(np.maximum(powers, least) + ROOT_OF_TINY)
         target, n_values = (target * weights).ravel(), n_each * len(target)
 
         def seen(terms: Fine) -> Real:
@@ -235,7 +235,7 @@ def _typical_power(values: Real) -> Real:
     """Of ``(..., photodiode, value)``: the geometric mean over bands, so that none outweighs."""
     starts = np.arange(max(values.shape[-1] // _SMOOTHED_VALUES, 1)) * _SMOOTHED_VALUES
     bands = np.add.reduceat(values**2, starts, axis=-1)
-    return np.asarray(np.exp(np.mean(np.log(bands + TINY), axis=(-2, -1))))
+    return np.asarray(np.exp(np.mean(np.log(bands + ROOT_OF_TINY), axis=(-2, -1))))
 
 
 def _main_tap(channel: Channel) -> int:
@@ -257,9 +257,9 @@ def _behind_the_paths(
     received = channel.through(_each_alone(sent))
     powers = np.mean(received**2, axis=(2, 3))
     drive = received[np.arange(len(received)), np.argmax(powers, axis=1)]
-    drive *= np.sqrt(chip_power / (powers.max(axis=1) + TINY))[:, None, None]
+    drive *= np.sqrt(chip_power / (powers.max(axis=1) + ROOT_OF_TINY))[:, None, None]
     ins, outs = fft.rfft(drive, axis=-2)[:, None], fft.rfft(received, axis=-2)
-    ratios = np.sum(outs * ins.conj(), axis=-1) / (np.sum(np.abs(ins) ** 2, axis=-1) + TINY)
+    ratios = np.sum(outs * ins.conj(), axis=-1) / (np.sum(np.abs(ins) ** 2, axis=-1) + ROOT_OF_TINY)
 
     def path(blocks: Real) -> Real:
         spectra = by_subcarrier(ratios.T[None, None], fft.rfft(blocks, axis=-2))

@@ -20,7 +20,7 @@ from scipy import fft
 from calibration.dsp.long_fft import long_irfft, long_rfft
 from calibration.dsp.resampling import cosine_edge
 from drivers.base.arrays import Real
-from testbed.phy.drive import drive_map
+from testbed.phy.drive import drive_map, pulse_edges
 from testbed.phy.framing import preamble_chips
 from testbed.phy.header import Header, header_chips
 from testbed.phy.schemes.blocks import add_prefixes
@@ -52,7 +52,7 @@ class Sender:
 
 
 @dataclass(frozen=True, eq=False)
-class Drive:
+class RebuiltDrive:
     """Some frames' drive, rebuilt from the guesses at their symbols.
 
     Attributes:
@@ -77,8 +77,7 @@ class Terms:
         self._n_chips = 2 * fft.next_fast_len(self._n_payload // 2 + _MARGIN_CHIPS, real=True)
         cycles = np.arange(self._n_chips) / self._n_chips  # A chip, up to the chip rate.
         self._cycles = cycles.astype(np.float32)
-        edges = {"passband": (1 - frame.rolloff) / 2, "stopband": (1 + frame.rolloff) / 2}
-        pulse = cosine_edge(cycles, **edges)
+        pulse = cosine_edge(cycles, **pulse_edges(frame.rolloff))
         self._slope = (2j * np.pi * cycles).astype(np.complex64)
         self._preamble = preamble_chips(frame)[:, :_MARGIN_CHIPS]
         # Behind emulated paths, the drive is taken as it is heard, with its emphasis.
@@ -93,7 +92,7 @@ class Terms:
         edge = cosine_edge(self._cycles, passband=passband, stopband=stopband)
         return np.square(edge, dtype=np.float32)
 
-    def drive(self, blocks: Real, headers: Sequence[Header]) -> Drive:
+    def drive(self, blocks: Real, headers: Sequence[Header]) -> RebuiltDrive:
         """From ``(frame, led, chip, block)`` of unit power."""
         n_leds, stop = blocks.shape[1], _MARGIN_CHIPS + self._n_payload
         chips = np.zeros((len(blocks), n_leds, self._n_chips), np.float32)
@@ -110,10 +109,10 @@ class Terms:
         is_sparse = sender.samples_per_chip < _DENSE and not sender.is_emulated
         is_cut = (signal.min(axis=(1, 2)) < low) | (signal.max(axis=(1, 2)) > high)
         if not is_cut.any():
-            return Drive(chips, signal, [None] * (3 if is_sparse else 1))
+            return RebuiltDrive(chips, signal, [None] * (3 if is_sparse else 1))
         clipped = np.clip(signal, low, high)
         if not is_sparse:
-            return Drive(chips, clipped, [clipped - signal])
+            return RebuiltDrive(chips, clipped, [clipped - signal])
         own, played = np.zeros_like(signal), signal.copy()
         for row in np.flatnonzero(is_cut).tolist():
             first_chip = headers[row].number * self._frame.frame_chips + self._frame.sync_chips
@@ -123,9 +122,9 @@ class Terms:
         played[is_cut] += self._fine(self._spectrum(own[is_cut]) * self._converter)
         # Peaks grow again between the samples, and the LED cuts those.
         lit = np.clip(played, low, high)
-        return Drive(chips, lit, [own, lit - played, clipped - signal])
+        return RebuiltDrive(chips, lit, [own, lit - played, clipped - signal])
 
-    def build(self, drive: Drive, main_tap: int, poles: Real | None) -> Fine:
+    def build(self, drive: RebuiltDrive, main_tap: int, poles: Real | None) -> Fine:
         """``(term, frame, led, chip, block)``, as if they had been added to the blocks."""
         shapes, lagging = self._shapes(drive, poles)
         spectra = np.zeros((len(shapes) + len(lagging), *drive.chips.shape), np.complex64)
@@ -135,7 +134,9 @@ class Terms:
         np.multiply(spectra[lagging], self._slope, out=spectra[len(shapes) :])
         return self._as_sent(spectra, drive.chips, main_tap)
 
-    def weighted(self, drive: Drive, main_tap: int, poles: Real | None, weights: Real) -> Fine:
+    def weighted(
+        self, drive: RebuiltDrive, main_tap: int, poles: Real | None, weights: Real
+    ) -> Fine:
         """The sum of those, by ``(term, led)``. Summing first spares most of the transforms."""
         shapes, lagging = self._shapes(drive, poles)
         sums: dict[int, Fine] = {}
@@ -147,13 +148,15 @@ class Terms:
         plain, sloping = sum(map(self._spectrum, sums.values()), nothing)
         return self._as_sent(plain + sloping * self._slope, drive.chips, main_tap)
 
-    def squares(self, drive: Drive, main_tap: int, poles: Real) -> Fine:
+    def squares(self, drive: RebuiltDrive, main_tap: int, poles: Real) -> Fine:
         """``(2, pole, frame, led, chip, block)``: ``u^2`` and its slope, behind each pole."""
         carriers = self._through(self._spectrum(drive.clipped[..., ::2]), poles[:, None, None])
         spectra = self._spectrum(carriers**2)
         return self._as_sent(np.stack([spectra, spectra * self._slope]), drive.chips, main_tap)
 
-    def _shapes(self, drive: Drive, poles: Real | None) -> tuple[list[Fine | None], list[int]]:
+    def _shapes(
+        self, drive: RebuiltDrive, poles: Real | None
+    ) -> tuple[list[Fine | None], list[int]]:
         """And which of them also come with a slope: the strongest may lead or lag the signal."""
         x, shapes = drive.clipped[..., ::2].copy(), drive.cuts if self._clipping else []
         lagging = [0] * self._clipping

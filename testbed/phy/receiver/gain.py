@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.special import chdtri
 
-from calibration.dsp.sysid import coarser_splines, spline_basis
-from drivers.base.arrays import Integers, Real
-from testbed.phy.receiver.removers import TINY, Branch, NullSpace, Round, SlowCanceller, payloads_of
+from calibration.dsp.trends import coarser_splines, spline_basis
+from drivers.base.arrays import ROOT_OF_TINY, Integers, Real
+from testbed.phy.receiver.removers import Branch, NullSpace, Round, SlowCanceller, payloads_of
 from testbed.phy.schemes.blocks import drop_prefixes
 from testbed.phy.settings import FrameSettings
 
@@ -57,7 +57,7 @@ class GainCanceller(SlowCanceller):
 
         # Whitened, since behind a slow LED both are slow, and so would their product be.
         flat, n_chips = error.shape[:2], error[0, 0].size
-        scale = 1 / np.sqrt(power(now.expected, now.expected) + TINY)
+        scale = 1 / np.sqrt(power(now.expected, now.expected) + ROOT_OF_TINY)
         signal, error = ((each * scale).astype(np.float32) for each in (now.expected, error))
         earlier = np.roll(signal, 1, axis=2)
         alike = power(signal, earlier)
@@ -74,7 +74,7 @@ def _is_moving(payload: Real) -> NDArray[np.bool_]:
     sums = payload[:, : payload.shape[1] // _MOST_INTERVALS * _MOST_INTERVALS]
     sums = sums.reshape(len(sums), _MOST_INTERVALS, -1).sum(axis=2) if sums.size else payload
     sums = sums - sums.mean(axis=1, keepdims=True)
-    chance = _NOT_QUITE_WHITE * np.sum(np.square(payload), axis=1) + TINY
+    chance = _NOT_QUITE_WHITE * np.sum(np.square(payload), axis=1) + ROOT_OF_TINY
     moving = np.zeros(len(sums), dtype=bool)
     while sums.shape[1] >= 4:
         n_spans = sums.shape[1]
@@ -92,7 +92,7 @@ def _fit(chips: Real, view: NullSpace) -> Real:
     """
 
     def in_the_steps(curve: Real | float) -> float:
-        return math.log(view.energy(np.diff(chips * curve, prepend=0)) + TINY) * len(left)
+        return math.log(view.energy(np.diff(chips * curve, prepend=0)) + ROOT_OF_TINY) * len(left)
 
     frame, left = view.frame, view.values(chips)
     most = min(len(left) // _VALUES_FOR_EACH_KNOT, _MOST_INTERVALS)
@@ -119,7 +119,7 @@ def _fit(chips: Real, view: NullSpace) -> Real:
         finest = coarser_splines(n_intervals) @ finest if n_intervals else finest
 
     widest = _PLAUSIBLE * float(left @ left) / view.demodulator.null_dimensions / np.var(chips)
-    plain, when_still = math.log(left @ left + TINY) * len(left), in_the_steps(1.0)
+    plain, when_still = math.log(left @ left + ROOT_OF_TINY) * len(left), in_the_steps(1.0)
     for cost, knots, weights in sorted(fits, key=lambda fit: fit[0]):
         if cost >= plain:
             break

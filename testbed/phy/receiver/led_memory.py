@@ -7,10 +7,9 @@ from operator import add
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from calibration.dsp.sysid import SparseRegression
-from drivers.base.arrays import Real
+from calibration.dsp.regression import SparseRegression
+from drivers.base.arrays import ROOT_OF_TINY, Real
 from testbed.phy.header import Header
-from testbed.phy.receiver.removers import TINY
 from testbed.phy.schemes.blocks import orthonormal_columns
 
 POLES = 2.0 ** np.arange(-6, 0)  # In cycles a chip.
@@ -108,7 +107,7 @@ class LedMemory:
             [[np.sum((target @ orthonormal_columns(pair)) ** 2) for pair in led] for led in pairs]
         )
         by_chance = pairs.shape[-1]
-        self._evidence += explained * n_values / (target @ target + TINY) - by_chance
+        self._evidence += explained * n_values / (target @ target + ROOT_OF_TINY) - by_chance
         if np.max(self._evidence) > _SIGNIFICANT:
             between = np.geomspace(POLES[0], POLES[-1], 65)
             courses = CubicSpline(np.log(POLES), self._evidence, axis=1)(np.log(between))

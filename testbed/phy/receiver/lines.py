@@ -15,17 +15,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calibration.dsp.regression import garrote
 from calibration.dsp.spectrum import FEWEST_CYCLES, LineModel, Periodogram
-from drivers.base.arrays import Complex, Real
-from testbed.phy.receiver.removers import (
-    TINY,
-    Branch,
-    Canceller,
-    NullSpace,
-    Residual,
-    Round,
-    wander_top,
-)
+from drivers.base.arrays import ROOT_OF_TINY, Real
+from testbed.phy.receiver.removers import Branch, Canceller, NullSpace, Residual, Round, wander_top
 from testbed.phy.schemes.blocks import BlockScheme, drop_prefixes
 from testbed.phy.settings import FrameSettings
 
@@ -64,7 +57,7 @@ def acquire_lines(branch: Branch[Residual]) -> None:
     if len(found):
         model = _model(found, len(chips), frame)
         variances = 4 * spectrum.floor_at(found) / len(chips)
-        branch.amplitudes = _shrunk(model.fit(chips, tolerance=_FIT_TOLERANCE), variances[:, None])
+        branch.amplitudes = garrote(model.fit(chips, tolerance=_FIT_TOLERANCE), variances[:, None])
         branch.lines = model.synthesise(branch.amplitudes)
         branch.chips = branch.chips - branch.lines
         branch.frequencies = _unfolded(found, branch)
@@ -78,7 +71,7 @@ def refit_lines(branch: Branch[NullSpace]) -> None:
     if not len(frequencies):
         return
     share = view.frame.modem.pilot_share
-    weight = float(chips @ projected + TINY) / share / float(chips @ chips + TINY)
+    weight = float(chips @ projected + ROOT_OF_TINY) / share / float(chips @ chips + ROOT_OF_TINY)
     model = _model(_folded(frequencies), len(chips), view.frame)
     # Terms that the null space cannot tell apart would take data. Below the corner, a step would
     # follow the coupling's error, and lead its next fit further astray.
@@ -102,7 +95,7 @@ def refit_lines(branch: Branch[NullSpace]) -> None:
     # The step was fitted behind the coupling's inverse, but the lines are subtracted before it.
     boost = branch.boost(model.frequencies)[:, None]
     branch.frequencies = frequencies
-    branch.amplitudes = _shrunk(earlier * boost + step, variance) / boost
+    branch.amplitudes = garrote(earlier * boost + step, variance) / boost
     change = branch.amplitudes - earlier
     branch.lines = branch.lines + model.synthesise(change)
     branch.chips = branch.chips - model.synthesise(change * boost)
@@ -113,7 +106,11 @@ def interferers(branches: Sequence[Branch[Residual]]) -> list[Interferer]:
     found = []
     for branch in branches:
         rate_hz, resolution = branch.null_space.frame.chip_rate_hz, 1 / len(branch.chips)
-        powers = np.sum(np.abs(branch.amplitudes) ** 2, axis=1) / 2 / (np.var(branch.chips) + TINY)
+        powers = (
+            np.sum(np.abs(branch.amplitudes) ** 2, axis=1)
+            / 2
+            / (np.var(branch.chips) + ROOT_OF_TINY)
+        )
         frequencies = branch.frequencies
         while len(powers):
             # A source's fundamental is its strongest line, and a series has a second or a third.
@@ -122,7 +119,7 @@ def interferers(branches: Sequence[Branch[Residual]]) -> list[Interferer]:
             is_its = np.abs(frequencies - orders * fundamental) <= resolution * np.sqrt(orders)
             if not np.any(is_its & ((orders == 2) | (orders == 3))):
                 is_its &= orders == 1
-            level_db = 10 * math.log10(powers[is_its].sum() + TINY)
+            level_db = 10 * math.log10(powers[is_its].sum() + ROOT_OF_TINY)
             found.append(Interferer(fundamental * rate_hz, level_db))
             frequencies, powers = frequencies[~is_its], powers[~is_its]
     return strongest(found)
@@ -163,7 +160,7 @@ def lines_in(records: Real, mask: Real, lowest: float = _ABOVE_WANDER) -> Real:
             model = LineModel(found, len(mask), n_terms=3)
             fitted = model.fit(records[place], mask.__mul__, _FIT_TOLERANCE)
             variances = 4 * spectrum.floor_at(found)[:, None] / mask.sum()
-            lines[place] = model.synthesise(_shrunk(fitted, variances))
+            lines[place] = model.synthesise(garrote(fitted, variances))
     return lines
 
 
@@ -174,12 +171,6 @@ def _spectrum_of(records: Real, mask: Real | float = 1.0, padding: int = 2) -> P
 def _model(frequencies: Real, n_chips: int, frame: FrameSettings) -> LineModel:
     n_terms = _FEWEST_TERMS + round(_TERMS_A_SECOND * n_chips / frame.chip_rate_hz)
     return LineModel(frequencies, n_chips, min(n_terms, _MOST_TERMS))
-
-
-def _shrunk(coefficients: Complex, variances: Real | float) -> Complex:
-    """The non-negative garrote of PyWavelets' manual, ``c max(1 - 2 v / |c|^2, 0)``."""
-    kept: Real = np.maximum(1 - 2 * variances / (np.abs(coefficients) ** 2 + TINY), 0)
-    return coefficients * kept
 
 
 def _comb(spectrum: Periodogram, frame: FrameSettings) -> Callable[[Real], Real]:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from drivers.base.arrays import Integers, Real
+from drivers.base.arrays import ROOT_OF_TINY, Integers, Real
 from testbed.phy.constellations import soft_bits
 from testbed.phy.estimation.contract import Estimator, SoftSymbols
 from testbed.phy.estimation.dd_dbl import dd_dbl
@@ -26,7 +26,7 @@ from testbed.phy.receiver.gain import GainCanceller
 from testbed.phy.receiver.led_memory import LedMemory
 from testbed.phy.receiver.lines import LineCanceller
 from testbed.phy.receiver.offsets import without_offsets
-from testbed.phy.receiver.removers import TINY, Canceller, Channel, Round, SlowCanceller
+from testbed.phy.receiver.removers import Canceller, Channel, Round, SlowCanceller
 from testbed.phy.receiver.tracking import PathTracker, can_track, is_moving
 from testbed.phy.receiver.uneven_blocks import by_block
 from testbed.phy.schemes.blocks import BlockDemodulator, BlockScheme, power_of
@@ -274,7 +274,7 @@ class Loop:
     def _tracked(self, still: Detection, noise: float, blocks: Real, header: Header) -> Detection:
         """One frame again, from its pilots alone. The result counts only if it has less noise."""
         tracker, unknown = PathTracker(self._demodulator, blocks), _unknown(still.symbols[None])
-        unheard = replace(unknown, variances=unknown.variances / TINY)
+        unheard = replace(unknown, variances=unknown.variances / ROOT_OF_TINY)
         start = SymbolPosterior(unheard, unknown.values, unknown)
         (outcome,) = self._run(blocks, [header], tracker, start)
         if outcome.noise >= noise:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from drivers.base.arrays import Bits, Real, Samples
+from drivers.base.arrays import ROOT_OF_TINY, Bits, Real, Samples
 from testbed.phy.equalisers.contract import Equaliser
 from testbed.phy.estimation.contract import Estimator, SoftSymbols
 from testbed.phy.fec.coding import FrameDecoding
@@ -25,7 +25,6 @@ from testbed.phy.receiver.led_memory import LedMemory
 from testbed.phy.receiver.lines import Interferer, acquire_lines, interferers, refit_lines
 from testbed.phy.receiver.loop import Loop
 from testbed.phy.receiver.removers import (
-    TINY,
     Branch,
     Coupling,
     NullSpace,
@@ -317,7 +316,7 @@ def _for_a_tail(branches: list[Branch[Residual]], own: int, n_taps: int) -> int 
             replace(each.null_space, first_tap=first_tap, offset_weight=0) for each in branches
         )
         energies = [view.energy(each.chips) for view, each in zip(views, branches, strict=True)]
-        return float(np.log(np.add(energies, TINY)).mean())
+        return float(np.log(np.add(energies, ROOT_OF_TINY)).mean())
 
     least = at_first = left(best := own)
     for later in (-(n_taps // parts) for parts in _PRECURSOR_PARTS):
@@ -336,7 +335,7 @@ def _demodulated(received: Received) -> Detection:
         return symbols
     if not isinstance(symbols, SoftSymbols):
         symbols = with_variances(np.asarray(symbols, complex), scheme.constellation)
-    gains, noise = received.taps[..., None].astype(complex), received.noise_variance + TINY
+    gains, noise = received.taps[..., None].astype(complex), received.noise_variance + ROOT_OF_TINY
     return Detection(
         symbols=symbols,
         gains=gains,
@@ -350,6 +349,6 @@ def _kurtosis(chips: Real) -> Real:
     """A channel that holds nothing counts as Gaussian."""
     squares = np.square(chips - chips.mean(axis=-1, keepdims=True))
     power = squares.mean(axis=-1, keepdims=True)
-    squares *= 1 / (power + TINY)
+    squares *= 1 / (power + ROOT_OF_TINY)
     fourth = np.einsum("...n,...n", squares, squares) / chips.shape[-1]
     return np.where(power[..., 0] > 0, fourth, 3)

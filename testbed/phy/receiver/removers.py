@@ -16,13 +16,11 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from calibration.dsp.spectrum import cosines_of, from_cosines, slow_shares
-from drivers.base.arrays import Complex, Integers, Real
+from drivers.base.arrays import ROOT_OF_TINY, Complex, Integers, Real
 from testbed.phy.estimation.contract import SoftSymbols
 from testbed.phy.receiver.ep import SymbolPosterior
 from testbed.phy.schemes.blocks import BlockDemodulator, drop_prefixes
 from testbed.phy.settings import FrameSettings
-
-TINY = float(np.finfo(float).tiny) ** 0.5  # Keeps a silent channel's ratios finite.
 
 _WANDERING_SUBCARRIERS = 2.5
 _SLOW_SHARE = 1 / 8  # Of the band.
@@ -123,7 +121,7 @@ class NullSpace(Residual):
     def whitened(self, chips: Real) -> Self:
         """With the offsets weighed by their own noise, so that wander misleads no other fit."""
         offsets, rest = self.split(chips)
-        ratio = (np.mean(rest**2) + TINY) / (np.mean(offsets**2) + TINY)
+        ratio = (np.mean(rest**2) + ROOT_OF_TINY) / (np.mean(offsets**2) + ROOT_OF_TINY)
         return replace(self, offset_weight=math.sqrt(min(ratio, 1)))
 
     def _blocks(self, chips: Real) -> Real:
@@ -195,7 +193,7 @@ class Branch(Generic[View]):
 
     @property
     def _power(self) -> float:
-        return float(np.mean(self.null_space.values(self.chips) ** 2) + TINY)
+        return float(np.mean(self.null_space.values(self.chips) ** 2) + ROOT_OF_TINY)
 
     @property
     def inverse_gain(self) -> Real:

@@ -16,7 +16,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from calibration.dsp.timing import common_period, levelled, smoothed_times, straight_runs
+from calibration.dsp.timing import common_period, prewhitened, smoothed_times, straight_runs
 from drivers.base.arrays import Real, Samples
 from testbed.phy.header import Header
 from testbed.phy.settings import FrameSettings
@@ -106,7 +106,7 @@ def find_frames(
     Preambles in the last ``skip_last_chips`` are left for the next piece, which sees them whole.
     """
     reader = ChipReader.matched(samples, samples_per_chip, frame.rolloff)
-    sync_reader = replace(reader, signal=levelled(reader.signal))
+    sync_reader = replace(reader, signal=prewhitened(reader.signal))
     n_chips = int(samples.shape[1] / samples_per_chip) - skip_last_chips
     preambles = find_preambles(sync_reader, n_chips, frame)
     if preambles is None:

@@ -16,10 +16,9 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.special import chdtri
 
-from drivers.base.arrays import Integers, Real
+from drivers.base.arrays import ROOT_OF_TINY, Integers, Real
 from testbed.phy.estimation.bem import BasisExpansion, n_shapes_for, slow_shapes
 from testbed.phy.estimation.contract import SoftSymbols
-from testbed.phy.receiver.removers import TINY
 from testbed.phy.schemes.blocks import BlockDemodulator, power_of
 from testbed.phy.settings import FrameSettings
 from testbed.phy.small_matrices import row_products, small_product, small_solve
@@ -55,11 +54,11 @@ def is_moving(demodulator: BlockDemodulator, blocks: Real, sent: Real) -> NDArra
     frame, receiver = demodulator.frame, demodulator.receiver
     received, guess = (fft.rfft(x, axis=2, norm="ortho").swapaxes(1, 2) for x in (blocks, sent))
     gram = row_products(guess, guess)
-    gram += (1e-12 * np.abs(gram).max() + TINY) * np.eye(frame.n_leds)
+    gram += (1e-12 * np.abs(gram).max() + ROOT_OF_TINY) * np.eye(frame.n_leds)
     left = received - small_product(row_products(received, guess), small_solve(gram, guess))
     left[:, 0] = 0  # Wander gathers there.
     powers = np.mean(np.abs(left) ** 2, axis=3, keepdims=True)
-    weights = 1 / (powers + powers.mean(axis=1, keepdims=True) + TINY)
+    weights = 1 / (powers + powers.mean(axis=1, keepdims=True) + ROOT_OF_TINY)
 
     products = (left * weights)[:, :, :, None] * guess[:, :, None].conj()
     by_block = fft.irfft(products, frame.n_delay, axis=1)[:, : receiver.taps_for(frame)]
@@ -69,13 +68,13 @@ def is_moving(demodulator: BlockDemodulator, blocks: Real, sent: Real) -> NDArra
     fast = (np.sum(by_block**2, axis=-1) - slow.sum(axis=-1)) / n_fast
     guessed = np.mean(np.abs(guess) ** 2, axis=3)[:, :, None]
     by_chance = np.mean(powers * weights**2 * guessed, axis=1, keepdims=True) / frame.n_delay
-    by_chance = np.maximum(by_chance, fast) + TINY
+    by_chance = np.maximum(by_chance, fast) + ROOT_OF_TINY
     is_sure = slow.max(axis=-1) > by_chance * chdtri(1, _FALSE_ALARMS / len(shapes))
     is_sure |= slow.sum(axis=-1) > by_chance * chdtri(len(shapes), _FALSE_ALARMS)
 
     # The energy that those taps explain. What the guesses leave out moves just as much.
     excess = np.sum((slow.sum(axis=-1) - len(shapes) * by_chance) * is_sure, axis=1)
-    seen = np.mean(weights * guessed, axis=1) + TINY
+    seen = np.mean(weights * guessed, axis=1) + ROOT_OF_TINY
     moving = np.sum(excess / seen**2, axis=-1) / frame.n_doppler * demodulator.chip_power
     least = np.maximum(
         _WORTH_TRACKING * powers.mean(axis=(1, 3)), _LEAST_MOVEMENT * power_of(blocks)
@@ -104,7 +103,7 @@ class MovingChannel:
         noise = np.mean(np.minimum(found.variances, 1), axis=-1, keepdims=True)
         power = np.mean(np.abs(found.values) ** 2 / (1 + found.variances), axis=-1, keepdims=True)
         power *= found.values.shape[-1] / self._demodulator.scheme.groups.symbols_per_led[:, None]
-        scale = np.where(noise > _ROUGH, np.sqrt(power + TINY), 1)
+        scale = np.where(noise > _ROUGH, np.sqrt(power + ROOT_OF_TINY), 1)
         return SoftSymbols(found.values / scale, found.variances)
 
 
@@ -139,7 +138,10 @@ class PathTracker:
 
     def noise_variance(self, frames: Integers, innovation: Real, prior: SoftSymbols) -> Real:
         """The innovation's power, less what wrong guesses put there."""
-        paths, power = [self._paths[i] for i in frames], np.mean(innovation**2, axis=(2, 3)) + TINY
+        paths, power = (
+            [self._paths[i] for i in frames],
+            np.mean(innovation**2, axis=(2, 3)) + ROOT_OF_TINY,
+        )
         energies = np.array([np.sum(each.weights**2, axis=(2, 3)) for each in paths])
         by_guesses = np.einsum("fpl,fl->fp", energies, prior.variances.mean(axis=-1))
         noise = np.maximum(power - by_guesses * self._data_power, _LEAST_NOISE_SHARE * power)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from drivers.base.arrays import Complex, Integers, Real, RealOrComplex
+from drivers.base.arrays import TINY, Complex, Integers, Real, RealOrComplex
 from testbed.phy.constellations import MODULATIONS, Constellation
 from testbed.phy.estimation.contract import (
     Estimator,
@@ -205,7 +205,7 @@ class BlockDemodulator(ABC):
         if not self.scheme.is_spread:
             return np.ones(len(response))
         energies = np.sum(np.abs(response) ** 2, axis=-2, keepdims=True).mean((1, 2), keepdims=True)
-        unit = response / np.sqrt(energies + np.finfo(float).tiny)
+        unit = response / np.sqrt(energies + np.float64(TINY))
         gram = small_product(unit.conj().swapaxes(-1, -2), unit)
         eigenvalues = gram[..., 0].real if self.frame.n_leds == 1 else np.linalg.eigvalsh(gram)
         return np.asarray(eigenvalues[..., -1].max(axis=2).mean(axis=1))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import chdtri
 
-from drivers.base.arrays import Complex, Integers, Real, RealOrComplex
+from drivers.base.arrays import ROOT_OF_TINY, Complex, Integers, Real, RealOrComplex
 from testbed.phy.constellations import LoadedConstellation
 from testbed.phy.estimation.contract import Observation, SoftSymbols
 from testbed.phy.estimation.models import SubcarrierModel
@@ -115,7 +115,7 @@ class OfdmDemodulator(BlockDemodulator):
         if scheme.pilot_counts[scheme.is_used].min() >= _PILOTS_FOR_A_TONE:
             return variances
         errors = values - scheme.constellation.decide(values)
-        ratios = np.abs(errors) ** 2 / (variances + np.finfo(float).tiny ** 0.5)
+        ratios = np.abs(errors) ** 2 / (variances + np.float64(ROOT_OF_TINY))
         own = np.add.reduceat(ratios, np.cumsum(lengths) - lengths, axis=-1) / lengths
         usual = np.maximum(np.median(own, axis=-1, keepdims=True), 1)
         stands_out = own > usual * self._stray_by_chance

@@ -10,14 +10,9 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
-from drivers.base.arrays import Complex, Integers, Real, RealOrComplex
+from drivers.base.arrays import TINY, Complex, Integers, Real, RealOrComplex
 from testbed.phy.estimation.contract import Observation, SoftSymbols
-from testbed.phy.estimation.models import (
-    EXACT_RAMPS,
-    CirculantModel,
-    channel_model,
-    doppler_grid,
-)
+from testbed.phy.estimation.models import EXACT_RAMPS, CirculantModel, channel_model, doppler_grid
 from testbed.phy.schemes.blocks import (
     BlockDemodulator,
     BlockScheme,
@@ -257,12 +252,12 @@ class OtfsDemodulator(BlockDemodulator):
     def _colour(self, blocks: Real) -> Real:
         """That over its mean, smoothed. Distortion has the channel's slope, and noise has not."""
         spectrum = self._null_spectrum(blocks)[:, 1:]  # DC holds the wander.
-        spectrum = spectrum / (spectrum.mean(axis=1, keepdims=True) + 1e-300)
+        spectrum = spectrum / (spectrum.mean(axis=1, keepdims=True) + TINY)
         width = math.ceil(_SMOOTHED_VALUES * spectrum.shape[1] / self.null_dimensions)
         smooth = uniform_filter1d(spectrum, width, axis=1)
         # As much of it as chance does not explain.
         spread = np.mean((smooth - 1) ** 2, axis=1, keepdims=True)
-        real = np.maximum(1 - _BEYOND_CHANCE * 2 / _SMOOTHED_VALUES / (spread + 1e-300), 0)
+        real = np.maximum(1 - _BEYOND_CHANCE * 2 / _SMOOTHED_VALUES / (spread + TINY), 0)
         colour: Real = np.maximum(1 + real * (smooth - 1), LEAST_NOISE)
         return np.concatenate([colour[:, :1], colour], axis=1)
 

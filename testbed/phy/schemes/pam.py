@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from drivers.base.arrays import Complex, Real
+from drivers.base.arrays import ROOT_OF_TINY, Complex, Real
 from testbed.phy.constellations import PAM_MODULATIONS, Constellation, modulation_named
 from testbed.phy.equalisers.contract import CheckedEqualiser, Training
 from testbed.phy.equalisers.decision_directed import refined, steadied, with_training_variances
@@ -73,7 +73,7 @@ class Pam(Scheme):
         settings, per_chip = received.settings, self.samples_per_chip
         start = self.frame.sync_chips * per_chip
         samples = received.samples[:, start:][:, : (self.payload_chips + _AHEAD_CHIPS) * per_chip]
-        samples = samples / (samples.std(axis=1, keepdims=True) + 1e-100)
+        samples = samples / (samples.std(axis=1, keepdims=True) + ROOT_OF_TINY)
         training = Training(
             samples=samples[:, : self.n_known * per_chip],
             symbols=self.known,

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import ValidationError
 
-from drivers.base.arrays import Complex, Real
+from drivers.base.arrays import TINY, Complex, Real
 from drivers.base.errors import InputError
-from drivers.base.plugins import place_of, short_name
+from drivers.base.plugins import failure_text, place_of, short_name
 from testbed.phy.estimation.contract import SoftSymbols
 from testbed.phy.schemes.contract import Scheme
 from testbed.phy.schemes.naming import SchemeFacts, SchemeName
@@ -240,11 +240,10 @@ class CheckedScheme(StoredScheme):
         except (SchemeError, MemoryError):
             raise
         except (Exception, SystemExit) as error:
-            place = place_of(error) or place_of(thing or self._own)
-            cause = f"{type(error).__name__}: {str(error).rstrip('.')}"
+            text = failure_text(f"The scheme {self.frame.scheme}", error, thing or self._own)
             if isinstance(error, RecursionError):
-                cause += ". The frame's constellation and sizes come from the scheme: use self's"
-            raise SchemeError(f"The scheme {self.frame.scheme}{place} raised {cause}.") from error
+                text += " The frame's constellation and sizes come from the scheme: use self's."
+            raise SchemeError(text) from error
 
     def _fault(self, thing: object, what: str) -> SchemeError:
         method = f": {thing.__name__}" if hasattr(thing, "__self__") else ""  # type: ignore[attr-defined]
@@ -277,7 +276,7 @@ def _plain(value: Any) -> Any:
 
 
 def _power_db(chips: Real) -> float:
-    return 10 * math.log10(max(float(np.mean(chips**2)), 1e-300))
+    return 10 * math.log10(max(float(np.mean(chips**2)), TINY))
 
 
 def _wrong_power(chips: Real) -> str:

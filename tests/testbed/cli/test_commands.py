@@ -13,8 +13,9 @@ from matplotlib import image
 from scipy.io import wavfile
 
 from tests.links import python_via
+from tests.paths import EXAMPLES
+from tests.processes import posix
 
-EXAMPLES = Path(__file__).parents[3] / "examples"
 PROGRAM = [sys.executable, "-m", "testbed"]
 
 
@@ -175,7 +176,7 @@ def test_a_plug_ins_crash_shows_its_traceback_only_with_debug(cli):
     assert "Traceback" in cli(*words, "--debug").stderr
 
 
-@pytest.mark.skipif(os.name == "nt", reason="sends POSIX signals")
+@posix
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
 def test_a_signal_switches_the_backend_off(tmp_path, number, status):
     (tmp_path / "slow.py").write_text(

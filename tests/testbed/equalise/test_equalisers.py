@@ -119,7 +119,8 @@ def test_a_plug_in_sees_only_its_training_and_its_own_symbols_are_scored():
     ("plug_in", "words"),
     [
         (lambda training: None, "must return a function"),
-        (lambda training: 1 / 0, "raised ZeroDivisionError.*test_equalisers.py"),
+        (lambda training: 1 / 0, r"test_equalisers.py, line \d+\) raised ZeroDivisionError"),
+        (lambda training: np.stack([]), r"test_equalisers.py, line \d+\) raised ValueError"),
         (lambda training: lambda samples: samples[:, 1:], r"shape \(1, 3000\), not \(1, 2999\)"),
         (lambda training: lambda samples: samples * np.nan, "hold NaN"),
         (lambda training: lambda samples: samples * 1j, "real numbers"),

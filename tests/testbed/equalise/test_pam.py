@@ -159,3 +159,11 @@ def test_an_equaliser_that_the_scheme_does_not_use_is_named():
     bench = pam({"frame.scheme": "ofdm", "receiver.equaliser": "dfe", "frames": 1})
     (warning,) = received(bench, with_noise(played(bench))).warnings
     assert "ofdm does not use it" in warning
+
+
+def test_a_dead_photodiode_overflows_nothing():
+    bench = testbed.load_bench("sim", {"frame.scheme": "pam", "frames": 2})
+    samples = played(bench, 61.44e6) * [[1], [0]]
+    with np.errstate(over="raise"):
+        result = testbed.receive(bench, testbed.Capture(samples=samples, sample_rate_hz=61.44e6))
+    assert result.bit_errors > 0

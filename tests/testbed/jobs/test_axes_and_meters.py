@@ -14,13 +14,13 @@ import testbed
 from testbed.report.layout import choose_layout
 from testbed.report.table import build_table
 from tests.links import set_options
+from tests.processes import posix
 from tests.sweeps import SET_TINY, WITH_PROCESSES, contents, start, tiny
 from tests.virtual_benches import SMALL, assert_safe_and_dark, one_led, watched
 
 EXAMPLE = Path(__file__).parents[3] / "examples/rail_sweep.toml"  # It names own_rail.py.
 STORED = Path(__file__).parents[2] / "stored"
 QUICK = [*set_options(SMALL), "--vary=filter=open"]
-posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 pytestmark = pytest.mark.usefixtures("in_a_new_folder")
 

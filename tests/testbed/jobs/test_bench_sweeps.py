@@ -12,7 +12,7 @@ import pytest
 import testbed
 from drivers.base.errors import StillOnError, led_may_be_on
 from sim_backend.backend import SimBackend
-from sim_backend.instruments.instrument import Fault
+from sim_backend.instruments.instrument import InjectedFault
 from testbed.bench.assemble import virtual_backend
 from testbed.jobs.sweep import rig
 from tests.links import python_via
@@ -103,7 +103,7 @@ def test_the_instruments_are_named_once_whatever_their_rates(served, tmp_path, c
 
 def test_a_saturated_detector_fails_its_points_and_the_sweep_goes_on(served, tmp_path):
     bench, backend = served
-    backend.instruments.on_command = lambda *_: Fault.SATURATE
+    backend.instruments.on_command = lambda *_: InjectedFault.SATURATE
     run = testbed.sweep(bench, tmp_path, vary={"waveform.bias_db": [8, 10]})
     assert ["saturates" in point.error for point in run.points] == [True, True]
     assert_safe_and_dark(backend)
@@ -117,7 +117,9 @@ def test_a_lost_instrument_stops_the_sweep(served, tmp_path, lost, message):
 
     def unplug_after_one_point(share):
         if share >= 1 / 3:
-            backend.instruments.on_command = lambda name, _: Fault.DROP if name == lost else None
+            backend.instruments.on_command = lambda name, _: (
+                InjectedFault.DROP if name == lost else None
+            )
 
     bench = testbed.load_bench(bench, {"lab.timeout_s": 0.5})
     with pytest.raises(testbed.BackendError, match=message):

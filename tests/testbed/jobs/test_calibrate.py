@@ -79,7 +79,7 @@ def test_the_search_passes_a_saturating_drive_by_and_ends_on_any_other_failure()
     bench = testbed.load_bench("sim", ONE_LINK)
     found = testbed.Calibration.load(STORED).model_copy(update={"top_hz": 20e6})
     with Failing(bench.sim) as backend, pytest.raises(testbed.BackendError, match="still be on"):
-        search_drive(backend, request_with_drive(bench, backend), found)
+        search_drive(backend, request_with_drive(bench, backend), found, ceilings_a=(0.2,))
     assert len(refused) == 2
 
 

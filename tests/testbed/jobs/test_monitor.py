@@ -6,7 +6,6 @@ import re
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,8 +21,9 @@ from testbed.jobs import monitor
 from testbed.jobs.monitor import LevelMeter, Light, MonitorReading, Watch, metering
 from tests.links import LINEAR, python_via, with_noise
 from tests.loopback import loopback_command
+from tests.paths import EXAMPLES
+from tests.processes import posix
 
-EXAMPLES = Path(__file__).parents[3] / "examples"
 SLOW_SIM = ("audio", "--set", "backend=sim", "--set", "sim.max_delay_s=0.01")
 TWO = {"frame.n_leds": 2, "frame.n_photodiodes": 2}
 
@@ -212,7 +212,7 @@ def test_the_view_is_ascii_and_shows_the_best_so_far(width):
     assert "PD 1 clips" in text
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="it needs a pseudo-terminal")
+@posix
 def test_ctrl_c_on_a_cp1252_terminal_still_gives_the_json():
     ours, theirs = os.openpty()
     words = [sys.executable, "-m", "testbed", "monitor", *SLOW_SIM, "--json", "--duration", "60"]

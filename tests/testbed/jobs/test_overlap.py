@@ -11,10 +11,11 @@ from pathlib import Path
 import pytest
 
 import testbed
-from sim_backend.instruments.instrument import Fault
+from sim_backend.instruments.instrument import InjectedFault
 from testbed.jobs.events import BenchClosed, FrameScored, Job, Planned
 from testbed.jobs.executor import Finished, WorkerPool
-from testbed.jobs.points import PointStored
+from testbed.jobs.progress import PointStored
+from tests.processes import posix
 from tests.sweeps import SET_TINY, WITH_PROCESSES, contents, start
 from tests.virtual_benches import assert_safe_and_dark, one_led, watched
 
@@ -118,7 +119,9 @@ def test_one_process_too_decodes_the_last_capture_in_the_dark(keys):
 @WITH_PROCESSES
 def test_points_that_were_captured_are_stored_when_an_instrument_is_lost(tmp_path):
     plans, bench = [], gated(tmp_path)
-    backend = watched(bench, lambda name, _: Fault.DROP if name == "scope" and plans[2:] else None)
+    backend = watched(
+        bench, lambda name, _: InjectedFault.DROP if name == "scope" and plans[2:] else None
+    )
 
     def on_event(event):
         if isinstance(event, Planned):
@@ -133,7 +136,7 @@ def test_points_that_were_captured_are_stored_when_an_instrument_is_lost(tmp_pat
     assert_safe_and_dark(backend)
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@posix
 @WITH_PROCESSES
 @pytest.mark.parametrize("ending", ["SIGINT", "SIGKILL"])
 def test_an_ending_loses_no_stored_point(cli, ending):

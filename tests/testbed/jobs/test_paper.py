@@ -25,8 +25,8 @@ from testbed.report.paper_figures import panel_chart
 from tests.dense_oracle import channel_matrix, dense_atoms, dense_dd_dbl, dictionary
 from tests.golden_frames import assert_matches, load_golden
 from tests.links import LONG_COMMANDS
+from tests.paths import EXAMPLES
 
-EXAMPLES = Path(__file__).parents[3] / "examples"
 # Set B's matrix NMSE in dB, from NumPy models written apart from the product, over 100 frames.
 ESTIMATORS = ("lmmse", "omp", "focuss", "dd-pbl", "dd-dbl", "bcrlb")
 REFERENCE = {

@@ -20,10 +20,10 @@ import pytest
 import testbed
 from testbed.jobs import executor
 from testbed.jobs.events import Job
-from testbed.jobs.points import PointStored
+from testbed.jobs.progress import PointStored
 from tests.links import LONG_COMMANDS
 from tests.own_schemes import CAP_FILE
-from tests.processes import free_addresses
+from tests.processes import free_addresses, posix
 from tests.sweeps import SET_TINY, TINY, contents, start, tiny
 
 N_KILLS = 20 if os.environ.get("VLC_TESTBED_ALL_FAULTS") else 3
@@ -60,7 +60,6 @@ if {guard}:
     bench = testbed.load_bench("sim", {keys} | {{"receiver.estimator": "__main__:fit"}})
     print([p.error for p in testbed.sweep(bench, "run", vary={{"seed": [1, 2]}}, workers=2).points])
 """
-posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 
 
 def dying(folder):

@@ -1,7 +1,5 @@
 import logging
 import math
-import shutil
-import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +10,6 @@ from scipy.special import ndtr
 
 import testbed
 from drivers.base.units import format_quantity
-from testbed.bench.render import write_bench
 from testbed.jobs.events import Job, Planned
 from testbed.jobs.tune import trials as budget
 from testbed.jobs.tune.design import Designer
@@ -21,8 +18,8 @@ from testbed.jobs.tune.profile import NoiseProfile
 from testbed.link.metrics import information_rate
 from testbed.phy.constellations import Constellation
 from tests.links import python_via
+from tests.paths import EXAMPLES
 
-ROOT = Path(__file__).parents[3]
 RATE_HZ = 4000
 SLOW = {"frame.chip_rate_hz": 2000, "frame.n_delay": 64, "waveform.sample_rate_hz": RATE_HZ}
 WHOLE_TUNING = pytest.mark.sampled(every=6, pool="whole tunings")
@@ -120,7 +117,7 @@ def test_a_slow_led_gets_a_good_part_of_its_capacity_without_an_error(scheme, tm
 @pytest.mark.parametrize("scheme", ["pam", "dft-s-ofdm", "aco-ofdm", "own_scheme:Cap"])
 @WHOLE_TUNING
 def test_every_scheme_gets_faster(scheme, monkeypatch):
-    monkeypatch.chdir(ROOT / "examples")
+    monkeypatch.chdir(EXAMPLES)
     bench, wire = slow_bench(**{"frame.scheme": scheme}), Wire(noise=0.004, corners_hz=1000)
     tuning = testbed.tune(bench, backend=wire)
     assert tuning.bench.frame.scheme == scheme
@@ -312,7 +309,7 @@ def test_the_command_keeps_a_users_file_and_leaves_the_program_out(cli, tmp_path
     monkeypatch.setattr(budget, "BUDGET_CAPTURES", 6)
     out = tmp_path / "tuned.toml"
     out.write_text("mine")
-    via = python_via(ROOT / "examples" / "via_echo.py", "{tx}", "{rx}")
+    via = python_via(EXAMPLES / "via_echo.py", "{tx}", "{rx}")
     words = "tune", "audio", "--via", via, "--out", out, "--json"
     words += tuple(f"--set={key}={value}" for key, value in SLOW.items())
     assert (cli(*words).exit_code, out.read_text()) == (2, "mine")
@@ -329,36 +326,6 @@ def test_a_drive_past_an_leds_limit_is_refused_before_anything_plays(cli):
     done = cli("tune", "virtual", "--set", "drive.bias_a=0.2", "--out", "tuned.toml")
     assert done.exit_code == 2
     assert not Path("tuned.toml").exists()
-
-
-EXAMPLES = [ROOT / "examples" / f"{name}.toml" for name in ("four_lamp_room", "snr_sweep")]
-
-
-@pytest.mark.parametrize("source", ["sim", "audio", "virtual", "lab", *EXAMPLES])
-def test_the_file_gives_the_same_bench(source, tmp_path):
-    bench = testbed.load_bench(source, {"plugins.mine": {"a": [1, 2], "inner": {"b": "c"}}})
-    write_bench(bench, tmp_path / "copy.toml", opening="Two\nlines", chosen=["frame.code"])
-    assert testbed.load_bench(tmp_path / "copy.toml").model_dump() == bench.model_dump()
-
-
-@given(label=st.text(), value=st.text() | st.floats(allow_nan=False, allow_infinity=False))
-def test_any_label_survives(label, value, tmp_path_factory):
-    path = tmp_path_factory.getbasetemp() / "labelled.toml"
-    write_bench(testbed.Bench(labels={label: value}), path, opening="", chosen=[])
-    assert tomllib.loads(path.read_text(encoding="utf-8"))["labels"] == {label: value}
-
-
-def test_named_files_resolve_from_anywhere_and_move_with_the_bench(tmp_path):
-    (tmp_path / "lab").mkdir()
-    (tmp_path / "far").mkdir()
-    named = tmp_path / "lab" / "cal.json"
-    bench = testbed.load_bench("audio", {"waveform.calibration_file": str(named)})
-    for folder in ("lab", "far"):
-        write_bench(bench, tmp_path / folder / "tuned.toml", opening="", chosen=[])
-    shutil.move(tmp_path / "lab", tmp_path / "moved")
-    for folder, expected in (("far", named), ("moved", tmp_path / "moved" / "cal.json")):
-        loaded = testbed.load_bench(tmp_path / folder / "tuned.toml")
-        assert Path(loaded.waveform.calibration_file) == expected
 
 
 @pytest.mark.parametrize(("bits", "snr_db"), [(1, 2), (2, 5), (5, 17), (8, 25), (14, 43)])

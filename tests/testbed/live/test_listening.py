@@ -128,7 +128,7 @@ def test_a_files_progress_and_its_summary_each_say_what_they_count(tmp_path):
     listening, readings = hear(noisy(samples), saving(tmp_path / "got"))
     assert (n_lost := readings[-1].frames_lost)
     assert f"{n_lost} lost in all passes" in reading_line(readings[-1])
-    summary = result_summary(listening.finish(), BENCH.frame)
+    summary = result_summary(listening.finish())
     assert "12 of 12 found, 0 lost, counting each once" in summary
 
 

@@ -14,6 +14,7 @@ import pytest
 
 import testbed
 from tests.loopback import loopback_command
+from tests.processes import posix
 from tests.streams import BENCH, SET_SMALL
 
 PROGRAM = [sys.executable, "-m", "testbed"]
@@ -41,7 +42,6 @@ with subprocess.Popen(first, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as 
 statuses = [early.returncode, late.returncode]
 print(json.dumps([statuses, n_runs, json.loads(outputs[0]), json.loads(late.stdout)]))
 """
-posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 
 @pytest.fixture

@@ -19,8 +19,7 @@ from testbed.panel.actions import ACTIONS
 from testbed.panel.confinement import Confinement
 from testbed.panel.draft import Draft
 from testbed.panel.forms import bench_forms
-
-EXAMPLES = Path(__file__).parents[3] / "examples"
+from tests.paths import EXAMPLES
 
 pytestmark = pytest.mark.usefixtures("in_a_new_folder")
 

@@ -131,7 +131,7 @@ def test_from_the_built_in_lab_to_a_lit_led_and_a_lost_scope(page, server):
         page.select_option("#source", "lab")
         expect(page.locator("#problem")).to_contain_text("needs these keys")
         for key, text in {
-            "lab.generator.address": instruments.generator_address,
+            "lab.generator.address": instruments.generator_addresses[1],
             "lab.scope.address": instruments.scope_address,
             "lab.led.1.peak_current_a": "50 mA",
             "lab.led.1.mean_current_a": "30 mA",

@@ -12,13 +12,12 @@ import psutil
 import pytest
 
 import testbed
-from sim_backend.instruments.instrument import Fault
+from sim_backend.instruments.instrument import InjectedFault
 from testbed.jobs.session import Session
 from testbed.panel.controller import RELOAD_S
 from tests.panels import Client, has_ended, lab_bench, panel_in
-from tests.processes import PATIENCE_S, until
+from tests.processes import PATIENCE_S, posix, until
 
-POSIX = pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
 NEW_PROCESS = pytest.mark.sampled(every=6, pool="new process")  # Each costs seconds of imports.
 WHOLE_JOB = pytest.mark.sampled(every=5, pool="whole job")
 NO_TAB = pytest.mark.sampled(every=2, pool="no tab")
@@ -144,7 +143,7 @@ def test_off_darkens_the_led_whatever_runs(client, instruments, action):
     assert (client.state["leds"]["state"], client.outcome(action)["status"]) == ("off", "cancelled")
 
 
-@POSIX
+@posix
 @NEW_PROCESS
 @pytest.mark.parametrize("fate", ["hangs", "dies"])
 def test_the_server_darkens_the_led_if_the_jobs_process_cannot(server, client, instruments, fate):
@@ -167,7 +166,7 @@ def test_the_server_darkens_the_led_if_the_jobs_process_cannot(server, client, i
 def test_leds_that_did_not_answer_are_never_shown_as_off(client, instruments):
     client.go_live()
     client.heard.clear()
-    instruments.on_command = lambda name, _: Fault.DROP if name == "supply1" else None
+    instruments.on_command = lambda name, _: InjectedFault.DROP if name == "supply1" else None
     assert client.outcome("live")["status"] == "failed"
     client.do("off")
     client.do("choose", source="quick.toml")
@@ -266,7 +265,7 @@ def test_each_job_reports_progress_and_an_outcome(server, client, action, source
     assert (server.folder / options.get("out", "")).exists()
 
 
-@POSIX
+@posix
 @NEW_PROCESS
 @pytest.mark.parametrize(("name", "status"), [("SIGKILL", -9), ("SIGINT", 130), ("SIGTERM", 143)])
 def test_the_led_goes_dark_however_the_server_ends(tmp_path, name, status):
@@ -281,7 +280,7 @@ def test_the_led_goes_dark_however_the_server_ends(tmp_path, name, status):
         until(lambda: has_ended(job))
 
 
-@POSIX
+@posix
 @NEW_PROCESS
 def test_no_outside_program_plays_on_after_off(tmp_path):
     (tmp_path / "play.sh").write_text("exec sleep 100\n", encoding="utf-8")

@@ -9,12 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from drivers.base.errors import InputError
-from testbed.phy.constellations import Constellation, best_loading, soft_bits
+from testbed.phy.constellations import Constellation, soft_bits
 from testbed.phy.estimation.baselines import focuss, lmmse, omp
 from testbed.phy.estimation.contract import SoftSymbols
 from testbed.phy.estimation.dd_dbl import dd_dbl
 from testbed.phy.estimation.dd_pbl import dd_pbl
 from testbed.phy.estimation.dd_soft import dd_soft
+from testbed.phy.loading import best_loading
 from testbed.phy.receiver.ep import posterior_of
 from testbed.phy.schemes.lmmse import lmmse_filters
 from testbed.phy.settings import FrameSettings, ReceiverSettings

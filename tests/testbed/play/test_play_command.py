@@ -15,9 +15,9 @@ import testbed
 from tests.exact_path import ExactPath, hard_waveform, peak_lags
 from tests.links import ON_OUTSIDE_PATHS, python_via
 from tests.loopback import loopback_command
+from tests.paths import ROOT
 from tests.virtual_benches import assert_safe_and_dark, one_led, watched
 
-ROOT = Path(__file__).parents[3]
 OOK = 0.7 * hard_waveform("ook", 16_000)
 
 

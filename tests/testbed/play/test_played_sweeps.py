@@ -12,14 +12,15 @@ from scipy.io import loadmat
 from scipy.special import erfc
 
 import testbed
+from testbed.report.look import Look
 from testbed.report.write import make_report
 from tests.exact_path import hard_waveform, peak_lags
 from tests.links import ON_OUTSIDE_PATHS
+from tests.paths import EXAMPLES, ROOT
 from tests.virtual_benches import SMALL, one_led
 
-ROOT = Path(__file__).parents[3]
 OOK = hard_waveform("ook", 16_000)
-score = runpy.run_path(str(ROOT / "examples" / "own_scorer.py"))["score"]
+score = runpy.run_path(str(EXAMPLES / "own_scorer.py"))["score"]
 
 
 def test_a_scorers_ber_follows_the_closed_form_into_rows_and_report(tmp_path):
@@ -33,7 +34,7 @@ def test_a_scorers_ber_follows_the_closed_form_into_rows_and_report(tmp_path):
     assert len({row["scores.q_db"] for row in run.rows()}) == 4
     assert score(run.points[0].aligned_pairs()[0]) == pytest.approx(run.points[0].result["scores"])
 
-    report = make_report([tmp_path], x=None, kind=None, out=None)
+    report = make_report([tmp_path], x=None, kind=None, out=None, look=Look())
     assert report.summary[0].startswith("BER: from ")
     assert {"scores.ber.pdf", "scores.q_db.pdf", "sndr_db.pdf"} <= {p.name for p in report.figures}
     assert (
@@ -49,7 +50,7 @@ def test_a_scorers_ber_follows_the_closed_form_into_rows_and_report(tmp_path):
 
 @ON_OUTSIDE_PATHS
 def test_the_command_on_virtual_instruments(cli):
-    shutil.copy(ROOT / "examples" / "own_scorer.py", ".")
+    shutil.copy(EXAMPLES / "own_scorer.py", ".")
     np.save("ook.npy", 0.7 * OOK)
     words = ["sweep", "virtual", "--play", "ook.npy", "--rate", "20MHz", "--out", "run"]
     words += ["--scorer", "own_scorer:score", "--vary", "drive.swing_a=0.005,0.01"]
@@ -124,7 +125,7 @@ def test_each_schemes_frames_are_rebuilt(tmp_path, scheme):
 
 
 def test_a_plug_in_schemes_waveform_is_kept(cli, monkeypatch):
-    shutil.copy(ROOT / "examples" / "own_scheme.py", "kept_scheme.py")
+    shutil.copy(EXAMPLES / "own_scheme.py", "kept_scheme.py")
     one_link = {"frame.n_leds": 1, "frame.n_photodiodes": 1, "frame.modulation": "qpsk"}
     bench = testbed.load_bench("sim", SMALL | one_link | {"frame.scheme": "kept_scheme:Cap"})
     testbed.run(bench, out="run")

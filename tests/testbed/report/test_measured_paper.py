@@ -5,8 +5,8 @@ import shlex
 from pathlib import Path
 
 from tests.links import LONG_COMMANDS
+from tests.paths import ROOT
 
-ROOT = Path(__file__).parents[3]
 PAGE = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8").partition("## On a bench")[2]
 SMALLER = """--frames 1 --vary frame.n_pilots=2,3 --set frame.n_doppler=16 --set frame.n_leds=1
     --set frame.n_photodiodes=1 --set receiver.max_iterations=3 --set virtual.scope=DSOX2024A

@@ -2,7 +2,6 @@
 
 import itertools
 from functools import partial
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -20,8 +19,8 @@ from testbed.report.layout import MOST_CURVES, MOST_PANELS, choose_layout
 from testbed.report.look import Look
 from testbed.report.quantities import BER, LOSS, SNR, Quantity, Sample
 from testbed.report.sweep_axis import SweepAxis, code_of
+from tests.paths import EXAMPLES
 
-EXAMPLES = Path(__file__).parents[3] / "examples"
 BITS = 10_000
 BENCH = testbed.load_bench("sim")
 SNR_KEY, ESTIMATOR, BIAS, SWING = (

@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 
 import testbed
 from testbed.bench.render import snapshot_as_toml
-from testbed.store.files import FileCopies, differences
+from testbed.store.snapshots import FileCopies, differences
 from testbed.store.writer import writing
+from tests.paths import EXAMPLES
 
-EXAMPLES = sorted((Path(__file__).parents[3] / "examples").glob("*.toml"))
+BENCH_FILES = sorted(EXAMPLES.glob("*.toml"))
 TEXT = st.text(max_size=6) | st.sampled_from(['a."b"', "\\", "\x7f\0\n", "😀", "x_file", "[a]"])
 SCALARS = st.booleans() | st.integers() | st.floats(allow_nan=False) | TEXT
 tables = partial(st.dictionaries, TEXT, max_size=3)
@@ -54,7 +55,7 @@ def test_a_value_that_would_not_come_back_is_refused(value):
 
 
 @pytest.mark.parametrize(
-    "source", ["sim", "audio", "virtual", "lab", *EXAMPLES], ids=lambda source: Path(source).stem
+    "source", ["sim", "audio", "virtual", "lab", *BENCH_FILES], ids=lambda source: Path(source).stem
 )
 def test_built_in_benches_and_rooms_come_back(tmp_path, source):
     bench = testbed.load_bench(source)

@@ -16,19 +16,12 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from matplotlib.transforms import ScaledTranslation, Transform
 from numpy.typing import NDArray
 
-from testbed.link.metrics import Interval
+from drivers.base.units import significant
+from testbed.link.metrics import FEC_LIMIT, Interval
 from testbed.report.chart import Sheet
 from testbed.report.formatting import number_text, typeset
 from testbed.report.layout import Facet, spread
-from testbed.report.quantities import (
-    BER,
-    FEC_LABEL,
-    FEC_LIMIT,
-    LOSS,
-    Quantity,
-    is_bound,
-    is_under_limit,
-)
+from testbed.report.quantities import BER, FEC_LABEL, LOSS, Quantity, is_bound, is_under_limit
 from testbed.report.style import Style, as_decades, bound_style
 from testbed.report.sweep_axis import SweepAxis
 from testbed.report.table import ResultRow
@@ -215,7 +208,7 @@ def _scale_x(sheet: Sheet, axes: Axes, x: SweepAxis | Quantity) -> None:
         axes.set_xscale("log")
         axes.xaxis.set_minor_locator(NullLocator())
         ticks = [x.places[code] for code in spread(x.codes, 7 if len(x.codes) < 8 else 5)]
-        axes.set_xticks(ticks, [typeset(number_text(float(f"{t:.4g}"))) for t in ticks])
+        axes.set_xticks(ticks, [typeset(number_text(significant(t, 4))) for t in ticks])
         return
     margin = 0.06 * (high - low) or 1
     axes.set_xlim(low - margin, high + margin)

@@ -2,23 +2,16 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import TypeAlias
-
-from threadpoolctl import threadpool_limits
 
 from drivers.backend import Backend, Plan
+from drivers.base.progress import OnProgress, part_of
 from testbed.bench.assemble import build_receiver
 from testbed.bench.load import load_bench
 from testbed.bench.model import Bench, frames_on_air
 from testbed.link.acquire import Acquired, acquire
 from testbed.link.result import Result
 from testbed.link.score import Score, ScoredFrame
-from testbed.link.workers import keep_freed_memory
 from testbed.phy.receiver.pipeline import Receiver
-
-Progress: TypeAlias = Callable[[float], None]
-"""Is told the share of the work that is done, from 0 to 1."""
-
 
 # The receiver's keys with the values that switch them off. The second lot needs `refine`.
 _FRONT_END = {"remove_flicker": False, "undo_highpass": False}
@@ -65,9 +58,9 @@ def score_bursts(
     bursts: Iterable[Acquired],
     receiver: Receiver,
     score: Score,
-    progress: Progress | None = None,
+    progress: OnProgress | None = None,
     stop_errors: int | None = None,
-    worth: Ablation | None = None,
+    ablation: Ablation | None = None,
 ) -> Result:
     """Decode and score each burst, until they end or ``stop_errors`` bits were wrong."""
     total = frames_on_air(score.bench)
@@ -75,11 +68,11 @@ def score_bursts(
         score.add_burst(
             burst, receiver, part_of(progress, burst.numbers.start, len(burst.numbers), total)
         )
-        if worth:
-            worth.add(burst)
+        if ablation:
+            ablation.add(burst)
         if stop_errors is not None and score.bit_errors >= stop_errors:
             break
-    return worth.added_to(score.result()) if worth else score.result()
+    return ablation.added_to(score.result()) if ablation else score.result()
 
 
 def trial_run(
@@ -91,13 +84,3 @@ def trial_run(
     """The bench's frames through an open backend, with nothing stored."""
     bursts = acquire(bench, backend, plan)
     return score_bursts(bursts, build_receiver(bench), Score(bench, on_frame))
-
-
-def part_of(progress: Progress | None, start: int, length: int, total: int) -> Progress:
-    return lambda share: progress((start + share * length) / total) if progress else None
-
-
-def one_thread() -> threadpool_limits:
-    """The matrices are small, so more BLAS threads only wait on one another."""
-    keep_freed_memory()
-    return threadpool_limits(limits=1)
