@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated, Any, BinaryIO, TextIO
 import typer
 
 from drivers.base.errors import InputError
-from drivers.base.units import significant
 from testbed.cli import options
 from testbed.cli.console import DRAWING, ON_A_BENCH, WITH_DEVICES, Call, command, progress_bar
 from testbed.cli.options import option
@@ -268,6 +267,8 @@ def inspect(
 
 def _recording_facts(recording: "Recording") -> dict[str, Any]:
     import numpy as np
+
+    from drivers.base.units import significant
 
     def listed(values: Any) -> Any:
         """With the digits that a float32 has, not those of its exact value."""

@@ -102,7 +102,7 @@ def calibrate(
                 )
         calibration = _with_curves(calibration, backend, request, ceilings_a, light_meter)
     _warn_of_recording(measurement)
-    _say_if_held_back(bench, backend, calibration, ceilings_a)
+    _qualify_best_drive(bench, backend, calibration, ceilings_a)
     if out is not None:
         calibration.save(Path(out), force=force)
         _write_tables(calibration, Path(out))
@@ -229,12 +229,17 @@ def _peak_limit_a(bench: Bench, backend: Backend, number: int) -> float:
     return led.peak_current_a if led and led.peak_current_a else math.inf
 
 
-def _say_if_held_back(
+def _qualify_best_drive(
     bench: Bench, backend: Backend, found: Calibration, ceilings_a: tuple[float, ...]
 ) -> None:
     best = found.best_drive
     if best is None or best is found.drive_trials[0]:
         return
+    if bench.receiver.refine and bench.receiver.cancel_curve:
+        _log.info(
+            "The search counts distortion as noise, and this bench's receiver cancels much of it. "
+            "Your own drive may therefore do better than the best that was found: `run` both."
+        )
     leds = enumerate(zip(best.bias_a, best.swing_a, ceilings_a, strict=True), 1)
     if any(
         _NEAR_CEILING * ceiling_a < bias_a + swing_a

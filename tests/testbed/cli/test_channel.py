@@ -83,6 +83,8 @@ def test_paths_follow_the_bench_file_and_leave_the_noise_alone(cli):
 def test_virtual_instruments_see_the_same_room(tmp_path):
     (tmp_path / "led.csv").write_text(TABLE)
     keys = {"frames": 1, "sim.room": {"size_m": [2, 2, 1], "patches": 100}}
+    # The room is compared, and refining would lay bare the two converters' different noise.
+    keys["receiver.refine"] = False
     for n, x_m in [(1, 0.5), (2, 1.5)]:
         lamp = {"position_m": [x_m, 1, 1], "curve_file": str(tmp_path / "led.csv")}
         keys[f"sim.led.{n}"] = lamp

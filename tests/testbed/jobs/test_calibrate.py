@@ -47,7 +47,7 @@ def test_the_command_recovers_the_simulator_and_its_twin_agrees(cli):
         Path(kept).unlink()
 
 
-def test_the_search_finds_a_better_drive_and_stays_under_the_peak_without_limits():
+def test_the_search_finds_a_better_drive_and_stays_under_the_peak_without_limits(caplog):
     drives = []
 
     class Watched(SimBackend):
@@ -56,10 +56,12 @@ def test_the_search_finds_a_better_drive_and_stays_under_the_peak_without_limits
             return super().play_and_record(plan, waveform, seed)
 
     bench = testbed.load_bench("sim", ONE_LINK | {"sim.led_saturation_a": 0.1})
+    caplog.set_level("INFO")
     found = testbed.calibrate(bench, backend=Watched(bench.sim))
     assert max(drive.bias_a[0] + drive.swing_a[0] for drive in drives) == pytest.approx(0.2)
     best = {"drive.bias_a": found.best_drive.bias_a, "drive.swing_a": found.best_drive.swing_a}
-    # The search finds the drive that distorts least, and refining would cancel that distortion.
+    # It is better only where distortion counts as noise. With refining it is 4 dB worse.
+    assert "counts distortion as noise" in caplog.text
     plain = testbed.load_bench(bench, {"receiver.refine": False, "frames": 1})
     assert testbed.run(testbed.load_bench(plain, best)).snr_db > testbed.run(plain).snr_db + 3
 

@@ -282,7 +282,7 @@ def test_unusable_captures_are_refused(recording):
     for unusable in (recording, ["a.wav", "b.wav"]):
         with pytest.raises(testbed.InputError, match="all as Capture objects"):
             testbed.receive(BENCH, unusable)
-    with pytest.raises(testbed.InputError, match="no frequency"):
+    with pytest.raises(testbed.InputError, match="'fast' cannot be used"):
         testbed.receive(BENCH, "a.wav", rate_hz="fast")
     spoilt = recording.copy()
     spoilt[0, 77] = np.nan
