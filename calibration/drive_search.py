@@ -1,4 +1,4 @@
-"""The bias and swing with the best SNR, where the backend can set them: a pattern search."""
+"""The bias and swing with the best SNDR, where the backend can set them: a pattern search."""
 
 import math
 from collections.abc import Sequence

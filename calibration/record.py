@@ -190,11 +190,17 @@ class Photodiode(Settings):
 
 
 class DriveTrial(Settings):
-    """The SNR at one drive, with the LEDs' distortion counted as noise."""
+    """One drive of the search.
+
+    Attributes:
+        snr_db: Of a probe, with the LEDs' distortion counted as noise.
+        link_snr_db: Of the bench's frames behind its receiver, where those were sent and found.
+    """
 
     bias_a: _Sizes
     swing_a: _Sizes
     snr_db: _Value
+    link_snr_db: _Value | None = None
 
 
 class Calibration(Settings):
@@ -315,6 +321,14 @@ class Calibration(Settings):
         except InputError as error:
             problem = str(error).splitlines()[0].removesuffix(" Add it to the bench file.")
             raise InputError(f"The calibration {path} is damaged. {problem} {again}") from error
+
+
+def is_own_drive_better(calibration: Calibration) -> bool:
+    """Whether the bench's frames did better at its own drive than at ``best_drive``."""
+    if (best := calibration.best_drive) is None:
+        return False
+    own_db = calibration.drive_trials[0].link_snr_db
+    return own_db is not None and (best.link_snr_db is None or best.link_snr_db < own_db)
 
 
 def link_gains(calibration: Calibration) -> Real:

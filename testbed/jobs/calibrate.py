@@ -10,10 +10,10 @@ from pathlib import Path
 
 from calibration.drive_search import SEARCH_FACTOR, search_drive
 from calibration.liv import table_path, with_curves, write_table
-from calibration.record import Calibration, link_gains
+from calibration.record import Calibration, is_own_drive_better, link_gains
 from calibration.sounder import DURATION_S, Measurement, check_size, measure
 from drivers.backend import Backend, Request
-from drivers.base.errors import BackendError, InputError, InstrumentError
+from drivers.base.errors import BackendError, InputError, InstrumentError, SaturationError, VlcError
 from drivers.files.atomic import check_free
 from drivers.lab.backend import LabBackend
 from drivers.lab.steady import SteadyReadings
@@ -21,15 +21,18 @@ from testbed.bench.assemble import request_for, request_with_drive
 from testbed.bench.auxiliary import BenchMeter
 from testbed.bench.differences import path_settings
 from testbed.bench.load import BenchSource, resolve
-from testbed.bench.model import Bench
+from testbed.bench.model import Bench, DriveSettings
 from testbed.jobs.events import current_job, report_progress, step
 from testbed.jobs.session import Session
+from testbed.link.bursts import trial_run
 from testbed.link.preparation import peak_drives_a, say_highest_currents
+from testbed.phy.transmitter import burst_chips
 
 _log = logging.getLogger(__name__)
 
 _NOTABLE_RAIL_SHARE = 1e-3  # The least that the warning's one decimal of a percent shows.
 _MEASURED = 0.5  # Of the time, roughly, if a search follows.
+_JUDGED_CHIPS = 1 << 14  # They show an SNR to a few tenths of a dB.
 _NEAR_CEILING = 0.85  # The search's steps are coarse, so it seldom lands on the ceiling itself.
 
 
@@ -100,6 +103,7 @@ def calibrate(
                     seed=bench.seed + 1,
                     progress=report_progress,
                 )
+            calibration = _with_link_snrs(calibration, bench, backend)
         calibration = _with_curves(calibration, backend, request, ceilings_a, light_meter)
     _warn_of_recording(measurement)
     _qualify_best_drive(bench, backend, calibration, ceilings_a)
@@ -107,6 +111,29 @@ def calibrate(
         calibration.save(Path(out), force=force)
         _write_tables(calibration, Path(out))
     return calibration
+
+
+def _with_link_snrs(found: Calibration, bench: Bench, backend: Backend) -> Calibration:
+    """A receiver that cancels distortion may want more of it, so frames judge the advice."""
+    if (best := found.best_drive) is None or best is (own := found.drive_trials[0]):
+        return found
+    frame, trials, signal_s = bench.frame, list(found.drive_trials), found.signal_s
+    n_frames = max(_JUDGED_CHIPS // frame.frame_chips, 1)
+    for trial in own, best:
+        drive = DriveSettings(bias_a=trial.bias_a, swing_a=trial.swing_a)
+        tried = bench.model_copy(update={"drive": drive, "frames": n_frames, "reference": False})
+        try:
+            backend.check(request := request_for(tried))
+            snr_db = trial_run(tried, backend, backend.plan(request)).snr_db
+        except VlcError as error:
+            if isinstance(error, BackendError) and not isinstance(error, SaturationError):
+                raise
+            _log.info("The best drive could not be tried with the bench's frames. %s", error)
+            return found
+        signal_s += burst_chips(frame, bench.waveform, n_frames) / frame.chip_rate_hz
+        link = {"link_snr_db": None if snr_db is None else round(snr_db, 2)}
+        trials[trials.index(trial)] = trial.model_copy(update=link)
+    return found.model_copy(update={"drive_trials": tuple(trials), "signal_s": signal_s})
 
 
 def _write_tables(calibration: Calibration, out: Path) -> None:
@@ -235,11 +262,12 @@ def _qualify_best_drive(
     best = found.best_drive
     if best is None or best is found.drive_trials[0]:
         return
-    if bench.receiver.refine and bench.receiver.cancel_curve:
-        _log.info(
-            "The search counts distortion as noise, and this bench's receiver cancels much of it. "
-            "Your own drive may therefore do better than the best that was found: `run` both."
+    if is_own_drive_better(found):
+        _log.warning(
+            "Keep your own drive: this bench's receiver does better with it than with the drive "
+            "that has the best SNDR."
         )
+        return
     leds = enumerate(zip(best.bias_a, best.swing_a, ceilings_a, strict=True), 1)
     if any(
         _NEAR_CEILING * ceiling_a < bias_a + swing_a

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from calibration.record import Calibration, DriveTrial, Led, Link, Photodiode
+from calibration.record import Calibration, DriveTrial, Led, Link, Photodiode, is_own_drive_better
 from drivers.base.units import format_quantity, significant
 from testbed.report.chart import Chart, Sheet, poster, save
 from testbed.report.formatting import aligned, time_text
@@ -116,12 +116,23 @@ def _drive(best: DriveTrial, found: Calibration, in_vpp: bool) -> str:
         scales = [(led.swing_vpp or 0) / (led.swing_a or 1) for led in found.leds]
         swing = "swing_vpp", tuple(significant(v, 4) for v in np.multiply(scales, best.swing_a))
     if best is trials[0]:
-        return f"the bench's own, of {len(trials)} tried: SNR {best.snr_db:.1f} dB"
+        return f"the bench's own, of {len(trials)} tried: SNDR {best.snr_db:.1f} dB"
     keys = (
         f"--set drive.{key}={amps[0]}" if len(set(amps)) == 1 else f'--set "drive.{key}={[*amps]}"'
         for key, amps in (("bias_a", best.bias_a), swing)
     )
-    return f"{' '.join(keys)}: SNR {best.snr_db:.1f} dB, from {trials[0].snr_db:.1f} dB"
+    options, own = " ".join(keys), trials[0]
+    if is_own_drive_better(found):
+        there = "no frame" if best.link_snr_db is None else f"{best.link_snr_db:.1f} dB"
+        return (
+            f"the bench's own, with an SNR of {own.link_snr_db:.1f} dB behind the receiver. "
+            f"{options} has the best SNDR, but gives {there}"
+        )
+    advice = f"{options}: SNDR {best.snr_db:.1f} dB, from {own.snr_db:.1f} dB"
+    if best.link_snr_db is None:
+        return advice
+    before = "no frame" if own.link_snr_db is None else f"{own.link_snr_db:.1f} dB"
+    return f"{advice}. Behind the receiver {best.link_snr_db:.1f} dB, from {before}"
 
 
 def plot_calibration(found: Calibration, out: Path, look: Look | None = None) -> None:
@@ -249,9 +260,9 @@ def _draw_drives(sheet: Sheet, found: Calibration) -> None:
     assert best is not None
     places_ma = 1e3 * np.array([(each.bias_a[0], each.swing_a[0]) for each in (*trials, best)])
     (bias_ma, swing_ma), snrs_db = places_ma[:-1].T, [trial.snr_db for trial in trials]
-    sheet.colour_bar(axes, axes.scatter(bias_ma, swing_ma, c=snrs_db, s=30), "SNR (dB)")
-    sheet.note(axes, bias_ma, swing_ma, "Tried", {"SNR (dB)": snrs_db})
-    for place, marker, label in ((0, "s", "Start"), (-1, "o", "Best")):
+    sheet.colour_bar(axes, axes.scatter(bias_ma, swing_ma, c=snrs_db, s=30), "SNDR (dB)")
+    sheet.note(axes, bias_ma, swing_ma, "Tried", {"SNDR (dB)": snrs_db})
+    for place, marker, label in ((0, "s", "Start"), (-1, "o", "Best SNDR")):
         x, y = places_ma[place]
         sheet.plot(axes, [x], [y], label, marker=marker, ls="", ms=9, mfc="none", mec="black")
     axes.set(xlabel="Bias current of LED 1 (mA)", ylabel="Peak modulation current (mA)")

@@ -16,6 +16,7 @@ from sim_backend.twin import TwinBackend
 from testbed.bench.assemble import choose_backend, real_backend, request_with_drive
 from testbed.bench.differences import bench_differences
 from testbed.jobs.calibrate import measure_bench
+from testbed.report.calibration import calibration_summary
 from tests.known_path import KnownPath
 from tests.links import LONG_COMMANDS, python_via, set_options
 from tests.loopback import loopback_command
@@ -47,7 +48,11 @@ def test_the_command_recovers_the_simulator_and_its_twin_agrees(cli):
         Path(kept).unlink()
 
 
-def test_the_search_finds_a_better_drive_and_stays_under_the_peak_without_limits(caplog):
+@pytest.mark.parametrize(("refine", "gain_db"), [(False, 3), (True, -3)])
+def test_the_search_stays_under_the_peak_without_limits_and_frames_judge_its_advice(
+    caplog, refine, gain_db
+):
+    """Less distortion helps the paper's receiver, and harms one that cancels it."""
     drives = []
 
     class Watched(SimBackend):
@@ -55,15 +60,24 @@ def test_the_search_finds_a_better_drive_and_stays_under_the_peak_without_limits
             drives.append(plan.request.drive)
             return super().play_and_record(plan, waveform, seed)
 
-    bench = testbed.load_bench("sim", ONE_LINK | {"sim.led_saturation_a": 0.1})
-    caplog.set_level("INFO")
+    keys = {"sim.led_saturation_a": 0.1, "receiver.refine": refine, "frames": 3}
+    bench = testbed.load_bench("sim", ONE_LINK | keys)
     found = testbed.calibrate(bench, backend=Watched(bench.sim))
     assert max(drive.bias_a[0] + drive.swing_a[0] for drive in drives) == pytest.approx(0.2)
-    best = {"drive.bias_a": found.best_drive.bias_a, "drive.swing_a": found.best_drive.swing_a}
-    # It is better only where distortion counts as noise. With refining it is 4 dB worse.
-    assert "counts distortion as noise" in caplog.text
-    plain = testbed.load_bench(bench, {"receiver.refine": False, "frames": 1})
-    assert testbed.run(testbed.load_bench(plain, best)).snr_db > testbed.run(plain).snr_db + 3
+    own, best = found.drive_trials[0], found.best_drive
+    advised = {"drive.bias_a": best.bias_a, "drive.swing_a": best.swing_a}
+    before, after = (testbed.run(testbed.load_bench(bench, x)).snr_db for x in ({}, advised))
+    assert (after - before) / gain_db > 1
+    assert [own.link_snr_db, best.link_snr_db] == pytest.approx([before, after], abs=1)
+    assert ("Keep your own drive" in caplog.text) == refine
+    assert ("Best drive    the bench's own" in calibration_summary(found)) == refine
+
+
+def test_frames_that_cannot_be_decoded_do_not_cost_the_calibration():
+    keys = {"sim.led_saturation_a": 0.1, "receiver.estimator": lambda observation: 1 / 0}
+    found = testbed.calibrate(testbed.load_bench("sim", ONE_LINK | keys))
+    assert found.best_drive.snr_db > found.drive_trials[0].snr_db
+    assert found.best_drive.link_snr_db is None
 
 
 def test_the_search_passes_a_saturating_drive_by_and_ends_on_any_other_failure():
