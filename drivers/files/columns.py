@@ -172,13 +172,21 @@ def _check_lone_column(trace: RawChannel, columns: Columns, choices: Choices) ->
     if has_unit or not (is_index or is_even_ramp(trace.raw)):
         return
     what = "an index that counts its rows" if is_index else "an even ramp, as a time column is"
-    is_likely = len(trace.raw) >= _FEWEST_IN_RAMP and (is_index or _NAMELESS.fullmatch(trace.name))
+    rate_hz = choices.rate_hz or columns.stated_rate_hz
+    is_time = _NAMELESS.fullmatch(trace.name) and (not rate_hz or _ticks_at(trace, rate_hz))
+    is_likely = len(trace.raw) >= _FEWEST_IN_RAMP and (is_index or is_time)
     if (is_likely or names_index(trace.name)) and not (choices.channels or choices.variables):
         raise InputError(
             f"{columns.path} holds only {what}. Export the samples too. "
             "If that ramp is the signal, give --channels 1."
         )
     _log.warning("%s holds only %s. It is read as samples.", columns.path, what)
+
+
+def _ticks_at(ramp: RawChannel, rate_hz: float) -> bool:
+    """Whether it steps by a sample's time in s, ms, µs or ns. Any other may be a test ramp."""
+    step = abs(float(ramp.raw[-1]) - float(ramp.raw[0])) / (len(ramp.raw) - 1)
+    return any(math.isclose(step * rate_hz, 1000**n, rel_tol=0.2) for n in range(4))
 
 
 def _is_unnamed_time(trace: RawChannel) -> bool:

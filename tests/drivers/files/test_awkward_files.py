@@ -320,10 +320,11 @@ def test_a_user_may_overrule_a_setting_that_states_iq(inspect, kind):
     [
         (rows("{ms:.3f}"), ["--channels", "1"], "only an even ramp"),
         ("CH1\n" + rows("{ms:.3f}"), [], "only an even ramp"),
+        ("\n".join(map(str, np.linspace(-1, 1, 500))), [], "only an even ramp"),
         ("CH1 (V)\n" + rows("{ms:.3f}"), [], None),
         ("\n".join(map(str, 1 - np.exp(-STEPS / 100))), [], None),
     ],
-    ids=["chosen", "named", "in volts", "a step response"],
+    ids=["chosen", "named", "not at the rate", "in volts", "a step response"],
 )
 def test_a_lone_column_that_rises_may_be_the_signal(inspect, content, words, warning):
     assert_warns(result := inspect(content, "--rate", "1e6", *words), warning)
