@@ -86,9 +86,11 @@ class SimBackend(Backend):
         delay = rng.uniform(0, self._max_delay_s(plan.request) * rate_hz)
         optics, longest_s = self._optics_for(plan.request), _MEMORY_SAMPLES[1] / rate_hz
         if self.settings.echo_share and latest_path_s(optics) > longest_s:
+            is_drawn = self.settings.model == "echoes"
+            advice = "Lower sim.echo_delay_s" if is_drawn else "Shorten the longest path"
             raise InputError(
                 f"Echoes come up to {format_quantity(latest_path_s(optics), 's')} late, and a "
-                f"stream remembers {format_quantity(longest_s, 's')}. Lower sim.echo_delay_s."
+                f"stream remembers {format_quantity(longest_s, 's')}. {advice}."
             )
         memory = int(np.clip(tail_s(optics) * rate_hz, *_MEMORY_SAMPLES))
         start_s, n_recorded, range_v = self._played_s, 0, 0.0

@@ -22,7 +22,7 @@ from drivers.lab.recorder import Recorder
 from drivers.lab.settings import LabSettings, generator_table
 from drivers.lab.skew import WARNING, judged, measure_skews
 from drivers.lab.steady import ReadLight, SteadyReadings, step_through
-from drivers.safety.device_keys import address_keys, identity_keys
+from drivers.safety.device_keys import address_keys, identity_keys, unit_keys
 from drivers.safety.generators import Generators
 from drivers.safety.hold import DeviceHeldError, Hold, current_hold
 from drivers.safety.led import generator_name, output_name
@@ -273,7 +273,7 @@ class LabBackend(Backend):
         for point in layout.points:
             if (led := point.led).bias_source == "supply":
                 supply = supplies[point.number] = self._reach(Supply, led.supply)  # type: ignore[type-abstract]
-                keys = identity_keys(supply.connection.address, supply.identity)
+                keys = unit_keys(supply.connection.address, supply.identity)
                 outputs += [(key, led.supply_channel) for key in keys]
         check_distinct("supply_channel", outputs)
         return supplies

@@ -45,6 +45,16 @@ def identity_keys(address: str, identity: str) -> set[str]:
     return {" ".join(["unit", *fields[:3]])}
 
 
+def unit_keys(address: str, identity: str) -> set[str]:
+    """To tell one bench's units apart: by serial number, or else by address.
+
+    Here a socket's port counts, since a serial device server has a unit behind each.
+    """
+    port = re.search(r"::0*(\d+)::socket$", address.strip().lower())
+    behind = f" {port[1]}" if port else ""
+    return identity_keys(address, identity) or {key + behind for key in address_keys(address)}
+
+
 def sound_key(name: str, host_api: str) -> str:
     """The same through every host API, but for JACK, where each server has devices of its own."""
     server = os.environ.get("JACK_DEFAULT_SERVER", "default") if "JACK" in host_api else ""

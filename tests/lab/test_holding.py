@@ -18,7 +18,7 @@ import pytest
 import testbed
 from drivers.interrupts import Terminated
 from drivers.safety import hold
-from drivers.safety.device_keys import address_keys, identity_keys, sound_key
+from drivers.safety.device_keys import address_keys, identity_keys, sound_key, unit_keys
 from drivers.safety.hold import DeviceHeldError, Hold, Takeover
 from testbed.bench.assemble import choose_backend, request_for
 from testbed.jobs.dry_run import dry_run
@@ -166,14 +166,28 @@ def test_an_alias_is_refused_after_one_question(monkeypatch):
 
 
 @pytest.mark.parametrize("channel", [1, 2])
-def test_two_leds_on_one_supply_under_two_addresses_need_a_channel_each(channel, monkeypatch):
-    monkeypatch.setattr("drivers.lab.backend.identity_keys", lambda _, identity: {identity})
+def test_two_leds_on_one_supply_under_two_addresses_need_a_channel_each(channel):
     with taken_for_real(several_leds([1, 1])) as (_, bench):
         alias = bench.lab.led["1"].supply.address.replace("TCPIP", "TCPIP0")
         keys = {"lab.led.2.supply.address": alias, "lab.led.2.supply_channel": channel}
         refusal = pytest.raises(testbed.InputError, match="share one supply_channel")
         with refusal if channel == 1 else nullcontext():
             dry_run(testbed.load_bench(bench, keys))
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "serial", "is_one"),
+    [
+        ("GPIB0::5::INSTR", "USB0::1::2::A7::INSTR", "A7", True),
+        ("GPIB0::5::INSTR", "GPIB::05", "0", True),
+        ("GPIB0::5::INSTR", "GPIB0::6::INSTR", "0", False),
+        ("TCPIP::192.0.2.10::4001::SOCKET", "tcpip0::192.0.2.10::4001::socket", "0", True),
+        ("TCPIP::192.0.2.10::4001::SOCKET", "TCPIP::192.0.2.10::4002::SOCKET", "0", False),
+    ],
+)
+def test_units_are_told_apart_by_serial_number_or_else_by_address(first, second, serial, is_one):
+    identity = f"Maker,Model,{serial},1.0"
+    assert bool(unit_keys(first, identity) & unit_keys(second, identity)) is is_one
 
 
 def test_separate_virtual_benches_never_collide():

@@ -79,3 +79,12 @@ def test_echoes_that_a_stream_would_forget_are_refused():
         stream = backend.stream(backend.plan(REQUEST))
         with pytest.raises(InputError, match=r"Lower sim\.echo_delay_s"):
             next(stream)
+
+
+def test_a_late_tap_in_an_impulse_file_is_not_blamed_on_a_key_that_is_refused_there(tmp_path):
+    (path := tmp_path / "taps.csv").write_text("t (s),h\n0,1e-5\n0.5,1e-6\n", encoding="utf-8")
+    settings = SimSettings(sample_rate_hz=1e6, photodiode={"1": {"impulse_files": [str(path)]}})
+    with SimBackend(settings) as backend:
+        stream = backend.stream(backend.plan(replace(REQUEST, n_leds=1, n_photodiodes=1)))
+        with pytest.raises(InputError, match=r"500 ms late.*Shorten the longest path"):
+            next(stream)
