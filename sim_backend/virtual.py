@@ -1,5 +1,6 @@
 """The lab backend, on virtual instruments that it starts itself."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, Literal
@@ -19,6 +20,8 @@ from drivers.safety.led import LedSettings
 from drivers.signals import Capture, Waveform
 from sim_backend.instruments.circuit import Detector, LedCircuit
 from sim_backend.settings import SimSettings
+
+_log = logging.getLogger(__name__)
 
 if TYPE_CHECKING:
     from sim_backend.instruments.bench import VirtualBench
@@ -196,9 +199,10 @@ class VirtualBackend(LabBackend):
             )
         steady_optics(self._optics, len(lab.led), len(lab.photodiode))  # Refuses early.
         if (inverted := virtual.inverted_photodiode) and str(inverted) not in lab.photodiode:
-            raise InputError(
-                f"virtual.inverted_photodiode = {inverted} has no effect, since there is no "
-                f"[lab.photodiode.{inverted}]. Give one of {', '.join(lab.photodiode)}."
+            _log.warning(
+                "virtual.inverted_photodiode has no effect, since there is no [lab.photodiode.%d]. "
+                "Give one of %s.",
+                *(inverted, ", ".join(lab.photodiode)),
             )
         detectors = [
             Detector(

@@ -79,9 +79,9 @@ def test_the_advice_past_a_limit_suits_a_drive_in_volts():
         point("resistor", swing_a=1).check()
 
 
-def test_only_a_photodiode_that_exists_can_be_inverted():
-    with pytest.raises(testbed.InputError, match=r"no \[lab\.photodiode\.2\]"):
-        testbed.run(one_led("resistor", **{"virtual.inverted_photodiode": 2}))
+def test_inverting_a_photodiode_that_does_not_exist_is_said(caplog):
+    assert testbed.run(one_led("resistor", **{"virtual.inverted_photodiode": 2})).frames_found
+    assert caplog.text.count("no [lab.photodiode.2]") == 1
 
 
 @pytest.mark.parametrize(
