@@ -19,6 +19,7 @@ from drivers.lab.backend import LabBackend
 from drivers.lab.steady import SteadyReadings
 from testbed.bench.assemble import request_for, request_with_drive
 from testbed.bench.auxiliary import BenchMeter
+from testbed.bench.correction import correction_for
 from testbed.bench.differences import path_settings
 from testbed.bench.load import BenchSource, resolve
 from testbed.bench.model import Bench, DriveSettings
@@ -31,7 +32,7 @@ from testbed.phy.transmitter import burst_chips
 _log = logging.getLogger(__name__)
 
 _NOTABLE_RAIL_SHARE = 1e-3  # The least that the warning's one decimal of a percent shows.
-_MEASURED = 0.5  # Of the time, roughly, if a search follows.
+_MEASURED, _SEARCHED = 0.5, 0.85  # Of the time, roughly, if there is a search.
 _JUDGED_CHIPS = 1 << 14  # They show an SNR to a few tenths of a dB.
 _NEAR_CEILING = 0.85  # The search's steps are coarse, so it seldom lands on the ceiling itself.
 
@@ -94,7 +95,7 @@ def calibrate(
         report_progress(_MEASURED if ceilings_a else 1)
         if ceilings_a:
             _log.info("The links are measured. Trying other bias and modulation currents.")
-            with step(_MEASURED, 1):
+            with step(_MEASURED, _SEARCHED):
                 calibration = search_drive(
                     backend,
                     request,
@@ -103,7 +104,9 @@ def calibrate(
                     seed=bench.seed + 1,
                     progress=report_progress,
                 )
-            calibration = _with_link_snrs(calibration, bench, backend)
+            with step(_SEARCHED, 1):
+                calibration = _with_link_snrs(calibration, bench, backend)
+            report_progress(1)
         calibration = _with_curves(calibration, backend, request, ceilings_a, light_meter)
     _warn_of_recording(measurement)
     _qualify_best_drive(bench, backend, calibration, ceilings_a)
@@ -119,7 +122,13 @@ def _with_link_snrs(found: Calibration, bench: Bench, backend: Backend) -> Calib
         return found
     frame, trials, signal_s = bench.frame, list(found.drive_trials), found.signal_s
     n_frames = max(_JUDGED_CHIPS // frame.frame_chips, 1)
-    for trial in own, best:
+    try:
+        correction_for(bench)
+    except InputError:  # The file that it names is missing or outdated, and this may replace it.
+        plain = bench.waveform.model_copy(update={"calibration_file": None})
+        bench = bench.model_copy(update={"waveform": plain})
+    for share, trial in (0, own), (0.5, best):
+        report_progress(share)
         drive = DriveSettings(bias_a=trial.bias_a, swing_a=trial.swing_a)
         tried = bench.model_copy(update={"drive": drive, "frames": n_frames, "reference": False})
         try:
@@ -129,7 +138,7 @@ def _with_link_snrs(found: Calibration, bench: Bench, backend: Backend) -> Calib
             if isinstance(error, BackendError) and not isinstance(error, SaturationError):
                 raise
             _log.info("The best drive could not be tried with the bench's frames. %s", error)
-            return found
+            break  # If the bench's own drive got through, it wins.
         signal_s += burst_chips(frame, bench.waveform, n_frames) / frame.chip_rate_hz
         link = {"link_snr_db": None if snr_db is None else round(snr_db, 2)}
         trials[trials.index(trial)] = trial.model_copy(update=link)

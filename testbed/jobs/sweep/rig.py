@@ -16,6 +16,7 @@ from drivers.base.errors import (
     note_led_may_be_on,
 )
 from drivers.base.progress import OnProgress
+from drivers.safety.outputs import STILL_ON
 from testbed.bench.assemble import backend_identity, choose_backend
 from testbed.bench.model import Bench, SweepSettings, plays_own_waveform
 from testbed.jobs.events import Planned, current_job, emit
@@ -144,11 +145,13 @@ class Rig:
 
     def _recover(self, error: Exception, is_planned: bool) -> VlcError | None:
         """After a device's failure all goes off, and the next point connects anew."""
-        is_fatal = not is_planned or isinstance(error, InstrumentError) or led_may_be_on(error)
+        # A plug-in has no public class for it, and can only open its message with these words.
+        may_be_on = led_may_be_on(error) or str(error).startswith(STILL_ON)
+        is_fatal = not is_planned or isinstance(error, InstrumentError) or may_be_on
         if not is_fatal and isinstance(error, VlcError) and not isinstance(error, BackendError):
             return None
         failure = error if isinstance(error, BackendError) else BackendError(cause_of(error))
-        if led_may_be_on(error):
+        if may_be_on:
             note_led_may_be_on(failure)
         try:
             self.__exit__(type(failure), failure, None)

@@ -191,6 +191,19 @@ def test_a_program_that_only_prints_those_words_stops_no_sweep(tmp_path):
     assert ["may still be on" in point.error for point in run.points] == [True] * 3
 
 
+def test_a_plug_in_whose_error_opens_with_those_words_stops_the_sweep(tmp_path):
+    class Stuck(SimBackend):
+        is_simulation = False
+
+        def play_and_record(self, plan, waveform, seed):
+            raise testbed.BackendError("The LED may still be on: its relay did not answer.")
+
+    bench = testbed.load_bench("sim", {"frames": 1})
+    with pytest.raises(testbed.BackendError, match="its relay"):
+        testbed.sweep(bench, tmp_path, vary=LEVELS, backend=Stuck(bench.sim))
+    assert len(testbed.open_run(tmp_path).points) == 1
+
+
 def test_an_error_keeps_its_news_of_the_leds_between_processes():
     class BiasedByHand(SimBackend):
         def state_when_off(self):

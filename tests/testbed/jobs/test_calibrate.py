@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,7 @@ from sim_backend.twin import TwinBackend
 from testbed.bench.assemble import choose_backend, real_backend, request_with_drive
 from testbed.bench.differences import bench_differences
 from testbed.jobs.calibrate import measure_bench
+from testbed.jobs.events import Job
 from testbed.report.calibration import calibration_summary
 from tests.known_path import KnownPath
 from tests.links import LONG_COMMANDS, python_via, set_options
@@ -78,6 +80,45 @@ def test_frames_that_cannot_be_decoded_do_not_cost_the_calibration():
     found = testbed.calibrate(testbed.load_bench("sim", ONE_LINK | keys))
     assert found.best_drive.snr_db > found.drive_trials[0].snr_db
     assert found.best_drive.link_snr_db is None
+
+
+class WatchingFrames(SimBackend):
+    """Calls ``on_frames`` before each capture of frames, with their count."""
+
+    def __init__(self, bench, on_frames):
+        super().__init__(bench.sim)
+        self.on_frames, self.drives = on_frames, []
+
+    def play_and_record(self, plan, waveform, seed):
+        if seed > 1 << 20:  # A probe's is small, and a burst's is a hash.
+            self.drives.append(plan.request.drive)
+            self.on_frames(len(self.drives))
+        return super().play_and_record(plan, waveform, seed)
+
+
+def test_a_drive_that_refuses_the_frames_is_not_advised_even_before_the_first_file(caplog):
+    def saturate(count):
+        if count == 2:
+            raise SaturationError("Too bright.")
+
+    keys = {"sim.led_saturation_a": 0.1, "waveform.calibration_file": "not-yet-made.json"}
+    bench = testbed.load_bench("sim", ONE_LINK | keys | {"receiver.refine": False})
+    found = testbed.calibrate(bench, backend=WatchingFrames(bench, saturate))
+    assert "has the best SNDR, but gives no frame" in calibration_summary(found)
+    assert "not-yet-made" not in caplog.text
+
+
+def test_cancelling_stops_between_the_two_drives_that_frames_try():
+    job, bench = Job(), testbed.load_bench("sim", ONE_LINK | {"sim.led_saturation_a": 0.1})
+    backend = WatchingFrames(bench, lambda _: job.cancel())
+
+    def work():
+        with job, pytest.raises(KeyboardInterrupt):
+            testbed.calibrate(bench, backend=backend)
+
+    with ThreadPoolExecutor(1) as pool:  # No signal reaches this thread.
+        pool.submit(work).result()
+    assert len(backend.drives) == 1
 
 
 def test_the_search_passes_a_saturating_drive_by_and_ends_on_any_other_failure():
