@@ -10,6 +10,7 @@ import math
 import re
 import struct
 import wave
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -48,9 +49,11 @@ _WIDTHS = {_PCM: (1, 2, 3, 4), _FLOAT: (4, 8)}  # Bytes a sample.
 # Sizes that GStreamer, sox, arecord and ffmpeg write while they do not know the length.
 _PLACEHOLDERS = (0x7FFF0000, 0x7FFFF000, 0x7FFFFFFF, 0x80000000, 0xFFFFFFFF, 2**63 - 1, 2**64 - 1)
 _MOST_CHUNKS = 1000  # Ends the walk through a header of zeros, where every chunk is empty.
+_MOST_ALIKE = 4  # Chunks of one name within a sector. With more, it is a signal's pattern.
 _PADDING = re.compile(rb"(?s)\0+|\r?\n|(.)\1{15,}")  # What a copy or a disk adds to a file.
 _TAIL_BYTES = 1 << 20  # Searched for closing chunks and tags, which may hold a picture.
-_CHUNK = re.compile(rb"(?s)[A-Za-z_](?=[\w ]{3}(...\0)(?!WAVE))")  # A further file is none.
+_CHUNK = re.compile(rb"(?s)[A-Za-z_](?=([\w ]{3})(...\0)(?!WAVE))")  # A further file is none.
+_USUAL = re.compile(rb"LIST|id3 |ID3 |cue |bext|iXML|smpl|_PMX|JUNK|junk|PAD |fact|PEAK|afsp")
 _FILE_STARTS = (  # Each opens with plain letters, which are found quickly.
     re.compile(rb"(?s)WAVE(?<=(?:%b)....WAVE)" % b"|".join(WAV_MARKS)),
     re.compile(rb"fLaC[\0\x80]\0\0\x22"),
@@ -175,22 +178,24 @@ def _parse_format(body: bytes, order: str, path: Path) -> _Format:
 def _data_bytes(file: BinaryIO, path: Path, claimed: int, frame_bytes: int) -> int:
     """How many bytes from the file's position on are samples."""
     offset = file.tell()
-    end = _before_metadata(file, offset)
+    end = _before_metadata(file, offset, claimed)
     present, to_end = end - offset, file.seek(0, io.SEEK_END) - offset - claimed
     if claimed == present:
         return claimed
     file.seek(min(offset + claimed, end))
     after = file.read(SECTOR_BYTES)
-    ends_in_metadata = claimed < present and any(
+    ends_in_metadata = 0 < claimed < present and any(
         _is_metadata(label, to_end) for label in (after, after[claimed % 2 :])
     )
     if _holds_file(file, offset + claimed * ends_in_metadata, end):
         raise InputError(f"{path} holds several sound files end to end. Give them one by one.")
     if ends_in_metadata:
         return claimed
-    file.seek(end - 1)
-    if frame_bytes == 1 and present and not present % 2 and file.read(1) == b"\0":
-        present -= 1  # The pad byte after an odd length.
+    file.seek(end - 2)
+    before, last = file.read(2)
+    is_padded = not present % 2 and not last
+    if frame_bytes == 1 and present and is_padded and (before or present == claimed + 1):
+        present -= 1  # The pad byte after an odd length. Several zeros are a signal that clips.
     slack = frame_bytes + offset  # Some writers take the header off their placeholder.
     if not claimed or any(0 <= size - claimed <= slack for size in _PLACEHOLDERS):
         return present
@@ -218,21 +223,24 @@ def _holds_file(file: BinaryIO, start: int, end: int) -> bool:
     return False
 
 
-def _before_metadata(file: BinaryIO, offset: int) -> int:
+def _before_metadata(file: BinaryIO, offset: int, claimed: int = 0) -> int:
     """Where the closing chunks and tags begin, which a wrong length would make samples of.
 
-    Whatever its name, a chunk is one if its size leads to the file's end, or to another that does.
+    A chunk's size leads to the file's end, or to another that does. A tone or a keyed signal often
+    spells one, so an unusual name counts only if it stands once, and not against a right header.
     """
     start = file.seek(max(file.seek(0, io.SEEK_END) - _TAIL_BYTES, offset))
     tail = file.read()
     spans = [found.span() for last in (_ID3V1, _LAST_HEADER) for found in last.finditer(tail)]
     spans += [(tag.start(), tag.start() + _tag_bytes(tag)) for tag in _ID3.finditer(tail)]
+    counts = Counter(chunk[0] + chunk[1] for chunk in _CHUNK.finditer(tail))
     for chunk in _CHUNK.finditer(tail):
-        if size := int.from_bytes(chunk[1], "little"):  # Silence would pass for a size of 0.
+        name, size = chunk[0] + chunk[1], int.from_bytes(chunk[2], "little")
+        if _USUAL.match(name) or (size and counts[name] == 1):  # Silence spells a size of 0.
             spans += [(chunk.start(), chunk.start() + 8 + size + pad) for pad in (0, size % 2)]
-    bounds = {len(tail)}
+    bounds, stated = {len(tail)}, {offset + claimed + pad - start for pad in (0, claimed % 2)}
     for first, stop in sorted(spans, reverse=True):
-        if stop in bounds:
+        if stop in bounds and (_USUAL.match(tail, first) or bounds.isdisjoint(stated)):
             bounds.add(first)
     return start + min(bounds)
 
@@ -259,7 +267,8 @@ def _is_metadata(label: bytes, spare: int) -> bool:
     if _ID3.match(label):
         return True
     size = min(int.from_bytes(label[4:8], "little"), int.from_bytes(label[4:8], "big"))
-    return bool(re.match(rb"\w{3}[\w ]", label)) and size + 8 <= spare
+    is_name = re.match(rb"\w{3}[\w ]", label) and label.count(label[:4]) <= _MOST_ALIKE
+    return bool(is_name or _USUAL.match(label)) and size + 8 <= spare
 
 
 def check_wav_fits(*, n_channels: int, n_samples: int, sample_rate_hz: float) -> None:

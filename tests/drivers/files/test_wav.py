@@ -75,6 +75,7 @@ def test_float_samples_may_pass_full_scale(path):
         lambda data: data + LIST,
         lambda data: data + b"id3 \0\x10\0\0" + bytes(4096),
         lambda data: data + b"ID3\x03\0" + bytes(4096),
+        lambda data: data + b"DISP\4\0\0\0abcd" * 2,
         lambda data: data + b"\r\n",
         lambda data: data[:12] + b"JUNK\x03\0\0\0abc\0" + data[12:],
         lambda data: data[:36] + b"bext\x03\0\0\0abc" + data[36:],
@@ -103,6 +104,7 @@ CLOSINGS = {
     "nothing": b"",
     "a list": b"LIST\x10\0\0\0INFOINAM\x04\0\0\0led\0",
     "an odd chunk of no usual name": b"acid\x03\0\0\0abc\0" + LIST,
+    "a long chunk of no usual name": b"levl\0\x10\0\0" + b"\x01" * 4096,
     "a picture": b"id3 \0\0\x02\0" + b"\x55" * 2**17,
 }
 
@@ -128,6 +130,31 @@ def test_a_pad_byte_is_no_sample(path, caplog, size):
     soundfile.write(path, SIGNAL[0], 8000, "PCM_U8", format="WAV")
     path.write_bytes(patched(path.read_bytes(), 40, size))
     np.testing.assert_array_equal(whole(path), SIGNAL[:1])
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(("n_samples", "size"), [(1000, 0xFFFFFFFF), (1000, 1000), (1001, 1001)])
+def test_a_signal_that_ends_clipped_is_no_pad_byte(path, caplog, n_samples, size):
+    soundfile.write(path, -np.ones(n_samples), 8000, "PCM_U8", format="WAV")
+    path.write_bytes(patched(path.read_bytes(), 40, size))
+    assert whole(path).shape == (1, n_samples)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("closing", [b"", LIST])
+@pytest.mark.parametrize("size", [34222, 0, 0xFFFFFFFF, 400])
+def test_a_keyed_signal_is_no_chunk(path, size, closing):
+    """At 0.8 of full scale it spells "ffff", and then a size that leads to its end."""
+    codes = np.resize(np.int16([0x6666, 0x6666, 0x6666, 0]), 17111)
+    wavfile.write(path, 8000, codes)
+    path.write_bytes(patched(path.read_bytes(), 40, size) + closing)
+    np.testing.assert_array_equal(whole(path)[0] * 32768, codes)
+
+
+@pytest.mark.parametrize("closing", [b"", LIST])
+def test_a_header_that_fits_outweighs_samples_that_spell_a_chunk(plain, path, caplog, closing):
+    path.write_bytes(plain[:-12] + b"a7Qz\4\0\0\0" + plain[-4:] + closing)
+    assert whole(path).shape == SIGNAL.shape
     assert not caplog.text
 
 
