@@ -21,10 +21,10 @@ from drivers.signals import Capture, Waveform
 from sim_backend.instruments.circuit import Detector, LedCircuit
 from sim_backend.settings import SimSettings
 
-_log = logging.getLogger(__name__)
-
 if TYPE_CHECKING:
     from sim_backend.instruments.bench import VirtualBench
+
+_log = logging.getLogger(__name__)
 
 _DYNAMIC_OHM = 0.5  # The slope of a virtual LED's voltage against its current.
 

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from drivers.backend import Backend, Plan, check_sample_rate
-from drivers.base.arrays import Bits, Complex, Samples
+from drivers.base.arrays import Bits, Complex, Integers, Samples
 from drivers.base.errors import InputError
 from drivers.base.units import format_quantity
 from drivers.signals import Capture, Waveform
@@ -77,6 +78,12 @@ def sent_symbols(bench: Bench, number: int) -> Complex:
     """Of one of the bench's test frames: ``(led, symbol)``."""
     payload = known_bits(bench.seed, number, bench.frame.payload_bits)
     return bench.frame.modem.symbols_of(coding_for(bench.frame).encode(payload, number))
+
+
+def sent_frames(bench: Bench, numbers: Integers) -> NDArray[np.complex64]:
+    """``sent_symbols`` of each of these, as ``(*numbers.shape, led, symbol)``."""
+    sent = np.array([sent_symbols(bench, int(n)) for n in np.ravel(numbers)], np.complex64)
+    return sent.reshape(*np.shape(numbers), *sent.shape[1:])
 
 
 def acquire(

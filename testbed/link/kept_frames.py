@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from drivers.base.arrays import Integers
 from drivers.base.errors import InputError
 from testbed.phy.schemes.contract import Detection
 
@@ -14,10 +15,14 @@ KEPT_BYTES = 1 << 25
 _COUNTS = ("number", "bit_errors", "raw_bit_errors")
 
 
-def checked_slice(frames: object) -> slice:
-    if not isinstance(frames, slice):
-        raise InputError(f"Choose frames by a slice, such as slice(10), not by {frames!r:.40}.")
-    return frames
+def frame_places(n_frames: int, frames: slice) -> Integers:
+    """The chosen frames' indices. Any NumPy index of one axis serves, and a number drops it."""
+    try:
+        return np.asarray(np.arange(n_frames)[frames])
+    except (IndexError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{frames!r:.40} chooses none of {n_frames} frames. Give a slice, such as slice(10)."
+        ) from error
 
 
 class KeptFrames:
@@ -59,11 +64,11 @@ class KeptFrames:
         keys = self._columns if self.has_truth else ["number"]
         return {key: np.array(self._columns[key]) for key in keys}
 
-    def places(self, frames: slice) -> range:
+    def places(self, frames: slice) -> Integers:
         """Raises ``InputError`` unless all of these frames' arrays are there."""
         n_found, n_kept = len(self._columns["number"]), len(self._arrays["symbols"])
-        places = range(n_found)[checked_slice(frames)]
-        if places and max(places[0], places[-1]) >= n_kept:
+        places = frame_places(n_found, frames)
+        if np.any(places >= n_kept):
             raise InputError(
                 f"A result keeps {KEPT_BYTES >> 20} MiB of symbols and gains: here the first "
                 f"{n_kept:,} of {n_found:,} frames. Ask for slice({n_kept}), or keep them all with "
@@ -72,6 +77,6 @@ class KeptFrames:
         return places
 
     def stacked(self, name: str, frames: slice, n_axes: int) -> NDArray[np.complex64]:
-        kept = self._arrays[name]
-        chosen = np.array([kept[place] for place in self.places(frames)], np.complex64)
-        return chosen.reshape(len(chosen), *(kept[0].shape if kept else (0,) * (n_axes - 1)))
+        kept, places = self._arrays[name], self.places(frames)
+        chosen = np.array([kept[place] for place in places.flat], np.complex64)
+        return chosen.reshape(*places.shape, *(kept[0].shape if kept else (0,) * (n_axes - 1)))

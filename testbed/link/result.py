@@ -11,7 +11,7 @@ from drivers.base.arrays import TINY, Complex, Real
 from drivers.base.errors import InputError, LinkError
 from drivers.base.units import significant
 from testbed.bench.model import Bench
-from testbed.link.acquire import sent_symbols
+from testbed.link.acquire import sent_frames
 from testbed.link.kept_frames import KeptFrames
 
 _ALL = slice(None)
@@ -132,9 +132,8 @@ class Result:
                 "These frames carry a file, so the symbols that were sent are not known. "
                 "Send test frames to compare them."
             )
-        numbers = self.frames()["number"][kept.places(frames)].tolist()
-        sent = [sent_symbols(bench, number) for number in numbers]
-        return np.array(sent, np.complex64) if sent else self.symbols(frames)
+        numbers = self.frames()["number"][kept.places(frames)]
+        return sent_frames(bench, numbers) if numbers.size else self.symbols(frames)
 
     def gains(self, frames: slice = _ALL) -> NDArray[np.complex64]:
         """The channel estimates: ``(frame, photodiode, led, tap, Doppler point)``."""

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from drivers.base.arrays import Complex
+from drivers.base.arrays import Complex, Integers
 from drivers.base.errors import InputError
 
 _CHECKSUM = np.dtype([("crc32", "<u4")])  # Another kind would get another field.
@@ -57,15 +57,16 @@ class FrameArray:
         npy.write_array_header_1_0(file, header)
 
 
-def read_frame_array(path: Path, n_frames: int, chosen: slice) -> NDArray[np.complex64]:
+def read_frame_array(path: Path, n_frames: int, places: Integers) -> NDArray[np.complex64]:
     """Only the chosen frames are read and verified, and the file is not left open."""
     try:
         mapped = npy.open_memmap(path, mode="r")
         if mapped.dtype != "<c8" or len(mapped) != n_frames:
             raise ValueError(f"it does not hold the point's {n_frames} frames")
-        values = np.array(mapped[chosen], np.complex64, order="C")
+        values = np.asarray(mapped.take(places, axis=0), np.complex64, order="C")
         if (checksums := _checksums(path, mapped.offset + mapped.nbytes, n_frames)) is not None:
-            for place, frame in zip(range(n_frames)[chosen], values, strict=True):
+            frames = values.reshape(-1, *mapped.shape[1:])
+            for place, frame in zip(places.flat, frames, strict=True):
                 if zlib.crc32(frame.tobytes()) != checksums[place]:
                     raise ValueError(f"its frame {place} has changed, as the checksum shows")
     except Exception as error:  # NumPy's header parser raises many kinds.

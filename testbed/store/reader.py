@@ -18,8 +18,8 @@ from drivers.base.errors import InputError
 from drivers.signals import Capture, Waveform
 from testbed.bench.load import assign
 from testbed.bench.model import Bench, plays_own_waveform
-from testbed.link.acquire import sent_symbols
-from testbed.link.kept_frames import checked_slice
+from testbed.link.acquire import sent_frames
+from testbed.link.kept_frames import frame_places
 from testbed.link.pair import NO_PAIR, SCORES, AlignedPair
 from testbed.link.result import Result
 from testbed.link.workers import one_thread
@@ -125,9 +125,10 @@ class StoredPoint:
 
     def sent_symbols(self, frames: slice = _ALL) -> NDArray[np.complex64]:
         """Of the same shape as ``symbols``."""
-        bench, numbers = self.bench(), self.frames()["number"][checked_slice(frames)]
-        sent = [sent_symbols(bench, number) for number in numbers.tolist()]
-        return np.array(sent, np.complex64) if sent else np.zeros((0, 0, 0), np.complex64)
+        every = self.frames()["number"]
+        if not (numbers := every[frame_places(len(every), frames)]).size:
+            return np.zeros((0, 0, 0), np.complex64)
+        return sent_frames(self.bench(), numbers)
 
     def gains(self, frames: slice = _ALL) -> NDArray[np.complex64]:
         """The channel estimates: ``(frame, photodiode, led, tap, Doppler point)``."""
@@ -155,7 +156,7 @@ class StoredPoint:
         if not n_frames:
             return np.zeros((0,) * n_axes, np.complex64)
         path = array_path(self._place, name, self.replay)
-        return read_frame_array(path, n_frames, checked_slice(frames))
+        return read_frame_array(path, n_frames, frame_places(n_frames, frames))
 
     def _query(self, query: str) -> list[sqlite3.Row]:
         with closing(connect(self._folder)) as database, explained(self._folder):

@@ -51,8 +51,7 @@ def test_past_the_limit_no_part_passes_for_the_whole(result, monkeypatch):
         for frames in (slice(None), slice(3), slice(None, None, -1)):
             with pytest.raises(testbed.InputError, match=r"first 2 of 5 frames.*slice\(2\)"):
                 getattr(long, name)(frames)
-    with pytest.raises(testbed.InputError, match="by a slice"):
-        long.symbols(0)
+        np.testing.assert_equal(getattr(long, name)(1), getattr(result, name)()[1])
 
 
 def test_without_a_frame_the_arrays_are_empty_and_the_text_says_why():

@@ -40,12 +40,12 @@ def test_no_flipped_bit_changes_an_array_unseen(tmp_path):
     with original.open("rb") as file:  # As the manual describes it.
         assert np.array_equal(np.load(file), values)
         assert np.load(file)["crc32"].tolist() == [zlib.crc32(frame) for frame in values]
-    assert np.array_equal(read_frame_array(original, 3, slice(None, None, -2)), values[::-2])
+    assert np.array_equal(read_frame_array(original, 3, np.array([2, 0])), values[::-2])
     for offset in range(original.stat().st_size):
         path.write_bytes(original.read_bytes())
         flip(path, offset)
         with suppress(InputError):
-            assert np.array_equal(read_frame_array(path, 3, slice(None)), values), offset
+            assert np.array_equal(read_frame_array(path, 3, np.arange(3)), values), offset
 
 
 def test_export_leaves_out_changed_symbols_and_replay_makes_them_anew(cli):

@@ -184,9 +184,13 @@ def test_rows_take_new_result_keys_and_no_axis_clobbers_one(folder):
 
 
 @pytest.mark.parametrize("name", ["symbols", "sent_symbols", "gains"])
-def test_a_number_in_place_of_a_slice_is_not_taken_for_damage(folder, name):
-    with pytest.raises(testbed.InputError, match="by a slice"):
-        getattr(testbed.open_run(folder).points[NOISY], name)(0)
+def test_frames_are_chosen_as_in_an_array_and_a_wrong_choice_is_no_damage(folder, name):
+    read = getattr(testbed.open_run(folder).points[NOISY], name)
+    for frames in (1, -1, [2, 0], np.array([True, False, True]), slice(None, None, -1)):
+        assert np.array_equal(read(frames), read()[frames])
+    for frames in (3, "all", 0.5):
+        with pytest.raises(testbed.InputError, match="Give a slice"):
+            read(frames)
 
 
 def test_points_without_frames_give_empty_arrays(folder):
