@@ -19,6 +19,7 @@ from drivers.files.source import SourceFile, check_count, cut_short, read_array
 from drivers.files.spool import WINDOW_BYTES, spooled
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
+UNIT_ATTRIBUTES = ("units", "unit", "Units", "Unit", "UNITS", "UNIT")  # Of an HDF5 data set.
 
 _NPY, _HDF5 = b"\x93NUMPY", b"\x89HDF\r\n\x1a\n"
 _NUMERIC = "iufc"
@@ -143,7 +144,8 @@ def _read_hdf5(source: SourceFile) -> Arrays:
 
 def _dataset(node: Any) -> NDArray[Any]:
     """Read in slabs along its longest axis, and scaled to the plain unit."""
-    scale = to_plain_unit(first_text(node.attrs.get("units", node.attrs.get("unit", ""))))
+    units = (node.attrs[key] for key in UNIT_ATTRIBUTES if key in node.attrs)
+    scale = to_plain_unit(first_text(next(units, "")))
 
     def plain(stored: Any) -> NDArray[Any]:
         array = np.asarray(stored)

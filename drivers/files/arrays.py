@@ -9,7 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from drivers.base.errors import InputError
-from drivers.files.array_readers import Arrays, array_reader, first_text, to_plain_unit
+from drivers.files.array_readers import (
+    UNIT_ATTRIBUTES,
+    Arrays,
+    array_reader,
+    first_text,
+    to_plain_unit,
+)
 from drivers.files.columns import Columns, recording_from
 from drivers.files.labels import (
     SECONDS,
@@ -89,7 +95,8 @@ def _unit_texts(arrays: Arrays) -> dict[str, str]:
 
 
 def _has_own_unit(name: str, arrays: Arrays, unit: str) -> bool:
-    return bool(unit_scale(_leaf(name), unit) or {f"{name}/unit", f"{name}/units"} & arrays.keys())
+    has_attribute = any(f"{name}/{key}" in arrays for key in UNIT_ATTRIBUTES)
+    return bool(has_attribute or unit_scale(_leaf(name), unit))
 
 
 def _say_use(path: Path, name: str, unit: str, targets: list[str]) -> None:

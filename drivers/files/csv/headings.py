@@ -28,6 +28,7 @@ _NEARBY_LINES = 4  # Above the numbers. Units further up belong to the settings.
 _VALUES = re.compile(r"[\s\"+.-]*\d[\d\s\"eE,;|+.-]*")
 _UNIT_SETTING = r"^[^(\[]*[Uu]nits?\W?\s*[=:,]"
 _ASSIGNMENT = re.compile(rf"[^\W\d].{{0,60}}[=:]\s*[+-]?\.?\d|{_UNIT_SETTING}")
+_UNITS_BY_COLUMN = re.compile(r"(time )?unit: ?[pnuµμm]?s(,[\w ]*unit: ?\w+)+", re.I)
 _SETTING = re.compile(
     r"(base|scale|range|div|offset|delay|interval|increment|rate|resolution|period|trigger.?\w*)"
     r"\s*([(\[][^()\[\]]{1,12}[)\]]|[ _/](in )?[pnuµμm]?[sV])?[\s\",;:=|]+[+-]?\.?\d",
@@ -53,6 +54,8 @@ def _are_settings(cells: Sequence[str]) -> bool:
     (False, False)
     """
     filled = [cell for cell in cells if cell]
+    if _UNITS_BY_COLUMN.fullmatch(",".join(filled)):
+        return False
     is_keyed = len(filled) > 1 and _SETTING.search(f"{filled[0]},{filled[1][:2]}")
     return bool(is_keyed or (filled and all(map(_ASSIGNMENT.search, filled))))
 

@@ -7,7 +7,7 @@ or a range is not. Nor is ``Horizontal Units``: Siglent writes "us" there, above
 import logging
 import re
 from collections.abc import Iterator, Sequence
-from itertools import takewhile
+from itertools import islice, takewhile
 from pathlib import Path
 
 from drivers.files.csv.table import TextTable
@@ -18,7 +18,13 @@ from drivers.files.time_stamps import is_ramp
 _KEY = re.compile(
     r"(?:(?<![\w=.+-])([a-z]\w{0,30}(?: \d+)?)[ .-]?)?(?<!\()units?(?:[ _]?label)?\b", re.I
 )
-_HAS_OWN_UNIT = re.compile(r"range|trig|offset|level|scale|div|thresh|hyster|base|delay", re.I)
+_HAS_OWN_UNIT = re.compile(
+    r"range|trig|offset|level|scale|div|thresh|hyster|base|delay|cursor|"
+    r"(vpp|bias|noise|amplitude)\W+\d",
+    re.I,
+)
+_NEARBY_ROWS = 2  # Above a bare ``unit``, as in "[Trigger]", "Level=20" and "Unit=mV".
+_MOST_KEYS = 100  # Of one line, which is searched anew for each.
 _WORD = re.compile(r"""[^\s,=:;|"'()\[\]{}]+""")
 _FILLER = re.compile(r"ch\d+|in", re.I)  # As in "CH1:V" and "in mV".
 _PREFIXED = re.compile(r"(?<![^\W_])(?:[pnuµμmkM] ?[sVAW]|(?:milli|micro|nano)\w+)(?![^\W_])")
@@ -34,7 +40,7 @@ def apply_unit_settings(
     times = [n for n, heading in enumerate(headings) if names_time(heading)]
     if not times and len(headings) > 1 and is_ramp(table.values[:, 0]):
         times = [0]
-    for line, owner, value in _settings(table):
+    for line, owner, value, above in _settings(table):
         words = (word for word in _WORD.findall(value) if not _FILLER.fullmatch(word))
         units = list(takewhile(_is_unit, words))
         in_volts = [scale for unit in units if (scale := unit_scale(unit, VOLTS))]
@@ -42,6 +48,12 @@ def apply_unit_settings(
         named = [n for n, heading in enumerate(headings) if owner and plain_key(heading) == owner]
         if owner is not None and means_samples(owner) and in_volts and not named:
             volt_scales += in_volts
+            if owner in ("", "amplitude") and set(in_volts) != {1} and _HAS_OWN_UNIT.search(above):
+                _log.warning(
+                    "%s says %.60r, which is taken for the samples' unit. If it is that of the "
+                    "setting above, put theirs in the heading, as in 'Time (s),CH1 (V)'.",
+                    *(path, line),
+                )
             named, units = times if in_seconds else [], in_seconds  # As in "units: ms, mV".
         elif owner in ("time", "t", "x") and in_seconds and times:
             named = times
@@ -55,7 +67,7 @@ def apply_unit_settings(
                 headings[n] = f"{headings[n]} ({units[0]})".strip()
     knows_time = has_rate or any(unit_scale(heading, SECONDS) for heading in headings)
     knows_volts = volt_scales or any(unit_scale(heading, VOLTS) for heading in headings)
-    for line, unit in unused:
+    for line, unit in dict.fromkeys(unused):
         if not (knows_time if unit_scale(unit, SECONDS) else knows_volts):
             _log.warning(
                 "%s says %.60r, which is not applied. If that unit is a column's, put it in the "
@@ -69,14 +81,16 @@ def _is_unit(word: str) -> bool:
     return word.isalpha() and unit_scale(word, f"{SECONDS}|{VOLTS}") is not None
 
 
-def _settings(table: TextTable) -> Iterator[tuple[str, str | None, str]]:
-    """Each one's line, its owner's plain name, and all that follows its key.
+def _settings(table: TextTable) -> Iterator[tuple[str, str | None, str, str]]:
+    """Each one's line, its owner's plain name, all that follows its key, and the lines above.
 
     The owner is "" for a bare ``units``, and ``None`` if a setting before it may be meant.
     """
-    for row in table.dialect.notes:
-        line = ("," if table.dialect.separator else " ").join(filter(None, row))
-        for key in _KEY.finditer(line):
+    separator = "," if table.dialect.separator else " "
+    lines = [separator.join(filter(None, row)) for row in table.dialect.notes]
+    for n, line in enumerate(lines):
+        above = " ".join(lines[max(n - _NEARBY_ROWS, 0) : n])
+        for key in islice(_KEY.finditer(line), _MOST_KEYS):
             owner, before = plain_key(key[1] or ""), line[: key.start()]
             phrase = re.split(r"[,;]", before)[-1] if owner else before
-            yield line, None if _HAS_OWN_UNIT.search(phrase) else owner, line[key.end() :]
+            yield line, None if _HAS_OWN_UNIT.search(phrase) else owner, line[key.end() :], above

@@ -39,12 +39,12 @@ def assert_warns(result, warning):
     assert warning in result.stderr if warning else not result.stderr
 
 
-def hdf5(units=None, **datasets):
+def hdf5(units=None, attribute="units", **datasets):
     def write(file):
         with h5py.File(file, "w") as root:
             root.update(datasets)
             for name, unit in (units or {}).items():
-                root[name].attrs["units"] = unit
+                root[name].attrs[attribute] = unit
 
     return written(write)
 
@@ -106,6 +106,7 @@ READ = {
     "an index last": ("CH1,Time,#\n" + rows("{v:.4f},{s:.6e},{us}"), None),
     "an index among arrays": (hdf5(index=STEPS, y=VOLTS, dt=1e-6), None),
     "an interval with units": (hdf5({"SampleSpacing": "ns"}, y=VOLTS, SampleSpacing=[1e3]), None),
+    "Units in capitals": (hdf5({"y": "mV", "dt": "ns"}, "Units", y=VOLTS * 1e3, dt=1e3), None),
     "a rate with units": (hdf5({"rate": "MSa/s"}, y=VOLTS, rate=1), None),
     "an interval a channel": (hdf5(ch1=VOLTS, ch2=VOLTS, XDelta=[1e-6, 1e-6]), None),
     "an interval in a MAT file": (mat(Spacing=1e-6), None),
@@ -149,6 +150,11 @@ READ = {
         for setting in ("Level,20,Units,mV", "Units,500 mV", "Units,mV/div", "Horizontal Units,us")
         for table in ["Time,CH1\n" + PLAIN]
     },
+    "a bias's unit": ("# bias=300; unit=mV\nTime,CH1\n" + PLAIN, "not applied"),
+    "a cursor's unit": ("# cursor time units: us\nTime,CH1\n" + PLAIN, "not applied"),
+    "a unit below a level": ("Level,20\nUnit,mV\nTime,CH1\n" + MILLIVOLTS, "the setting above"),
+    "headings that say unit": ("Time unit: s,CH1 unit: mV\n" + MILLIVOLTS, None),
+    "a row that says unit": ("Time,CH1\nUnit:us,Unit:V\n" + rows("{us},{v:.4f}"), None),
     "a unit before its key": ("mV,Units\nTime,CH1\n" + PLAIN, "not applied"),
     "a trigger's unit": ("# trigger units=mV\n" + PLAIN.replace(",", " "), "not applied"),
     "a range's unit as headings": ("# range=500, units: mV\n" + PLAIN, "not applied"),
@@ -198,6 +204,11 @@ def test_each_gives_the_same_signal(inspect, kind):
     assert (result.json["sample_rate_hz"], result.json["sample_count"]) == (pytest.approx(1e6), 500)
     for values in result.json["first_values_v"]:
         np.testing.assert_allclose(values, VOLTS[:3], atol=1e-3)
+
+
+def test_a_line_of_many_units_warns_once(inspect):
+    result = inspect("# " + "level=1 unit=mV " * 500 + "\nTime,CH1\n" + PLAIN)
+    assert result.stderr.count("not applied") == 1
 
 
 def flac(claimed):
