@@ -78,6 +78,7 @@ def test_an_awkward_file_gives_its_values(cli, name):
 
 
 HANTEK = "#timebase=2000000(ns)\n,#voltbase=200000({})\n#size=500\n"
+SAID = "read as a column's unit"
 READ = {
     "Hantek in millivolts": (HANTEK.format("uV") + rows("{s:.6e},{mv:.0f}"), None),
     "Hantek in volts": (HANTEK.format("mv/100") + PLAIN, None),
@@ -135,15 +136,15 @@ READ = {
     "I/Q within a heading": ("Time,IQ mod out\n" + PLAIN, "not as I/Q pairs"),
     "headings like knobs": ("Delay (ms),Trigger (mV)\n" + rows("{us}e-3,{mv:.2f}"), None),
     **{
-        f"the samples' unit as {setting}": (f"{setting}\n{table}", None)
+        f"the samples' unit as {setting}": (f"{setting}\n{table}", SAID)
         for setting in ("# units='mV'", "% fs=1e6, units = 'mV';", '# {"y_unit": "mV"}')
         for table in ["Time,CH1\n" + MILLIVOLTS]
     },
-    "a unit among spaces": ("# fs=1e6 units='mV'\n" + MILLIVOLTS.replace(",", " "), None),
-    "a unit above one column": ("# fs=1e6\n# units='mV'\n" + rows("{mv:.2f}"), None),
-    "one channel's unit": ("CH2 units: mV\nt,CH1,CH2\n" + rows("{s:.6e},{v:.4f},{mv:.2f}"), None),
-    "the time's unit": ("# time_unit='us'\nTime,CH1\n" + rows("{us},{v:.4f}"), None),
-    "a unit for each column": ("Units,ms,mV\nRun,1,a\nt,y\n" + rows("{ms:.3f},{mv:.2f}"), None),
+    "a unit among spaces": ("# fs=1e6 units='mV'\n" + MILLIVOLTS.replace(",", " "), SAID),
+    "a unit above one column": ("# fs=1e6\n# units='mV'\n" + rows("{mv:.2f}"), SAID),
+    "one channel's unit": ("CH2 units: mV\nt,CH1,CH2\n" + rows("{s:.6e},{v:.4f},{mv:.2f}"), SAID),
+    "the time's unit": ("# time_unit='us'\nTime,CH1\n" + rows("{us},{v:.4f}"), SAID),
+    "a unit for each column": ("Units,ms,mV\nRun,1,a\nt,y\n" + rows("{ms:.3f},{mv:.2f}"), SAID),
     "a heading against a setting": ("# units='mV'\nTime,CH1 (V)\n" + PLAIN, None),
     **{
         f"no column's unit as {setting}": (f"{setting}\n{table}", "not applied")
@@ -151,8 +152,10 @@ READ = {
         for table in ["Time,CH1\n" + PLAIN]
     },
     "a bias's unit": ("# bias=300; unit=mV\nTime,CH1\n" + PLAIN, "not applied"),
+    "a section's unit": ("Trigger,Time Units,us\nTime,CH1\n" + PLAIN, "not applied"),
+    "an unknown setting's unit": ("Ripple,20,Unit,mV\nTime,CH1\n" + MILLIVOLTS, SAID),
     "a cursor's unit": ("# cursor time units: us\nTime,CH1\n" + PLAIN, "not applied"),
-    "a unit below a level": ("Level,20\nUnit,mV\nTime,CH1\n" + MILLIVOLTS, "the setting above"),
+    "a unit below a level": ("Level,20\nUnit,mV\nTime,CH1\n" + MILLIVOLTS, SAID),
     "headings that say unit": ("Time unit: s,CH1 unit: mV\n" + MILLIVOLTS, None),
     "a row that says unit": ("Time,CH1\nUnit:us,Unit:V\n" + rows("{us},{v:.4f}"), None),
     "a unit before its key": ("mV,Units\nTime,CH1\n" + PLAIN, "not applied"),
