@@ -37,7 +37,7 @@ function makeMeter() {
 function showFigures(picture) {
   const { snr_db, evm_percent, ber, bits, bit_rate } = picture?.figures ?? {};
   const [rate, prefix] = picture ? prefixed(bit_rate) : [];
-  const bitsShown = picture && prefixed(bits).join(" ");
+  const bitsShown = picture && prefixed(bits).slice(0, 2).join(" ");
   showFigure("snr", snr_db?.toFixed(1), "dB");
   showFigure("ber", ber === 0 ? "0" : ber?.toExponential(1), "", `in ${bitsShown}bit`);
   showFigure("evm", evm_percent?.toFixed(evm_percent < 10 ? 2 : 1), "%");

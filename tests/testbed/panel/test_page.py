@@ -102,6 +102,7 @@ def test_a_live_link_by_keyboard_alone(page, client):
     assert np.percentile(painted, [20, 80]) == pytest.approx([-1, 1], abs=0.1)
     assert float(page.inner_text("#snr b")) > 25
     assert page.locator("#snr b").bounding_box()["height"] > 50
+    expect(page.locator("#ber small")).to_have_text(re.compile(r"in [\d.]+ [kM]?bit$"))
     expect(page.locator(".meter")).to_contain_text("best")
 
     tab_to(page, '[data-key="drive.bias_a"] input')
