@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from testbed.jobs.paper.setups import OperatingPoint
 from testbed.jobs.paper.trial import demodulator_of, draw_trial, score_trial
 from testbed.phy.estimation.dd_dbl import dd_dbl
-from testbed.phy.estimation.models import doppler_grid
+from testbed.phy.estimation.doppler_model import doppler_grid
 from tests.dense_oracle import channel_matrix, dense_atoms, dense_dd_dbl
 
 TRIALS = 10

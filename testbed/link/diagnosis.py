@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from drivers.base.units import format_quantity
+from drivers.base.units import format_quantity, significant
 from testbed.bench.model import Bench
 from testbed.link.decode import Recorded
 from testbed.link.metrics import Counts
@@ -264,7 +264,7 @@ def percent(share: float) -> str:
     >>> percent(0.00012), percent(0.123), percent(0.999)
     ('0.012%', '12%', '100%')
     """
-    return f"{float(f'{100 * share:.2g}'):g}%"
+    return f"{significant(100 * share, 2):g}%"
 
 
 def overload_warning(channel: int, share: float) -> str:

@@ -17,8 +17,9 @@ from testbed.link.workers import one_thread
 from testbed.phy.estimation.contract import Estimate, Estimator, Observation, checked_estimate
 from testbed.phy.estimation.dd_dbl import dd_dbl
 from testbed.phy.estimation.dd_soft import dd_soft
-from testbed.phy.estimation.models import channel_model
-from testbed.phy.settings import FrameSettings, ReceiverSettings, window_weights
+from testbed.phy.estimation.doppler_model import channel_model
+from testbed.phy.settings import FrameSettings, ReceiverSettings
+from testbed.phy.windows import window_weights
 
 _log = logging.getLogger(__name__)
 

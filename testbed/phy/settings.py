@@ -2,7 +2,6 @@
 
 import math
 import zlib
-from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar
@@ -19,48 +18,17 @@ from testbed.phy.constellations import MODULATIONS, Constellation, modulation_na
 from testbed.phy.fec.coding import code_named, payload_bits
 from testbed.phy.header import FIELD_BITS, HEADER_CHIPS
 from testbed.phy.schemes.naming import SchemeName
+from testbed.phy.windows import Window
 
 if TYPE_CHECKING:
     from testbed.phy.schemes.contract import Modem
 
 MAX_FRAME_CHIPS = 1 << 22  # For all LEDs or all photodiodes together.
+LOWEST_RATE_HZ, HIGHEST_RATE_HZ = 100, 1e11  # Of the symbols.
 _MAX_PREAMBLE_CHIPS = 8192
 _MAX_UNKNOWNS = 2048  # The side of the largest matrix that the receiver will invert.
 _MOST_GAINS = 129  # Of a spectrum. Its filter follows no finer detail.
 _MAX_PILOT_FIT = 1 << 25  # Pilots times unknown taps.
-
-# The paper's pulses Ptx and Prx, sampled at the chips' centres, so that no delay row is lost.
-WINDOWS: dict[str, Callable[[Real], Real]] = {
-    "rectangular": np.ones_like,
-    "tukey": lambda t: np.sin(np.pi / 2 * np.minimum(1, 8 * np.minimum(t, 1 - t))) ** 2,
-    "sine": lambda t: np.sin(np.pi * t),
-    "hamming": lambda t: 0.54 - 0.46 * np.cos(2 * np.pi * t),
-    "hann": lambda t: np.sin(np.pi * t) ** 2,
-}
-
-
-def window_weights(window: str | tuple[float, ...], n_chips: int) -> Real:
-    """The weights of a named window, or of one given as a list.
-
-    >>> window_weights("hann", 2).round(3)
-    array([0.5, 0.5])
-    """
-    if isinstance(window, str):
-        return WINDOWS[window]((np.arange(n_chips) + 0.5) / n_chips)
-    return np.array(window, dtype=float)
-
-
-def _parse_window(window: object) -> str | tuple[float, ...]:
-    if isinstance(window, str) and window.lower() in WINDOWS:
-        return window.lower()
-    if isinstance(window, list | tuple) and all(
-        isinstance(weight, int | float) and 1e-6 <= weight <= 1e6 for weight in window
-    ):
-        return tuple(float(weight) for weight in window)
-    raise ValueError(f"choose from {', '.join(WINDOWS)}, or list M positive weights")
-
-
-Window = Annotated[str | tuple[float, ...], PlainValidator(_parse_window)]
 
 
 def _depth(table: object) -> str:
@@ -107,7 +75,7 @@ class FrameSettings(Settings):
     """Nt. Each LED sends its own data."""
     n_photodiodes: Count = Field(2, ge=1, le=MAX_LEDS)
     """Nr. Separating the LEDs takes at least Nt."""
-    chip_rate_hz: Hertz = Field(15.36e6, ge=100, le=1e11)
+    chip_rate_hz: Hertz = Field(15.36e6, ge=LOWEST_RATE_HZ, le=HIGHEST_RATE_HZ)
     """The symbol rate B. For OTFS and OFDM, M times the subcarrier spacing."""
     n_delay: Count = Field(64, ge=2, le=65536)
     """M: the block length, in symbol periods."""

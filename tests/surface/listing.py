@@ -22,7 +22,7 @@ from testbed.bench.load import BUILT_IN
 from testbed.cli.app import app
 from testbed.phy.constellations import MODULATIONS, PAM_MODULATIONS
 from testbed.phy.fec.coding import CODES, LONG_RATES
-from testbed.phy.settings import WINDOWS
+from testbed.phy.windows import WINDOWS
 
 PROMISED = Path(__file__).with_name("promised.txt")
 PROJECT = Path(testbed.__file__).parents[1] / "pyproject.toml"

@@ -149,10 +149,8 @@ class Scope(ScpiInstrument):
     def arm(self) -> None:
         if self.state is not State.READY:
             self.state, self._armed_s = State.ARMING, time.monotonic()
-            self._is_forced, self._never_triggers = (
-                False,
-                self.faults.take(InjectedFault.NO_TRIGGER),
-            )
+            self._is_forced = False
+            self._never_triggers = self.faults.take(InjectedFault.NO_TRIGGER)
 
     def force(self, *, waits: bool = False) -> None:
         """Unless it ``waits``, a trigger that is forced too early is lost."""

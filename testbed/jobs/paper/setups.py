@@ -7,7 +7,8 @@ from pydantic import Field, model_validator
 
 from drivers.base.settings import Settings
 from drivers.base.units import Count, Decibels, Number
-from testbed.phy.settings import FrameSettings, ReceiverSettings, Window
+from testbed.phy.settings import FrameSettings, ReceiverSettings
+from testbed.phy.windows import Window
 
 FRACTIONAL_GRID_POINTS = 32
 

@@ -2,16 +2,16 @@
 
 From the paper's equations to the code, under ``testbed/phy`` but for the channel:
 
-    Precoders D and P               schemes/otfs.py         chirp_unitary
-    AP-STS, symmetry, ISFFT, Ptx    schemes/otfs.py         OtfsGrid.modulate
-    Delay profile, r(p)             sim_backend/paper.py    PaperChannel
-    Prx, SFFT, Y D and Y P          schemes/otfs.py         OtfsGrid.separate
-    Doppler grid, dictionaries      estimation/models.py    doppler_grid, DopplerModel.gram
-    E-step, update of gamma         estimation/evidence.py  Evidence.posterior, next_gamma
+    Precoders D and P               schemes/otfs.py              chirp_unitary
+    AP-STS, symmetry, ISFFT, Ptx    schemes/otfs.py              OtfsGrid.modulate
+    Delay profile, r(p)             sim_backend/paper.py         PaperChannel
+    Prx, SFFT, Y D and Y P          schemes/otfs.py              OtfsGrid.separate
+    Doppler grid, dictionaries      estimation/doppler_model.py  doppler_grid, DopplerModel.gram
+    E-step, update of gamma         estimation/evidence.py       Evidence.posterior, next_gamma
     Algorithms 1 and 2              estimation/dd_pbl.py, dd_dbl.py
-    Xi and the LMMSE detector       estimation/models.py    expected_normal, equalise
+    Xi and the LMMSE detector       estimation/doppler_model.py  expected_normal, equalise
     LMMSE, OMP and FOCUSS           estimation/baselines.py
-    NMSE, perfect CSI, BCRLB        here                    Truth
+    NMSE, perfect CSI, BCRLB        here                         Truth
 """
 
 import math
@@ -28,7 +28,7 @@ from sim_backend.paper import PaperChannel, complex_noise
 from testbed.jobs.paper.setups import OperatingPoint
 from testbed.phy.drive import bias_and_clip
 from testbed.phy.estimation.contract import Estimator, Observation, SoftSymbols
-from testbed.phy.estimation.models import DopplerModel, doppler_grid
+from testbed.phy.estimation.doppler_model import DopplerModel, doppler_grid
 from testbed.phy.schemes.otfs import Otfs, OtfsDemodulator, OtfsGrid
 from testbed.phy.sequences import known_bits
 from testbed.phy.settings import FrameSettings, ReceiverSettings, WaveformSettings

@@ -25,10 +25,9 @@ from testbed.phy.receiver.ep import pooled_variance
 from testbed.phy.receiver.removers import wander_top
 from testbed.phy.schemes.naming import SchemeName
 from testbed.phy.schemes.ofdm import Ofdm
-from testbed.phy.settings import FrameSettings
+from testbed.phy.settings import LOWEST_RATE_HZ, FrameSettings
 
 LINEAR_BEST = 0.5  # Power that rises with the noise's root leaves a linear equaliser the least.
-LOWEST_RATE_HZ, HIGHEST_RATE_HZ = 100, 1e11  # What ``frame.chip_rate_hz`` allows.
 _SPECTRUM_POINTS = 33
 _WIDEST_DB = 30.0  # Of a spectrum, or of a table's powers.
 _FLAT_DB = 1.0

@@ -13,12 +13,13 @@ from drivers.base.errors import InputError
 from testbed.bench.load import load_bench
 from testbed.bench.model import Bench
 from testbed.jobs.loading import NO_TABLE
-from testbed.jobs.tune.design import HIGHEST_RATE_HZ, LOWEST_RATE_HZ, Designer, rounded_down
+from testbed.jobs.tune.design import Designer, rounded_down
 from testbed.jobs.tune.goals import Goal
 from testbed.jobs.tune.layout import laid_out, longest_prefix
 from testbed.jobs.tune.profile import NoiseProfile
 from testbed.jobs.tune.trials import BUDGET_S, Trial, TrialRunner, failure
 from testbed.phy.receiver.ep import pooled_variance
+from testbed.phy.settings import HIGHEST_RATE_HZ, LOWEST_RATE_HZ
 
 _log = logging.getLogger(__name__)
 

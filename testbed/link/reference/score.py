@@ -26,8 +26,9 @@ from testbed.phy.header import PayloadKind
 from testbed.phy.receiver.pipeline import Cleaned
 from testbed.phy.receiver.removers import payloads_of
 from testbed.phy.schemes.blocks import drop_prefixes
-from testbed.phy.settings import FrameSettings, window_weights
+from testbed.phy.settings import FrameSettings
 from testbed.phy.sync import ChipReader
+from testbed.phy.windows import window_weights
 
 _POOLED = 3 * FEWEST_REFERENCES  # More would gain little, and gather slow drift.
 _CLEAR_DB = 6  # The floor is then a quarter of what is measured.

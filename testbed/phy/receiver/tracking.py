@@ -138,10 +138,8 @@ class PathTracker:
 
     def noise_variance(self, frames: Integers, innovation: Real, prior: SoftSymbols) -> Real:
         """The innovation's power, less what wrong guesses put there."""
-        paths, power = (
-            [self._paths[i] for i in frames],
-            np.mean(innovation**2, axis=(2, 3)) + ROOT_OF_TINY,
-        )
+        paths = [self._paths[i] for i in frames]
+        power = np.mean(innovation**2, axis=(2, 3)) + ROOT_OF_TINY
         energies = np.array([np.sum(each.weights**2, axis=(2, 3)) for each in paths])
         by_guesses = np.einsum("fpl,fl->fp", energies, prior.variances.mean(axis=-1))
         noise = np.maximum(power - by_guesses * self._data_power, _LEAST_NOISE_SHARE * power)

@@ -12,7 +12,8 @@ from scipy.ndimage import uniform_filter1d
 
 from drivers.base.arrays import TINY, Complex, Integers, Real, RealOrComplex
 from testbed.phy.estimation.contract import Observation, SoftSymbols
-from testbed.phy.estimation.models import EXACT_RAMPS, CirculantModel, channel_model, doppler_grid
+from testbed.phy.estimation.doppler_model import EXACT_RAMPS, channel_model, doppler_grid
+from testbed.phy.estimation.models import CirculantModel
 from testbed.phy.schemes.blocks import (
     BlockDemodulator,
     BlockScheme,
@@ -22,7 +23,8 @@ from testbed.phy.schemes.blocks import (
     qpsk_pilots,
 )
 from testbed.phy.schemes.lmmse import GAIN_LIMITS, LEAST_NOISE, lmmse_filters
-from testbed.phy.settings import FrameSettings, ReceiverSettings, window_weights
+from testbed.phy.settings import FrameSettings, ReceiverSettings
+from testbed.phy.windows import window_weights
 
 _SMOOTHED_VALUES = 96  # The noise's spectrum is then good to 0.6 dB.
 _BEYOND_CHANCE = 2.0

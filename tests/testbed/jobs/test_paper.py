@@ -20,7 +20,7 @@ from testbed.phy.estimation import dd_soft
 from testbed.phy.estimation.baselines import focuss, omp
 from testbed.phy.estimation.dd_dbl import dd_dbl
 from testbed.phy.estimation.dd_soft import virtual_pilots
-from testbed.phy.estimation.models import doppler_grid
+from testbed.phy.estimation.doppler_model import doppler_grid
 from testbed.report.paper_figures import panel_chart
 from tests.dense_oracle import channel_matrix, dense_atoms, dense_dd_dbl, dictionary
 from tests.golden_frames import assert_matches, load_golden

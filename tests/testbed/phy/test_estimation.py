@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from testbed.phy.estimation.dd_dbl import dd_dbl
 from testbed.phy.estimation.dd_pbl import dd_pbl
-from testbed.phy.estimation.models import CirculantModel, DopplerModel
+from testbed.phy.estimation.doppler_model import DopplerModel
+from testbed.phy.estimation.models import CirculantModel
 from testbed.phy.settings import FrameSettings, ReceiverSettings
 
 

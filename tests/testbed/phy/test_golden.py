@@ -9,7 +9,7 @@ from testbed.jobs.paper.trial import Truth
 from testbed.phy.estimation.baselines import lmmse
 from testbed.phy.estimation.dd_dbl import learn_from_data
 from testbed.phy.estimation.dd_pbl import learn_from_pilots
-from testbed.phy.estimation.models import doppler_grid
+from testbed.phy.estimation.doppler_model import doppler_grid
 from tests.dense_oracle import dense_atoms, dense_dd_dbl
 from tests.golden_frames import NAMES, assert_matches, load_golden
 
