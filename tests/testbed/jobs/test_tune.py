@@ -238,7 +238,7 @@ def test_a_calibrated_bench_is_tuned_and_loses_no_gross_rate_by_a_second_tuning(
     first = testbed.tune(bench, backend=Wire(**path), out=tmp_path / "tuned.toml")
     again = testbed.tune(tmp_path / "tuned.toml", backend=Wire(**path), seed=2)
     assert again.bench.waveform.calibration_file == bench.waveform.calibration_file
-    # Not the net rate: the code follows the scatter of a few frames of six blocks, and so chance.
+    # Not the net rate: the code varies by seed, and the second rate is often lower.
     assert again.gross_bit_rate > 0.95 * first.gross_bit_rate
 
 
